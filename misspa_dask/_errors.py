@@ -1,0 +1,9 @@
+"""The exception and the warning that users can catch."""
+
+
+class MisspaError(ValueError):
+    """Input, options or resources that the job cannot work with. The message gives a remedy."""
+
+
+class MisspaWarning(UserWarning):
+    """Something about the data or the fit that limits how far the result can be trusted."""

@@ -1,0 +1,1 @@
+"""Blocks, the memory plan, tree reductions, checkpoints and clusters."""

@@ -1,0 +1,29 @@
+"""What the engine asks of a checkpoint."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+
+
+class Journal:
+    """The results of a job's finished steps. This one keeps none; a checkpoint overrides it.
+
+    Every step is deterministic, so a job resumes by running again from the top and taking each
+    finished step's result from here. Results are records (see `_records`), and never None. Step
+    names are paths such as `fit/panel-0/cycle-2/wave-1`; once a step is kept, those beneath its
+    name are no longer needed. Only the driver uses a journal.
+    """
+
+    def recall(self, step: str) -> Any | None:
+        return None
+
+    def keep(self, step: str, result: Any) -> None:
+        """Store a result, whole or not at all."""
+
+    def remember(self, step: str, work: Callable[[], Result]) -> Result:
+        result = self.recall(step)
+        if result is None:
+            result = work()
+            self.keep(step, result)
+        return result

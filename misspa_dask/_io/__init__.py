@@ -1,0 +1,1 @@
+"""Stores and files, one module a format."""

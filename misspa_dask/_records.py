@@ -1,0 +1,74 @@
+"""Plain-data classes that can be stored without pickle.
+
+A record is a dataclass of scalars, arrays, lists, tuples, string-keyed dicts and other records.
+Its registered name and its field names are part of the model and checkpoint formats: a new field
+needs a default, and any other change needs a migration.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+_Class = TypeVar("_Class", bound=type)
+_CLASSES: dict[str, type] = {}
+_NAMES: dict[type, str] = {}
+
+
+def record(name: str) -> Callable[[_Class], _Class]:
+    """Register a dataclass under the name by which stored files know it."""
+
+    def register(cls: _Class) -> _Class:
+        _CLASSES[name], _NAMES[cls] = cls, name
+        return cls
+
+    return register
+
+
+def encode(value: Any) -> tuple[Any, dict[str, np.ndarray]]:
+    """Split a value into a tree of strict JSON and the arrays to which the tree refers."""
+    arrays: dict[str, np.ndarray] = {}
+
+    def walk(item: Any) -> Any:
+        if isinstance(item, np.generic):
+            item = item.item()
+        if isinstance(item, float) and not math.isfinite(item):
+            return {"float": repr(item)}
+        if item is None or isinstance(item, bool | int | float | str):
+            return item
+        if isinstance(item, np.ndarray) and not item.dtype.hasobject:
+            key = str(len(arrays))
+            arrays[key] = item
+            return {"array": key}
+        if isinstance(item, list):
+            return [walk(part) for part in item]
+        if isinstance(item, tuple):
+            return {"tuple": [walk(part) for part in item]}
+        if isinstance(item, dict):
+            return {"dict": {key: walk(part) for key, part in item.items()}}
+        if type(item) in _NAMES:
+            fields = {field.name: walk(getattr(item, field.name)) for field in dataclasses.fields(item)}
+            return {"record": _NAMES[type(item)], "fields": fields}
+        raise TypeError(f"A {type(item).__name__} cannot be stored.")
+
+    return walk(value), arrays
+
+
+def decode(tree: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    """Invert `encode`. A damaged tree raises KeyError, TypeError or ValueError."""
+    if isinstance(tree, list):
+        return [decode(part, arrays) for part in tree]
+    if not isinstance(tree, dict):
+        return tree
+    if "float" in tree:
+        return float(tree["float"])
+    if "array" in tree:
+        return arrays[tree["array"]]
+    if "tuple" in tree:
+        return tuple(decode(tree["tuple"], arrays))
+    if "dict" in tree:
+        return {key: decode(part, arrays) for key, part in dict(tree["dict"]).items()}
+    fields = {key: decode(part, arrays) for key, part in dict(tree["fields"]).items()}
+    return _CLASSES[tree["record"]](**fields)

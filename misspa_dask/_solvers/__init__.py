@@ -1,0 +1,1 @@
+"""M-steps, partial E-steps, cycles and tuning. Nothing here knows Dask, labels or files."""

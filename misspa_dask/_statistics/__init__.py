@@ -1,0 +1,1 @@
+"""Missingness patterns, mergeable moments and seeded cell-wise randomness."""

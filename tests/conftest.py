@@ -1,0 +1,36 @@
+"""Fixtures for the whole suite: the public data folder, and a real two-worker cluster."""
+
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(os.environ.get("MISSPA_DATA", Path(__file__).parents[2] / "shared"))
+    if not (folder / "matrices").is_dir():
+        pytest.skip("the public data sets are absent; set MISSPA_DATA to their folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    from misspa_dask._execution.local_cluster import local_cluster
+
+    with local_cluster(workers=2, memory_limit="1GiB") as running:
+        yield running
+
+
+@pytest.fixture
+def client(cluster):
+    from distributed import Client
+
+    with Client(cluster) as active:
+        yield active
