@@ -1,0 +1,119 @@
+"""The entry point: choose a subcommand, and turn what ends it into one message and a status."""
+
+import argparse
+import importlib
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from misspa_dask._errors import MisspaError, MisspaWarning
+from misspa_dask._version import __version__
+
+# Each name is a module of this package with `add_arguments(parser)` and `run(args) -> int`.
+COMMANDS = {
+    "impute": "fill the gaps of a file or store",
+    "apply": "fill the gaps with a saved model, without fitting",
+    "inspect": "show the shape, the gaps and the plan",
+    "evaluate": "hide observed cells and compare methods on them",
+    "convert": "write a file or store in another format",
+    "simulate": "write one of the paper's four models, at any size",
+}
+
+
+class Signalled(KeyboardInterrupt):
+    """A request to stop. It unwinds like Ctrl-C, so that jobs are cancelled and locks released."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__()
+        self.number = number
+
+
+def build_parser(commands: Sequence[str] = tuple(COMMANDS)) -> argparse.ArgumentParser:
+    """Return the parser, with the arguments of `commands` only: the others stay unimported."""
+    parser = argparse.ArgumentParser(
+        prog="misspa",
+        description="Fill the gaps in numeric matrices of any size.",
+        epilog="`misspa COMMAND --help` lists a command's options.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"misspa {__version__}")
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        subparser = subparsers.add_parser(
+            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False
+        )
+        if name in commands:
+            module = importlib.import_module(f"misspa_dask._cli.{name}")
+            module.add_arguments(subparser)
+            subparser.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    args = build_parser(words[:1]).parse_args(words)
+    try:
+        with _stopping_on_signals(), _plain_warnings():
+            return args.run(args)
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. Python would fail again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + signal.SIGPIPE
+    except (MisspaError, OSError) as error:
+        _complain(f"error: {error}", error)
+        return 1
+    except MemoryError as error:
+        _complain("error: Out of memory. Give --workers and --memory-limit, or ask for more.", error)
+        return 1
+    except KeyboardInterrupt as stop:
+        number = stop.number if isinstance(stop, Signalled) else signal.SIGINT
+        _complain(f"stopped by {signal.Signals(number).name}.", stop)
+        return 128 + number
+
+
+def _complain(message: str, cause: BaseException) -> None:
+    print(f"misspa: {message}", *getattr(cause, "__notes__", ()), sep="\n", file=sys.stderr)
+
+
+@contextmanager
+def _stopping_on_signals() -> Iterator[None]:
+    def stop(number: int, frame: object) -> None:
+        # Batch systems signal a job more than once, which must not cut the cleaning up short.
+        signal.signal(number, signal.SIG_IGN)
+        raise Signalled(number)
+
+    previous = {}
+    if threading.current_thread() is threading.main_thread():
+        for name in ("SIGTERM", "SIGHUP"):
+            number = getattr(signal, name, None)
+            if number is not None and signal.getsignal(number) is signal.SIG_DFL:  # respects nohup
+                previous[number] = signal.signal(number, stop)
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Show each warning about the data once, as a sentence with no source line."""
+    shown: set[str] = set()
+    with warnings.catch_warnings():
+        show_other = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+            if not issubclass(category, MisspaWarning):
+                show_other(message, category, *where, **more)
+            elif str(message) not in shown:
+                shown.add(str(message))
+                print(f"misspa: warning: {message}", file=sys.stderr)
+
+        warnings.simplefilter("always", MisspaWarning)
+        warnings.showwarning = show
+        yield
