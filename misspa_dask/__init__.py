@@ -1,1 +1,53 @@
 """Fill the gaps in numeric matrices of any size."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from misspa_dask import _accessor
+from misspa_dask._errors import MisspaError, MisspaWarning
+from misspa_dask._version import __version__
+
+if TYPE_CHECKING:
+    from misspa_dask._estimators.auto import AutoImputer
+    from misspa_dask._estimators.impute import impute
+    from misspa_dask._estimators.lasso import MissPALasso
+    from misspa_dask._estimators.misspa import MissPA
+    from misspa_dask._estimators.persistence import load
+    from misspa_dask._estimators.pooling import pool
+    from misspa_dask._report.evaluate import evaluate
+
+__all__ = [
+    "AutoImputer",
+    "MissPA",
+    "MissPALasso",
+    "MisspaError",
+    "MisspaWarning",
+    "__version__",
+    "evaluate",
+    "impute",
+    "load",
+    "pool",
+]
+
+# Imported on first use: the libraries behind these take seconds to load, and `misspa --help` needs none.
+_MODULES = {
+    "AutoImputer": "_estimators.auto",
+    "MissPA": "_estimators.misspa",
+    "MissPALasso": "_estimators.lasso",
+    "evaluate": "_report.evaluate",
+    "impute": "_estimators.impute",
+    "load": "_estimators.persistence",
+    "pool": "_estimators.pooling",
+}
+
+_accessor.register_with_xarray()
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

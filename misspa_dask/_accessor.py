@@ -1,0 +1,29 @@
+"""The `misspa` accessor of xarray's DataArray and Dataset."""
+
+from collections.abc import Hashable
+from types import ModuleType
+from typing import Any
+
+from wrapt import register_post_import_hook
+
+
+class MisspaAccessor:
+    def __init__(self, data: Any) -> None:
+        self._data = data
+
+    def impute(self, method: Any = "auto", *, sample_dim: Hashable | None = None, **options: Any) -> Any:
+        """Return a copy with the gaps filled. The arguments are those of `misspa_dask.impute`."""
+        from misspa_dask._estimators.impute import impute
+
+        return impute(self._data, method, sample_dim=sample_dim, **options)
+
+
+def register_with_xarray() -> None:
+    """Add the accessor now if xarray is loaded, and otherwise as soon as it is."""
+    register_post_import_hook(_register, "xarray")
+
+
+def _register(xarray: ModuleType) -> None:
+    if not hasattr(xarray.DataArray, "misspa"):
+        xarray.register_dataarray_accessor("misspa")(MisspaAccessor)
+        xarray.register_dataset_accessor("misspa")(MisspaAccessor)

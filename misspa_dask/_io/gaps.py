@@ -1,0 +1,94 @@
+"""Arrays of any numeric type, read as floats with NaN for the gaps."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import scipy.sparse
+
+from misspa_dask._errors import MisspaError
+from misspa_dask._io.document import Cells
+
+# Filling holds the dense input, the output and working copies at once.
+_DENSE_SHARE_OF_MEMORY = 0.25
+
+
+def parse_markers(spellings: Iterable[Any]) -> tuple[float, ...]:
+    """The numbers that stand for a gap, besides NaN."""
+    markers = []
+    for spelling in spellings:
+        try:
+            marker = float(spelling)
+        except (TypeError, ValueError):
+            raise MisspaError(
+                f"The missing value {spelling!r} is not a number, and this input holds only numbers. "
+                "Give the number that marks a gap, such as 0 or -999."
+            ) from None
+        if not np.isnan(marker):
+            markers.append(marker)
+    return tuple(markers)
+
+
+def working_dtype(dtype: np.dtype) -> np.dtype:
+    """The narrower of float32 and float64 that holds the values of a type."""
+    if dtype.kind == "c":
+        raise MisspaError("Complex data not supported. Fill the real and imaginary parts as two features.")
+    if dtype.kind not in "biuf":
+        raise MisspaError(f"The values are of type {dtype}, not numbers. Convert them to a floating type.")
+    if dtype.itemsize > 8:
+        raise MisspaError(f"Values of type {dtype} would be rounded. Convert them to float64 first.")
+    return np.result_type(dtype, np.float32)
+
+
+def as_gaps(data: Any, markers: Sequence[float] = ()) -> Cells:
+    """Read a NumPy, masked, sparse or Dask array. The input is never changed, but may be returned."""
+    dtype = working_dtype(data.dtype)
+    if not isinstance(data, da.Array):
+        if scipy.sparse.issparse(data):
+            check_dense_size(data.shape, dtype)
+        return _block_as_gaps(data, markers, dtype)
+    if np.isnan(data.shape).any():
+        raise MisspaError("The Dask array's chunk sizes are unknown. Call its compute_chunk_sizes() first.")
+    if not markers and data.dtype == dtype and type(data._meta) is np.ndarray:
+        return data
+    return data.map_blocks(_block_as_gaps, tuple(markers), dtype, meta=np.empty((0,) * data.ndim, dtype))
+
+
+def check_dense_size(shape: tuple[int, ...], dtype: np.dtype) -> None:
+    from dask.utils import format_bytes
+    from distributed.system import MEMORY_LIMIT
+
+    size, allowed = shape[0] * shape[-1] * dtype.itemsize, int(MEMORY_LIMIT * _DENSE_SHARE_OF_MEMORY)
+    if size > allowed:
+        raise MisspaError(
+            f"The sparse matrix of {shape[0]:,} x {shape[-1]:,} takes {format_bytes(size)} when dense, and "
+            f"there is room for {format_bytes(allowed)}. Its zeros are observed values, so it must be made "
+            "dense. Select fewer features, or store it dense in Zarr."
+        )
+
+
+def _block_as_gaps(block: Any, markers: Sequence[float], dtype: np.dtype) -> np.ndarray:
+    if scipy.sparse.issparse(block):
+        block = block.toarray()
+    stored = np.asarray(block)
+    gaps = np.ma.getmask(block)
+    for marker in markers:
+        # A Python float is compared in the array's own precision, so -999.9 is found in float32.
+        with np.errstate(over="ignore"):
+            gaps = gaps | (stored == float(marker))
+    if stored.dtype.kind in "iu" and stored.dtype.itemsize == 8:
+        _check_exact(stored, gaps)
+    values = stored.astype(dtype, copy=False)
+    return np.where(gaps, dtype.type(np.nan), values) if np.any(gaps) else values
+
+
+def _check_exact(integers: np.ndarray, gaps: Any) -> None:
+    large = integers[((integers > 2**53) | (integers < -(2**53))) & ~gaps]
+    with np.errstate(invalid="ignore"):
+        rounded = large[large.astype(np.float64).astype(large.dtype) != large]
+    if rounded.size:
+        raise MisspaError(
+            f"The integer {rounded[0]} has no exact floating-point form. If it is an identifier, leave its "
+            "column out or make it text; otherwise convert the values to float64 first."
+        )
