@@ -26,6 +26,13 @@ class ReadOptions:
     """Further spellings of a gap, as the user typed them."""
     columns: tuple[str, ...] = ()
     exclude: tuple[str, ...] = ()
+    header: int | None = None
+    """The line of a table's header, from 1; 0 if it has none; None to find out."""
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    scratch: str | None = None
+    """The folder for the working copy of a large table; None means the temporary folder."""
     storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
 
@@ -51,6 +58,8 @@ class LabelledMatrix:
     """Annotations with one value a sample, such as a batch."""
     feature_notes: Mapping[str, np.ndarray] = field(default_factory=dict)
     """Annotations with one value a feature, such as a chromosome."""
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    """What a format keeps beside the matrix, such as the layout of the table that it came from."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +79,8 @@ class Document(ABC):
     matrices: Sequence[LabelledMatrix]
     remarks: Sequence[str]
     """How the input was read, in sentences for the user."""
+    scratch: str | None = None
+    """As in `ReadOptions`, for results on their way into a single file."""
 
     @abstractmethod
     def write(self, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
