@@ -1,0 +1,104 @@
+"""MissGLasso (Städler and Bühlmann, 2012): EM around the graphical lasso."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+from sklearn.covariance import graphical_lasso
+from sklearn.exceptions import ConvergenceWarning
+
+from misspa_dask._errors import MisspaWarning
+
+
+class Expectation(NamedTuple):
+    """The result of an E-step: the filled matrix, and the expected mean and covariance."""
+
+    filled: np.ndarray
+    mean: np.ndarray
+    covariance: np.ndarray
+
+
+def start(values: np.ndarray, assume_centered: bool) -> Expectation:
+    """The E-step for independent features."""
+    variance = np.nanmean(values**2, axis=0) if assume_centered else np.nanvar(values, axis=0)
+    mean = np.zeros(values.shape[1]) if assume_centered else np.nanmean(values, axis=0)
+    return _expect(values, mean, np.diag(1 / np.maximum(variance, 1e-12)), assume_centered)
+
+
+def miss_glasso(
+    values: np.ndarray,
+    penalty: float,
+    expectation: Expectation,
+    *,
+    assume_centered: bool = False,
+    tol: float = 1e-5,
+    gap: float = 1e-3,
+    max_iter: int = 200,
+) -> tuple[Expectation, np.ndarray]:
+    """Minimise `-2/n · observed log-likelihood + penalty · Σ|Ω_ij|`; return the last E-step and Ω.
+
+    It stops by the paper's rule, when the squared change of the filled matrix is at most `tol` times
+    its squared norm. `gap` is the duality gap, per feature, to which each M-step is solved.
+    """
+    for _ in range(max_iter):
+        precision = _maximise(expectation.covariance, penalty, gap)
+        before, expectation = expectation, _expect(values, expectation.mean, precision, assume_centered)
+        if np.sum((expectation.filled - before.filled) ** 2) <= tol * np.sum(expectation.filled**2):
+            break
+    else:
+        message = f"MissGLasso had not converged after {max_iter} cycles at penalty {penalty:.3g}."
+        warnings.warn(message, MisspaWarning, stacklevel=2)
+    return expectation, precision
+
+
+def miss_glasso_path(
+    values: np.ndarray, penalties: Sequence[float], *, assume_centered: bool = False
+) -> Iterator[np.ndarray]:
+    """Fill the gaps at decreasing penalties, each fit starting from the last."""
+    expectation = start(values, assume_centered)
+    for penalty in penalties:
+        expectation, _ = miss_glasso(values, penalty, expectation, assume_centered=assume_centered)
+        yield expectation.filled
+
+
+def _expect(
+    values: np.ndarray, mean: np.ndarray, precision: np.ndarray, assume_centered: bool
+) -> Expectation:
+    # Kept apart from the engine's kernels on purpose: a comparator should not share their faults.
+    missing = np.isnan(values)
+    centred = np.where(missing, 0, values - mean)
+    pull = centred @ precision
+    residual = np.zeros(precision.shape)
+    gaps = missing.sum(axis=1)
+    for size in np.unique(gaps[gaps > 0]):
+        alike = np.flatnonzero(gaps == size)
+        for rows in np.array_split(alike, min(1 + alike.size * size**2 // 2**21, alike.size)):
+            columns = np.nonzero(missing[rows])[1].reshape(rows.size, size)
+            cells, pairs = (rows[:, None], columns), (columns[:, :, None], columns[:, None, :])
+            conditional = np.linalg.inv(precision[pairs])
+            centred[cells] = -np.einsum("rij,rj->ri", conditional, pull[cells])
+            np.add.at(residual, pairs, conditional)
+    shift = np.zeros_like(mean) if assume_centered else centred.mean(axis=0)
+    covariance = (centred.T @ centred + residual) / len(values) - np.outer(shift, shift)
+    return Expectation(np.where(missing, centred + mean, values), mean + shift, covariance)
+
+
+def _maximise(covariance: np.ndarray, penalty: float, gap: float) -> np.ndarray:
+    # scikit-learn leaves the diagonal unpenalised. As Ω_ii > 0, penalising it is the same as adding
+    # the penalty to the variances.
+    loaded = covariance + penalty * np.eye(len(covariance))
+    precision = np.diag(1 / np.diag(loaded))
+    # The solution has the blocks of the thresholded covariance (Mazumder and Hastie, 2012).
+    _, component = connected_components(np.abs(loaded) > penalty, directed=False)
+    for label in np.flatnonzero(np.bincount(component) > 1):
+        block = np.ix_(component == label, component == label)
+        with warnings.catch_warnings():
+            # An inexact M-step is made good by the next, and it is EM's convergence that is checked.
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            # The inner tolerance is tight because a loose one ends in a matrix that is not definite.
+            _, precision[block] = graphical_lasso(
+                loaded[block], penalty, tol=gap * len(loaded[block]), enet_tol=1e-8, max_iter=200
+            )
+    return precision
