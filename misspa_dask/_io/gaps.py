@@ -1,5 +1,6 @@
-"""Arrays of any numeric type, read as floats with NaN for the gaps."""
+"""Arrays of any numeric type and shape, read as a matrix of floats with NaN for the gaps."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from misspa_dask._errors import MisspaError
+from misspa_dask._execution.source import Source
 from misspa_dask._io.document import Cells
 
 # Filling holds the dense input, the output and working copies at once.
@@ -53,6 +55,36 @@ def as_gaps(data: Any, markers: Sequence[float] = ()) -> Cells:
     if not markers and data.dtype == dtype and type(data._meta) is np.ndarray:
         return data
     return data.map_blocks(_block_as_gaps, tuple(markers), dtype, meta=np.empty((0,) * data.ndim, dtype))
+
+
+class MarkedSource(Source):
+    """A source in which some numbers stand for gaps too."""
+
+    def __init__(self, source: Source, markers: Sequence[float]) -> None:
+        self.source, self.markers = source, tuple(markers)
+        self.shape, self.dtype, self.chunks = source.shape, source.dtype, source.chunks
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        return _block_as_gaps(self.source.read(rows, columns), self.markers, self.dtype)
+
+
+def flatten(data: Cells, axis: int) -> Cells:
+    """Samples by features, from an array with its samples along `axis`."""
+    moved = data.transpose(axis, *(other for other in range(data.ndim) if other != axis))
+    return moved.reshape(moved.shape[0], math.prod(moved.shape[1:]))
+
+
+def unflatten(cells: Cells, shape: tuple[int, ...], axis: int) -> Cells:
+    """Invert `flatten`, keeping a leading axis of draws."""
+    lead = cells.ndim - 2
+    data = cells.reshape(*cells.shape[:-1], *shape[:axis], *shape[axis + 1 :])
+    return (da if isinstance(data, da.Array) else np).moveaxis(data, lead, lead + axis)
+
+
+def sparse_like(dense: np.ndarray, original: Any) -> Any:
+    """A sparse matrix of the original's class and format."""
+    rows = scipy.sparse.csr_matrix if isinstance(original, scipy.sparse.spmatrix) else scipy.sparse.csr_array
+    return rows(dense).asformat(original.format)
 
 
 def check_dense_size(shape: tuple[int, ...], dtype: np.dtype) -> None:

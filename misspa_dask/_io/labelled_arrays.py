@@ -1,16 +1,14 @@
 """The one place where an xarray variable becomes samples by features, and back."""
 
-import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
 from misspa_dask._errors import MisspaError
 from misspa_dask._io.document import Cells, Filled, LabelledMatrix, ReadOptions
-from misspa_dask._io.gaps import as_gaps, parse_markers
+from misspa_dask._io.gaps import as_gaps, flatten, parse_markers, unflatten
 
 DRAW = "draw"
 SUFFIXES = {"standard_error": "_standard_error", "mask": "_mask", "draws": "_draws"}
@@ -37,7 +35,8 @@ class LabelledArray:
         self.feature_dims = tuple(dim for dim in array.dims if dim != self.sample_dim)
         variables = (array.coords if context is None else context).variables
         sizes = {dim: array.sizes[dim] for dim in self.feature_dims}
-        values = as_gaps(array.data, (*markers, *_declared_markers(array)))
+        self.markers = (*markers, *_declared_markers(array))
+        values = as_gaps(array.data, self.markers)
         self.matrix = LabelledMatrix(
             name="values" if array.name is None else str(array.name),
             values=flatten(values, array.dims.index(self.sample_dim)),
@@ -45,6 +44,7 @@ class LabelledArray:
             features=_feature_labels(variables, sizes),
             sample_notes=_Notes(variables, {self.sample_dim: array.sizes[self.sample_dim]}, array.name),
             feature_notes=_Notes(variables, sizes, array.name),
+            attributes=_plain(_attributes(array, "values")),
         )
 
     def restore(self, cells: Cells, field: str = "values") -> xr.DataArray:
@@ -69,7 +69,8 @@ class LabelledDataset:
     features of a single matrix.
     """
 
-    def __init__(self, dataset: xr.Dataset, options: ReadOptions) -> None:
+    def __init__(self, dataset: xr.Dataset, options: ReadOptions, annotations: Sequence[str] = ()) -> None:
+        """`annotations` names variables that are not to be filled, whatever they hold."""
         if options.samples_in or options.columns or options.exclude:
             raise MisspaError(
                 "--samples-in and the choice of columns apply to tables. "
@@ -77,7 +78,8 @@ class LabelledDataset:
             )
         self.dataset = dataset
         markers = parse_markers(options.missing_values)
-        names, self.sample_dim = _choose(dataset, options.variables, options.sample_dim, bool(markers))
+        candidates = dataset.set_coords([name for name in annotations if name in dataset.data_vars])
+        names, self.sample_dim = _choose(candidates, options.variables, options.sample_dim, bool(markers))
         self.arrays = {
             str(name): LabelledArray(dataset[name], self.sample_dim, markers, dataset) for name in names
         }
@@ -119,19 +121,6 @@ def free_name(name: str, taken: Any) -> str:
         number += 1
         candidate = f"{name}_{number}"
     return candidate
-
-
-def flatten(data: Cells, axis: int) -> Cells:
-    """Samples by features, from an array with its samples along `axis`."""
-    moved = data.transpose(axis, *(other for other in range(data.ndim) if other != axis))
-    return moved.reshape(moved.shape[0], math.prod(moved.shape[1:]))
-
-
-def unflatten(cells: Cells, shape: tuple[int, ...], axis: int) -> Cells:
-    """Invert `flatten`, keeping a leading axis of draws."""
-    lead = cells.ndim - 2
-    data = cells.reshape(*cells.shape[:-1], *shape[:axis], *shape[axis + 1 :])
-    return (da if isinstance(data, da.Array) else np).moveaxis(data, lead, lead + axis)
 
 
 def doubt_about(dims: Sequence[Hashable]) -> str | None:
@@ -241,6 +230,14 @@ def _attributes(array: xr.DataArray, field: str) -> dict[Hashable, Any]:
         return {"long_name": f"whether {subject} was filled"}
     units = {"units": array.attrs["units"]} if "units" in array.attrs else {}
     return {"long_name": f"standard error of {subject}", **units}
+
+
+def _plain(attributes: Mapping[Hashable, Any]) -> dict[str, Any]:
+    """Attributes as JSON can hold them."""
+    return {
+        str(key): value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        for key, value in attributes.items()
+    }
 
 
 def _labels(variables: Mapping[Any, xr.Variable], dim: Hashable) -> np.ndarray | None:

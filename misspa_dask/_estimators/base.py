@@ -1,0 +1,397 @@
+"""What all estimators share: the user's containers, labels, groups and scikit-learn's contract."""
+
+import os
+import warnings
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn import get_config
+from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.utils.validation import check_is_fitted
+
+from misspa_dask._errors import MisspaError, MisspaWarning
+from misspa_dask._estimators.containers import Container, Reading, appendable, open_container
+from misspa_dask._estimators.groups import Chapter, merge, speaking_of, split, summarise
+from misspa_dask._estimators.labels import annotation, as_text, feature_order, listed
+from misspa_dask._estimators.numeric import MatrixImputer
+from misspa_dask._estimators.schema import Schema
+from misspa_dask._execution.journal import Journal
+from misspa_dask._execution.source import Matrix, Source
+from misspa_dask._io.document import Cells, LabelledMatrix
+from misspa_dask._io.gaps import parse_markers
+
+Path = str | os.PathLike[str]
+
+
+class BaseImputer(TransformerMixin, MatrixImputer, BaseEstimator):
+    """An imputer for any container. Results have the input's kind and labels, and are lazy if it is."""
+
+    missing_values: Any
+    add_indicator: bool
+    sample_dim: Hashable | None
+
+    estimators_: dict[Any, "BaseImputer"]
+    _schema: Schema
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        groups: Any = None,
+        panels: Any = None,
+        variables: str | Sequence[str] | None = None,
+        layer: str | None = None,
+        checkpoint: Path | Journal | None = None,
+        resume: bool = False,
+    ) -> Self:
+        """Learn from `X`, which is never changed.
+
+        Parameters
+        ----------
+        X : array, DataFrame, DataArray, Dataset or AnnData
+            Arrays may be NumPy, masked, sparse, Dask or Zarr.
+        y : ignored
+        groups : str or one label a sample, optional
+            Fit each group of samples on its own. A string names a column, index level or coordinate.
+            The groups' estimators are in `estimators_`.
+        panels : str or one label a feature, optional
+            Predict each feature only from those with the same label, such as its chromosome.
+        variables : str or list of str, optional
+            The variables of a Dataset to fill. Several get an estimator each, in `estimators_`.
+        layer : str, optional
+            The layer of an AnnData to fill, in place of `X`.
+        checkpoint : path, optional
+            A folder in which finished steps are kept. It is removed when the fit ends.
+        resume : bool
+            Go on from `checkpoint`, which must come from the same data and settings.
+        """
+        self._learn(X, groups, panels, variables, layer, checkpoint, resume)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None, **fit_options: Any) -> Any:
+        """Learn from `X` and fill its gaps. The options are those of `fit`."""
+        container = self._learn(X, **fit_options)
+        return self._for_sklearn(container, fit_options.get("groups"))
+
+    def transform(self, X: Any, *, groups: Any = None) -> Any:
+        """Fill the gaps of `X`, whose features are matched to those of the fit by their labels.
+
+        `groups` is needed after a fit within groups, unless that was given an annotation's name.
+        """
+        return self._for_sklearn(self._open(X, groups), groups)
+
+    def standard_error(self, X: Any, *, groups: Any = None) -> Any:
+        """The standard error of each cell of `transform(X)`: 0 if observed, NaN if left missing."""
+        return self._output(self._open(X, groups), "standard_error", groups)
+
+    def filled_mask(self, X: Any, *, groups: Any = None) -> Any:
+        """True for the cells that `transform(X)` fills."""
+        return self._output(self._open(X, groups), "mask", groups)
+
+    def draw(self, X: Any, n_draws: int = 5, *, groups: Any = None) -> Any:
+        """Completed copies of `X` for multiple imputation, along a leading `draw` dimension.
+
+        A DataFrame gets an outer index level, an AnnData a layer for each draw, and a sparse matrix
+        becomes a list.
+        """
+        if not isinstance(n_draws, int | np.integer) or n_draws < 1:
+            raise MisspaError(f"n_draws must be a whole number of at least 1, not {n_draws!r}.")
+        return self._output(self._open(X, groups), "draws", groups, int(n_draws))
+
+    def save(
+        self, path: Path, *, overwrite: bool = False, storage_options: Mapping[str, Any] | None = None
+    ) -> None:
+        """Store the fitted model as versioned Zarr and JSON, for `misspa_dask.load` and `misspa apply`."""
+        from misspa_dask._estimators.persistence import save
+
+        check_is_fitted(self)
+        save(self, path, overwrite, storage_options)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The names of the columns that `transform` gives."""
+        check_is_fitted(self)
+        names = self._schema.names_in(input_features)
+        indicators = self._schema.indicator_names(input_features) if self.add_indicator else []
+        return np.array([*names, *indicators], dtype=object)
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of features, and of a table's columns that pass through."""
+        check_is_fitted(self)
+        return len(self._schema.columns) if self._schema.columns else self._schema.n_features
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        check_is_fitted(self)
+        if not self._schema.named:
+            raise AttributeError("feature_names_in_ exists only where the features' labels were all strings.")
+        return np.array(self._schema.names_in(), dtype=object)
+
+    @property
+    def summary_(self) -> dict[str, Any]:
+        """The settings, choices, errors, counts and warnings of the fit, as JSON can hold them."""
+        check_is_fitted(self)
+        schema = self._schema
+        if schema.split:
+            summary = summarise({key: part.summary_ for key, part in self.estimators_.items()}, schema.split)
+        else:
+            summary = super().summary_
+        return {**summary, "passed_through": schema.passed_through} if schema.passed_through else summary
+
+    @property
+    def held_out_error_(self) -> float:
+        """The NRMSE on observed cells that were hidden from the fit."""
+        return self._error("held_out_error") if hasattr(self, "estimators_") else super().held_out_error_
+
+    @property
+    def mean_fill_error_(self) -> float:
+        """The NRMSE of each feature's mean, on the same cells."""
+        return self._error("mean_fill_error") if hasattr(self, "estimators_") else super().mean_fill_error_
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_schema")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32", "float16"]
+        return tags
+
+    def _error(self, name: str) -> float:
+        error = self.summary_[name]
+        return np.nan if error is None else error
+
+    def _leaves(self) -> Iterator["BaseImputer"]:
+        """The estimators that hold a `_fit`: this one, or those of its variables and groups."""
+        if not self._schema.split:
+            yield self
+            return
+        for member in self.estimators_.values():
+            yield from member._leaves()
+
+    def _reading(self, groups: Any = None, **choices: Any) -> Reading:
+        given = self.missing_values
+        markers = [marker for marker in np.ravel(np.array(given, dtype=object)) if not pd.isna(marker)]
+        annotations = [*choices.pop("annotations", ()), *([groups] if isinstance(groups, str) else ())]
+        return Reading(self.sample_dim, parse_markers(markers), annotations=annotations, **choices)
+
+    def _as_matrix(self, X: Any) -> LabelledMatrix:
+        matrices = open_container(X, self._reading()).matrices
+        if len(matrices) > 1:
+            raise MisspaError(f"Give one variable at a time, from {listed(m.name for m in matrices)}.")
+        return _not_empty(matrices[0])
+
+    def _learn(
+        self,
+        X: Any,
+        groups: Any = None,
+        panels: Any = None,
+        variables: str | Sequence[str] | None = None,
+        layer: str | None = None,
+        checkpoint: Path | Journal | None = None,
+        resume: bool = False,
+    ) -> Container:
+        for name in ("_schema", "_fit", "estimators_"):
+            vars(self).pop(name, None)
+        names = (variables,) if isinstance(variables, str) else tuple(() if variables is None else variables)
+        container = open_container(X, self._reading(groups, variables=names, layer=layer))
+        if self.add_indicator:
+            appendable(container)
+        tasks = [_Task(_not_empty(matrix), groups, panels) for matrix in container.matrices]
+        for remark in container.remarks:
+            warnings.warn(remark, MisspaWarning, stacklevel=3)
+        with self._journal(checkpoint, resume, tasks) as journal:
+            if len(tasks) == 1:
+                schema = self._fit_task(tasks[0], journal)
+            else:
+                self._fit_members("variable", [(task.matrix.name, task) for task in tasks], journal)
+                schema = Schema(sum(task.matrix.values.shape[1] for task in tasks), split="variable")
+        schema.variables, schema.layer = list(container.variables), layer
+        schema.groups = groups if isinstance(groups, str) else None
+        schema.passed_through = list(container.passed_through)
+        if container.columns is not None and container.passed_through:
+            schema.columns = [str(column) for column in container.columns]
+            schema.named = all(isinstance(column, str) for column in container.columns)
+        self._schema = schema
+        return container
+
+    @contextmanager
+    def _journal(self, where: Path | Journal | None, resume: bool, tasks: list["_Task"]) -> Iterator[Journal]:
+        if where is None and resume:
+            raise MisspaError("resume=True needs checkpoint=, the folder that the interrupted fit was given.")
+        if where is None or isinstance(where, Journal):
+            yield where or Journal()
+            return
+        from misspa_dask._estimators.persistence import settings
+        from misspa_dask._io.stores.checkpoint import checkpoint
+        from misspa_dask._io.stores.fingerprint import fingerprint
+
+        inputs = [
+            part
+            for task in tasks
+            for part in (task.matrix.values, as_text(task.groups), as_text(task.panels))
+        ]
+        identity = fingerprint(type(self).__name__, settings(self), *inputs)
+        with checkpoint(os.fspath(where), identity, resume) as journal:
+            yield journal
+
+    def _fit_task(self, task: "_Task", journal: Journal) -> Schema:
+        matrix = task.matrix
+        labels = matrix.features
+        named = labels is not None and all(isinstance(label, str) for label in labels)
+        schema = Schema(matrix.values.shape[1], as_text(labels), named)
+        if task.groups is None:
+            self._fit_matrix(
+                matrix.values, samples=matrix.samples, features=labels, panels=task.panels, journal=journal
+            )
+            survey = self._fit.survey
+            schema.with_gaps = np.flatnonzero(survey.count < survey.rows)
+            return schema
+        parts = ((label, _Task(part, None, task.panels)) for label, _, part in split(matrix, task.groups))
+        self._fit_members("group", parts, journal)
+        members = [member._schema for member in self.estimators_.values()]
+        for member in members:
+            member.features = schema.features
+        schema.with_gaps = np.unique(np.concatenate([member.with_gaps for member in members]))
+        schema.split = "group"
+        return schema
+
+    def _fit_members(self, kind: str, tasks: Any, journal: Journal) -> None:
+        members = {}
+        for number, (label, task) in enumerate(tasks):
+            member = members[label] = clone(self)
+            with speaking_of(f"{kind} {label!r}"):
+                member._schema = member._fit_task(task, Chapter(journal, f"{kind}-{number}"))
+        self.estimators_ = members
+
+    def _open(self, X: Any, groups: Any) -> Container:
+        check_is_fitted(self)
+        schema = self._schema
+        reading = self._reading(
+            schema.groups if groups is None else groups,
+            variables=schema.variables,
+            layer=schema.layer,
+            features=schema.features or (),
+            annotations=schema.passed_through,
+        )
+        container = open_container(X, reading, remembered=True)
+        for remark in container.remarks:
+            warnings.warn(remark, MisspaWarning, stacklevel=3)
+        return container
+
+    def _for_sklearn(self, container: Container, groups: Any) -> Any:
+        """The filled input. `set_output` names its columns by position, so they must lie as at fit."""
+        output = getattr(self, "_sklearn_output_config", {}).get(
+            "transform", get_config()["transform_output"]
+        )
+        if output == "default":
+            return self._filled(container, groups)
+        if not container.is_tabular:
+            raise MisspaError(
+                f"Output as {output} needs a table or a matrix with its samples in rows. "
+                "Call set_output(transform='default') for this input."
+            )
+        return self._filled(container, groups, as_at_fit=True)
+
+    def _filled(self, container: Container, groups: Any, as_at_fit: bool = False) -> Any:
+        filled = self._output(container, "values", groups)
+        schema, matrix = self._schema, container.matrices[0]
+        if as_at_fit and container.keeps_labels and schema.features and matrix.features is not None:
+            given = matrix.features if container.columns is None else container.columns
+            order = feature_order(schema.columns or schema.features, [str(label) for label in given])
+            filled = filled if order is None else getattr(filled, "iloc", filled)[:, order]
+        if not self.add_indicator:
+            return filled
+        order = feature_order(schema.features, as_text(matrix.features), quiet=True)
+        columns = schema.with_gaps if order is None else order[schema.with_gaps]
+        return appendable(container).append(
+            filled, ~np.isfinite(_cells(matrix.values)[:, columns]), schema.indicator_names()
+        )
+
+    def _output(self, container: Container, field: str, groups: Any, n_draws: int = 0) -> Any:
+        groups = self._schema.groups if groups is None else groups
+        streams = {id(leaf): number for number, leaf in enumerate(self._leaves())}
+
+        def compute(leaf: BaseImputer, values: Matrix) -> Cells:
+            if field == "draws":
+                return leaf._draw_matrix(values, n_draws, stream=streams[id(leaf)])
+            if field == "standard_error":
+                return leaf._standard_error_matrix(values)
+            return leaf._mask_matrix(values) if field == "mask" else leaf._fill_matrix(values)
+
+        cells = []
+        for matrix in container.matrices:
+            estimator = self._member("variable", matrix.name) if self._schema.split == "variable" else self
+            order = estimator._schema.order_of(_not_empty(matrix), type(self).__name__)
+            if order is not None:
+                matrix = replace(matrix, values=_cells(matrix.values)[:, order])
+            result = estimator._by_group(matrix, groups, compute)
+            cells.append(
+                result[..., np.argsort(order)] if order is not None and container.keeps_labels else result
+            )
+        return container.restore(cells, field)
+
+    def _by_group(self, matrix: LabelledMatrix, groups: Any, compute: Any) -> Cells:
+        if self._schema.split != "group":
+            if groups is not None:
+                raise MisspaError("This estimator was fitted without groups. Pass them to fit as well.")
+            return compute(self, matrix.values)
+        if groups is None:
+            raise MisspaError("This estimator was fitted within groups. Give each sample's, with groups=.")
+        labels = annotation("groups", groups, matrix.sample_notes, matrix.samples, matrix.values.shape[0])
+        results, rows = [], []
+        for label, members, part in split(matrix, labels):
+            member = self._member("group", label)
+            with speaking_of(f"group {label!r}"):
+                results.append(compute(member, part.values))
+            rows.append(members)
+        return merge(results, rows)
+
+    def _member(self, kind: str, label: Any) -> "BaseImputer":
+        if label in self.estimators_:
+            return self.estimators_[label]
+        # Batch 1 of a DataFrame is batch "1" of a text file.
+        for known, member in self.estimators_.items():
+            if str(known) == str(label):
+                return member
+        raise MisspaError(
+            f"The {kind} {label!r} was not seen at fit, which had {listed(self.estimators_)}. "
+            f"Fit again with this {kind} included."
+        )
+
+
+class _Task:
+    """A matrix to fit, with the labels that its `groups` and `panels` stand for."""
+
+    def __init__(self, matrix: LabelledMatrix, groups: Any, panels: Any) -> None:
+        rows, columns = matrix.values.shape
+        self.matrix = matrix
+        self.groups = self.panels = None
+        if groups is not None:
+            self.groups = annotation("groups", groups, matrix.sample_notes, matrix.samples, rows)
+        if panels is not None:
+            self.panels = annotation("panels", panels, matrix.feature_notes, matrix.features, columns)
+
+
+def _not_empty(matrix: LabelledMatrix) -> LabelledMatrix:
+    shape = tuple(matrix.values.shape)
+    for size, kind in zip(shape, ("sample", "feature"), strict=True):
+        if not size:
+            raise MisspaError(
+                f"Found 0 {kind}(s) (shape={shape}) while a minimum of 1 is required. "
+                "Check how the input was read or selected."
+            )
+    return matrix
+
+
+def _cells(values: Matrix) -> Cells:
+    if not isinstance(values, Source):
+        return values
+    from misspa_dask._io.stores.zarr_source import as_dask
+
+    return as_dask(values)

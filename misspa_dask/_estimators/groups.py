@@ -1,0 +1,118 @@
+"""Cutting a matrix into groups of samples, and putting the results together again."""
+
+import warnings
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+
+from misspa_dask._errors import MisspaError, MisspaWarning
+from misspa_dask._execution.journal import Journal
+from misspa_dask._execution.source import Matrix, Source
+from misspa_dask._io.document import Cells, LabelledMatrix
+
+_BYTES_A_READ = 2**24
+
+
+def split(matrix: LabelledMatrix, groups: np.ndarray) -> Iterator[tuple[Any, np.ndarray, LabelledMatrix]]:
+    """Each group's label, rows and matrix, in the order of first appearance."""
+    codes, labels = pd.factorize(groups)
+    members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    for label, rows in zip(labels, members, strict=True):
+        # Without labels, messages name a sample by its place in the whole input.
+        samples = rows if matrix.samples is None else matrix.samples[rows]
+        part = LabelledMatrix(matrix.name, _take(matrix.values, rows), samples, matrix.features)
+        yield _plain(label), rows, part
+
+
+def merge(results: Sequence[Cells], rows: Sequence[np.ndarray]) -> Cells:
+    """Put each group's rows back in their places. The samples are the last axis but one."""
+    places = np.argsort(np.concatenate(rows))
+    if not isinstance(results[0], da.Array):
+        return np.concatenate(results, axis=-2)[..., places, :]
+    # Groups may be cut into different panels, and concatenating would cut each at the borders of all.
+    columns = max((result.chunks[-1] for result in results), key=len)  # type: ignore[union-attr]
+    joined = da.concatenate([da.rechunk(result, {result.ndim - 1: columns}) for result in results], axis=-2)
+    return joined[..., places, :].rechunk({joined.ndim - 2: joined.chunksize[-2]})
+
+
+def summarise(summaries: Mapping[Any, dict[str, Any]], kind: str) -> dict[str, Any]:
+    """One summary for the estimators of several groups or variables."""
+    first = next(iter(summaries.values()))
+    return {"method": first["method"], f"{kind}s": {str(label): part for label, part in summaries.items()}}
+
+
+@contextmanager
+def speaking_of(subject: str) -> Iterator[None]:
+    """Say in errors and warnings which group or variable they are about."""
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", MisspaWarning)
+            yield
+    except MisspaError as error:
+        raise MisspaError(f"In {subject}: {error}") from error
+    finally:
+        for warning in caught:
+            ours = issubclass(warning.category, MisspaWarning)
+            message = f"In {subject}: {warning.message}" if ours else warning.message
+            warnings.warn_explicit(message, warning.category, warning.filename, warning.lineno)
+
+
+class Chapter(Journal):
+    """One group's or variable's part of a journal."""
+
+    def __init__(self, journal: Journal, name: str) -> None:
+        self._journal, self._name = journal, name
+
+    def recall(self, step: str) -> Any | None:
+        return self._journal.recall(f"{self._name}/{step}")
+
+    def keep(self, step: str, result: Any) -> None:
+        self._journal.keep(f"{self._name}/{step}", result)
+
+
+class RowSubset(Source):
+    """Some rows of a stored matrix, read a bounded stretch of the store at a time."""
+
+    def __init__(self, source: Source, rows: np.ndarray) -> None:
+        self._source = source
+        chosen = np.zeros(source.shape[0], dtype=bool)
+        chosen[rows] = True
+        # A source travels with every task, so the choice takes at most a bit a row.
+        self._chosen = zlib.compress(np.packbits(chosen).tobytes())
+        self.shape, self.dtype, self.chunks = (len(rows), source.shape[1]), source.dtype, source.chunks
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        bits = np.unpackbits(np.frombuffer(zlib.decompress(self._chosen), np.uint8))
+        wanted = np.flatnonzero(bits.view(bool))[rows]
+        width = len(range(*columns.indices(self.shape[1])))
+        height = self.chunks[0] * max(
+            1, _BYTES_A_READ // (self.chunks[0] * max(width, 1) * self.dtype.itemsize)
+        )
+        result, done = np.empty((len(wanted), width), self.dtype), 0
+        for stretch in np.split(wanted, np.flatnonzero(np.diff(wanted // height)) + 1):
+            if stretch.size:
+                block = self._source.read(slice(int(stretch[0]), int(stretch[-1]) + 1), columns)
+                result[done : done + stretch.size] = block[stretch - stretch[0]]
+                done += stretch.size
+        return result
+
+
+def _take(values: Matrix, rows: np.ndarray) -> Matrix:
+    return RowSubset(values, rows) if isinstance(values, Source) else values[rows]
+
+
+def _plain(label: Any) -> Any:
+    """A label that a saved model can hold."""
+    if isinstance(label, np.datetime64):
+        label = pd.Timestamp(label)
+    if isinstance(label, np.generic):
+        label = label.item()
+    if isinstance(label, bytes):
+        return label.decode(errors="replace")
+    return label if isinstance(label, bool | int | float | str) else str(label)

@@ -1,0 +1,62 @@
+"""Filling a data set in one call."""
+
+import inspect
+from collections.abc import Hashable
+from importlib import import_module
+from typing import Any
+
+from sklearn.base import clone
+
+from misspa_dask._errors import MisspaError
+from misspa_dask._estimators.base import BaseImputer
+
+_CLASSES = {"auto": "AutoImputer", "misspa": "MissPA", "lasso": "MissPALasso"}
+METHODS = tuple(_CLASSES)
+
+
+def impute(
+    data: Any, method: str | BaseImputer = "auto", *, sample_dim: Hashable | None = None, **options: Any
+) -> Any:
+    """Return `data` with its gaps filled: the same kind, labels and type, and lazy if it was lazy.
+
+    The model is fitted at once, on the active Dask client if there is one. Observed values come back
+    bit for bit, and `data` is not changed.
+
+    Parameters
+    ----------
+    data : array, DataFrame, DataArray, Dataset or AnnData
+        Arrays may be NumPy, masked, sparse, Dask or Zarr. Gaps are NaN, null or masked.
+    method : {"auto", "misspa", "lasso"} or an estimator
+        `AutoImputer`, `MissPA` or `MissPALasso`. An estimator gives its settings, and is not changed.
+    sample_dim : name or axis, optional
+        The dimension along which the samples lie. By default they are the rows.
+    **options
+        Any argument of the estimator, such as `missing_values` or `min_value`, or of its `fit`, such
+        as `groups` or `panels`.
+    """
+    estimator = clone(method) if isinstance(method, BaseImputer) else estimator_class(method)()
+    if sample_dim is not None:
+        options["sample_dim"] = sample_dim
+    of_fit = [
+        name
+        for name, parameter in inspect.signature(BaseImputer.fit).parameters.items()
+        if parameter.kind is parameter.KEYWORD_ONLY
+    ]
+    allowed = sorted([*estimator.get_params(), *of_fit])
+    for name in options:
+        if name not in allowed:
+            raise MisspaError(
+                f"{type(estimator).__name__} has no option {name!r}. It has {', '.join(allowed)}."
+            )
+    fit_options = {name: options.pop(name) for name in of_fit if name in options}
+    # scikit-learn's global choice of output must not change the kind that comes back.
+    estimator.set_params(**options).set_output(transform="default")
+    return estimator.fit_transform(data, **fit_options)
+
+
+def estimator_class(method: Any) -> type[BaseImputer]:
+    """The estimator that a method's name, or its class's name, stands for."""
+    for name, title in _CLASSES.items():
+        if isinstance(method, str) and method.lower() in (name, title.lower()):
+            return getattr(import_module(f"misspa_dask._estimators.{name}"), title)
+    raise MisspaError(f"There is no method {method!r}. Choose from {', '.join(map(repr, METHODS))}.")

@@ -1,0 +1,62 @@
+"""What a fitted estimator remembers of its input, in order to read new input the same way."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from misspa_dask._errors import MisspaError
+from misspa_dask._estimators.labels import as_text, feature_order, listed
+from misspa_dask._io.document import LabelledMatrix
+from misspa_dask._records import record
+
+
+@record("schema")
+@dataclass
+class Schema:
+    n_features: int
+    features: list[str] | None = None
+    named: bool = False
+    """Whether the labels were all strings, which is when scikit-learn counts them as names."""
+    columns: list[str] | None = None
+    """All the columns of a table in which some pass through."""
+    passed_through: list[str] = field(default_factory=list)
+    with_gaps: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    """The features that had gaps."""
+    variables: list[str] = field(default_factory=list)
+    layer: str | None = None
+    groups: str | None = None
+    """The name of the annotation that gave the groups."""
+    split: str | None = None
+    """`group` or `variable`, where each has an estimator of its own."""
+
+    def order_of(self, matrix: LabelledMatrix, estimator: str) -> np.ndarray | None:
+        """The columns of a new matrix in the order of the fit, or None if they are in that order."""
+        given, width = as_text(matrix.features), matrix.values.shape[1]
+        if (given is None or self.features is None) and width != self.n_features:
+            raise MisspaError(
+                f"X has {width} features, but {estimator} is expecting {self.n_features} features as input. "
+                "Give the features of the fit, with the samples along the same axis."
+            )
+        return feature_order(self.features, given)
+
+    def names_in(self, input_features: object = None) -> list[str]:
+        """The names of the input's columns, by the rules of `get_feature_names_out`."""
+        known = self.columns or self.features
+        count = len(known) if known else self.n_features
+        if input_features is None:
+            return known if known and self.named else [f"x{position}" for position in range(count)]
+        names = [str(name) for name in np.asarray(input_features, dtype=object)]
+        if self.named and names != known:
+            raise MisspaError(f"input_features is not equal to feature_names_in_: {listed(known or ())}.")
+        if len(names) != count:
+            raise MisspaError(
+                f"input_features should have length equal to number of features ({count}), got {len(names)}."
+            )
+        return names
+
+    def indicator_names(self, input_features: object = None) -> list[str]:
+        names = self.names_in(input_features)
+        if self.columns:
+            others = set(self.passed_through)
+            names = [name for name, column in zip(names, self.columns, strict=True) if column not in others]
+        return [f"missingindicator_{names[position]}" for position in self.with_gaps]
