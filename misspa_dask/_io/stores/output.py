@@ -94,7 +94,7 @@ def claim(target: Location) -> Iterator[Claim]:
             yield held
             return
     folder = work_folder(target)
-    held = Claim(target, folder, Lock(folder, target))
+    held = Claim(target, folder, Lock(folder, target), keep=any(outer.keep for outer in _claims.get()))
     with target.reporting("write"):
         held.lock.acquire()
     token = _claims.set((*_claims.get(), held))
@@ -189,14 +189,15 @@ def _rename(staged: str, held: Claim) -> None:
         os.replace(staged, target)
 
 
-def _depth_of_metadata(name: str) -> int | None:
+def metadata_depth(name: str) -> int | None:
+    """How deep in a store a file that makes a node readable lies; None for any other file."""
     return name.count("/") if name.rpartition("/")[2] in ZARR_METADATA else None
 
 
 def _remove_store(place: Location) -> None:
     """Delete the metadata first: an array that has it and lacks chunks reads as its fill value."""
     names = [name for name in place.files() if name]
-    for name in sorted((n for n in names if _depth_of_metadata(n) is not None), key=lambda n: n.count("/")):
+    for name in sorted((n for n in names if metadata_depth(n) is not None), key=lambda n: n.count("/")):
         (place / name).remove()
     if names:
         place.remove()
@@ -210,7 +211,7 @@ def _copy(staged: Location, held: Claim) -> None:
     target.remove()
     rounds: dict[int | None, list[str]] = {}
     for name in staged.files():
-        rounds.setdefault(_depth_of_metadata(name), []).append(name)
+        rounds.setdefault(metadata_depth(name), []).append(name)
     fs, origin, destination = target.fs, staged.path, target.path
     pool = ThreadPoolExecutor(32)
     try:
