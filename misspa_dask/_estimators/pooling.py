@@ -1,0 +1,159 @@
+"""Rubin's rules: one estimate and interval from the analyses of several draws."""
+
+import math
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import stdtr, stdtrit
+
+from misspa_dask._errors import MisspaError
+
+_DRAW = "draw"
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """Each field has the shape and the labels of one draw's estimates."""
+
+    estimate: Any
+    standard_error: Any
+    lower: Any
+    upper: Any
+    p_value: Any
+    """Two-sided, against a true value of zero."""
+    degrees_of_freedom: Any
+    missing_information: Any
+    """The fraction of the information about the quantity that the gaps took away."""
+
+
+def pool(
+    estimates: Any, *, standard_errors: Any, degrees_of_freedom: float = math.inf, confidence: float = 0.95
+) -> Pooled:
+    """Combine the results of one analysis, made on each draw of a multiple imputation.
+
+    With m draws the total variance is `mean(standard_errors²) + (1 + 1/m) · var(estimates)`, and the
+    interval is Student's, with the degrees of freedom of Barnard and Rubin (1999).
+
+    Parameters
+    ----------
+    estimates, standard_errors
+        What the analysis gave on each draw, treating it as complete data. The draws lie along the
+        first axis of an array, list or DataFrame, or along the `draw` dimension of a DataArray.
+        Labels are matched and kept, and lazy input gives lazy output. A NaN gives a NaN.
+    degrees_of_freedom
+        Those of the analysis on complete data, such as n - 2 for a simple regression. Give them
+        for a small sample.
+    confidence
+        The level of the interval from `lower` to `upper`.
+    """
+    if not 0 < confidence < 1:
+        raise MisspaError(f"confidence={confidence!r} must lie between 0 and 1, such as 0.95.")
+    if not degrees_of_freedom > 0:
+        raise MisspaError(f"degrees_of_freedom={degrees_of_freedom!r} must be above zero.")
+    estimates, standard_errors = _stacked(estimates), _stacked(standard_errors)
+    results = xr.apply_ufunc(
+        partial(_rules, complete_freedom=degrees_of_freedom, confidence=confidence),
+        *_paired(estimates, standard_errors),
+        input_core_dims=[[_DRAW]] * 2,
+        output_core_dims=[[]] * len(fields(Pooled)),
+        dask="parallelized",
+        output_dtypes=[float] * len(fields(Pooled)),
+        dask_gufunc_kwargs={"allow_rechunk": True},
+        keep_attrs="drop_conflicts",
+    )
+    return Pooled(*(_like(result, estimates) for result in results))
+
+
+def _rules(
+    estimates: np.ndarray, errors: np.ndarray, complete_freedom: float, confidence: float
+) -> tuple[np.ndarray, ...]:
+    if (errors < 0).any():
+        raise MisspaError("A standard error is negative. Were estimates and standard_errors swapped?")
+    m = estimates.shape[-1]
+    estimate = estimates.mean(axis=-1, dtype=float)
+    between = (1 + 1 / m) * estimates.var(axis=-1, ddof=1, dtype=float)
+    total = np.square(errors, dtype=float).mean(axis=-1) + between
+    error = np.sqrt(total)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share = np.where(total == 0, 0, between / total)
+        inverse = share**2 / (m - 1)
+        if math.isfinite(complete_freedom):
+            inverse += (complete_freedom + 3) / ((complete_freedom + 1) * complete_freedom * (1 - share))
+        freedom = 1 / inverse
+        # No freedom is left where all the variance lies between draws: the interval is the whole line.
+        margin = np.where(freedom == 0, np.inf, stdtrit(freedom, (1 + confidence) / 2) * error)
+        p_value = np.where(freedom == 0, 1, 2 * stdtr(freedom, -np.abs(estimate) / error))
+    information = share + (1 - share) * 2 / (freedom + 3)
+    return estimate, error, estimate - margin, estimate + margin, p_value, freedom, information
+
+
+def _stacked(results: Any) -> Any:
+    if isinstance(results, xr.DataArray | pd.DataFrame | da.Array):
+        return results
+    try:
+        if isinstance(results, list | tuple) and results:
+            if all(isinstance(result, xr.DataArray) for result in results):
+                return xr.concat(results, _DRAW, join="exact", coords="minimal", compat="override")
+            if all(isinstance(result, pd.Series) for result in results):
+                return pd.DataFrame(list(results))
+        return np.asarray(results, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise MisspaError(f"Give numbers of the same shape and labels for each draw ({error}).") from None
+
+
+def _paired(estimates: Any, errors: Any) -> tuple[xr.DataArray, xr.DataArray]:
+    if isinstance(estimates, xr.DataArray):
+        if _DRAW not in estimates.dims:
+            raise MisspaError(f"The estimates have the dimensions {estimates.dims}; name one of them 'draw'.")
+        first = estimates
+    elif estimates.ndim == 0:
+        raise MisspaError("There is one estimate. Give one for each draw.")
+    else:
+        first = xr.DataArray(_bare(estimates), dims=[_DRAW, *map(str, range(1, estimates.ndim))])
+    if first.sizes[_DRAW] < 2:
+        raise MisspaError(
+            f"Pooling needs at least 2 draws, and got {first.sizes[_DRAW]}; 20 or more are usual."
+        )
+    try:
+        errors = _in_order_of(estimates, errors)
+    except (KeyError, ValueError) as error:
+        raise MisspaError(f"The standard errors are not labelled as the estimates are: {error}") from None
+    if errors.shape != first.shape:
+        raise MisspaError(
+            f"The estimates have shape {first.shape} and the standard errors {errors.shape}. "
+            "Give one standard error for each estimate."
+        )
+    return first, first.copy(data=_bare(errors))
+
+
+def _in_order_of(estimates: Any, errors: Any) -> Any:
+    if type(estimates) is not type(errors) or estimates.size != errors.size:
+        return errors
+    if isinstance(estimates, pd.DataFrame) and not estimates.columns.equals(errors.columns):
+        return errors[estimates.columns]
+    if isinstance(estimates, xr.DataArray):
+        errors = errors.transpose(*estimates.dims)
+        for dim in estimates.dims:
+            if dim in estimates.indexes and dim in errors.indexes:
+                labels = estimates.indexes[dim]
+                errors = errors if labels.equals(errors.indexes[dim]) else errors.sel({dim: labels})
+    return errors
+
+
+def _bare(values: Any) -> Any:
+    if isinstance(values, pd.DataFrame):
+        return values.to_numpy(float, na_value=np.nan)
+    return values.data if isinstance(values, xr.DataArray) else values
+
+
+def _like(result: xr.DataArray, estimates: Any) -> Any:
+    if isinstance(estimates, xr.DataArray):
+        return result.drop_attrs(deep=False)
+    if isinstance(estimates, pd.DataFrame):
+        return pd.Series(result.data, index=estimates.columns)
+    return result.data if isinstance(estimates, da.Array) or result.ndim else float(result)
