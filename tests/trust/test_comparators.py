@@ -62,9 +62,10 @@ def test_soft_impute_path_leaves_zero_at_the_largest_penalty_and_keeps_observed_
 def test_miss_glasso_is_stationary_for_the_penalised_observed_likelihood(n, p, penalty, assume_centered):
     values = gappy(n, p)
     start = miss_glasso.start(values, assume_centered)
-    fit, precision = miss_glasso.miss_glasso(
+    fit = miss_glasso.miss_glasso(
         values, penalty, start, assume_centered=assume_centered, tol=1e-14, gap=1e-8
     )
+    precision = fit.precision
     # The gradient of -2/n log-likelihood, from each sample's marginal density and not from an E-step.
     covariance = np.linalg.inv(precision)
     by_covariance, by_mean = np.zeros((p, p)), np.zeros(p)
@@ -81,6 +82,21 @@ def test_miss_glasso_is_stationary_for_the_penalised_observed_likelihood(n, p, p
     np.testing.assert_allclose(gradient[active], -penalty * np.sign(precision[active]), atol=1e-4)
     assert np.abs(gradient[~active]).max() <= penalty + 1e-4
     np.testing.assert_allclose(fit.mean if assume_centered else by_mean, 0, atol=1e-5)
+
+
+def test_the_second_solver_is_optimal_where_features_are_strongly_correlated():
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(20, 1)) + 0.1 * rng.normal(size=(20, 30))
+    covariance, penalty = np.corrcoef(values.T) + 0.02 * np.eye(30), 0.02
+    precision = miss_glasso.by_splitting(covariance, penalty, 1e-8, np.eye(30))
+    gradient = np.linalg.inv(precision) - covariance
+    active = (np.abs(precision) > 1e-3) & ~np.eye(30, dtype=bool)
+    np.testing.assert_allclose(gradient[active], penalty * np.sign(precision[active]), atol=1e-4)
+    np.testing.assert_allclose(np.diag(gradient), 0, atol=1e-4)
+    assert active.any() and np.abs(gradient).max() <= penalty + 1e-4
+    hidden = rng.random(values.shape) < 0.05
+    *_, filled = miss_glasso.miss_glasso_path(np.where(hidden, np.nan, values), [0.1, 0.02])
+    assert np.std((filled - values)[hidden]) < 0.15
 
 
 def test_running_out_of_iterations_is_told():

@@ -15,6 +15,8 @@ from misspa_dask._errors import MisspaWarning
 class Expectation(NamedTuple):
     """The result of an E-step: the filled matrix, and the expected mean and covariance."""
 
+    precision: np.ndarray
+    """The Ω under which they were taken."""
     filled: np.ndarray
     mean: np.ndarray
     covariance: np.ndarray
@@ -36,21 +38,24 @@ def miss_glasso(
     tol: float = 1e-5,
     gap: float = 1e-3,
     max_iter: int = 200,
-) -> tuple[Expectation, np.ndarray]:
-    """Minimise `-2/n · observed log-likelihood + penalty · Σ|Ω_ij|`; return the last E-step and Ω.
+) -> Expectation:
+    """Minimise `-2/n · observed log-likelihood + penalty · Σ|Ω_ij|`, and return the last E-step.
 
     It stops by the paper's rule, when the squared change of the filled matrix is at most `tol` times
     its squared norm. `gap` is the duality gap, per feature, to which each M-step is solved.
     """
+    change = np.inf
     for _ in range(max_iter):
-        precision = _maximise(expectation.covariance, penalty, gap)
+        precision = _maximise(expectation, penalty, gap)
         before, expectation = expectation, _expect(values, expectation.mean, precision, assume_centered)
-        if np.sum((expectation.filled - before.filled) ** 2) <= tol * np.sum(expectation.filled**2):
-            break
-    else:
-        message = f"MissGLasso had not converged after {max_iter} cycles at penalty {penalty:.3g}."
-        warnings.warn(message, MisspaWarning, stacklevel=2)
-    return expectation, precision
+        earlier, change = change, np.sum((expectation.filled - before.filled) ** 2)
+        if change <= tol * np.sum(expectation.filled**2):
+            return expectation
+        if change > 0.9 * earlier:  # What still moves may be the error of the M-steps.
+            gap = max(gap / 10, 1e-8)
+    message = f"MissGLasso had not converged after {max_iter} cycles at penalty {penalty:.3g}."
+    warnings.warn(message, MisspaWarning, stacklevel=2)
+    return expectation
 
 
 def miss_glasso_path(
@@ -59,7 +64,7 @@ def miss_glasso_path(
     """Fill the gaps at decreasing penalties, each fit starting from the last."""
     expectation = start(values, assume_centered)
     for penalty in penalties:
-        expectation, _ = miss_glasso(values, penalty, expectation, assume_centered=assume_centered)
+        expectation = miss_glasso(values, penalty, expectation, assume_centered=assume_centered)
         yield expectation.filled
 
 
@@ -82,23 +87,51 @@ def _expect(
             np.add.at(residual, pairs, conditional)
     shift = np.zeros_like(mean) if assume_centered else centred.mean(axis=0)
     covariance = (centred.T @ centred + residual) / len(values) - np.outer(shift, shift)
-    return Expectation(np.where(missing, centred + mean, values), mean + shift, covariance)
+    return Expectation(precision, np.where(missing, centred + mean, values), mean + shift, covariance)
 
 
-def _maximise(covariance: np.ndarray, penalty: float, gap: float) -> np.ndarray:
+def _maximise(expectation: Expectation, penalty: float, gap: float) -> np.ndarray:
     # scikit-learn leaves the diagonal unpenalised. As Ω_ii > 0, penalising it is the same as adding
     # the penalty to the variances.
-    loaded = covariance + penalty * np.eye(len(covariance))
+    loaded = expectation.covariance + penalty * np.eye(len(expectation.mean))
     precision = np.diag(1 / np.diag(loaded))
     # The solution has the blocks of the thresholded covariance (Mazumder and Hastie, 2012).
     _, component = connected_components(np.abs(loaded) > penalty, directed=False)
     for label in np.flatnonzero(np.bincount(component) > 1):
         block = np.ix_(component == label, component == label)
-        with warnings.catch_warnings():
-            # An inexact M-step is made good by the next, and it is EM's convergence that is checked.
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            # The inner tolerance is tight because a loose one ends in a matrix that is not definite.
-            _, precision[block] = graphical_lasso(
-                loaded[block], penalty, tol=gap * len(loaded[block]), enet_tol=1e-8, max_iter=200
-            )
+        try:
+            precision[block] = _by_coordinates(loaded[block], penalty, gap)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            # On strongly correlated features scikit-learn gives up, at an iterate that is not
+            # definite. The problem is strictly convex, so another solver finds the same solution.
+            precision[block] = by_splitting(loaded[block], penalty, gap, expectation.precision[block])
+    return precision
+
+
+def _by_coordinates(covariance: np.ndarray, penalty: float, gap: float) -> np.ndarray:
+    with warnings.catch_warnings():
+        # An inexact M-step is made good by the next, and it is EM's convergence that is checked.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        _, precision = graphical_lasso(covariance, penalty, tol=gap * len(covariance), enet_tol=1e-8)
+    np.linalg.cholesky(precision)  # Raises unless it is definite.
+    return precision
+
+
+def by_splitting(covariance: np.ndarray, penalty: float, gap: float, precision: np.ndarray) -> np.ndarray:
+    """The graphical lasso by ADMM (Boyd et al., 2011), from `precision`. Every iterate is definite."""
+    bound = penalty * (1 - np.eye(len(covariance)))
+    # Any weight converges; this one took the fewest steps for penalties from 0.01 to 0.1.
+    weight = 30 * np.sqrt(penalty**3 * np.diag(covariance).mean())
+    sparse, dual = precision, np.clip(np.linalg.inv(precision) - covariance, -bound, bound)
+    for _ in range(2000):
+        spectrum, vectors = np.linalg.eigh(weight * sparse - dual - covariance)
+        spectrum = (spectrum + np.sqrt(spectrum**2 + 4 * weight)) / (2 * weight)
+        precision = (vectors * spectrum) @ vectors.T
+        reach = dual + weight * (1.6 * precision - 0.6 * sparse)
+        dual = np.clip(reach, -bound, bound)
+        sparse = (reach - dual) / weight
+        primal = np.vdot(covariance, precision) + np.vdot(bound, np.abs(precision)) - np.log(spectrum).sum()
+        sign, logarithm = np.linalg.slogdet(covariance + dual)
+        if sign > 0 and primal - logarithm - len(covariance) <= gap * len(covariance):
+            break
     return precision
