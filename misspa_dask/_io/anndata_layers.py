@@ -43,17 +43,10 @@ def layer_name(layer: str, field: str = "values") -> str:
     return stem if field == "values" else f"{stem}_{field.removesuffix('s')}"
 
 
-def check_free(name: str, taken: Sequence[str]) -> None:
-    if name in taken:
-        raise MisspaError(f"The AnnData already has a layer {name!r}. Rename or delete it first.")
-
-
-def new_layers(layer: str, field: str, cells: Cells, taken: Sequence[str], original: Any) -> dict[str, Any]:
+def new_layers(layer: str, field: str, cells: Cells, original: Any) -> dict[str, Any]:
     """The layers for one field of `Filled`, which lies obs by var. They are sparse if the original is."""
     name = layer_name(layer, field)
     layers = {f"{name}_{i}": cells[i] for i in range(len(cells))} if field == "draws" else {name: cells}
-    for key in layers:
-        check_free(key, taken)
     if scipy.sparse.issparse(original):
         return {key: sparse_like(np.asarray(values), original) for key, values in layers.items()}
     return layers

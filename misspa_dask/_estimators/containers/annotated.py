@@ -1,9 +1,12 @@
 """AnnData: `X` or a layer in, and a copy with a further layer out."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from misspa_dask._errors import MisspaWarning
 from misspa_dask._estimators.containers.container import Container, Reading, like
+from misspa_dask._estimators.labels import listed
 from misspa_dask._io.anndata_layers import annotated_matrix, choose_layer, new_layers, samples_are_obs
 from misspa_dask._io.document import Cells
 from misspa_dask._io.gaps import as_gaps
@@ -27,7 +30,13 @@ class AnnDataContainer(Container):
         values = like(
             cells[0] if self._by_obs else cells[0].swapaxes(-1, -2), self._stored, field, self._marked
         )
-        layers = new_layers(self._layer, field, values, taken=list(self._data.layers), original=self._stored)
+        layers = new_layers(self._layer, field, values, self._stored)
+        if taken := [name for name in layers if name in self._data.layers]:
+            warnings.warn(
+                f"In the copy that is returned, the layers {listed(taken)} are replaced.",
+                MisspaWarning,
+                stacklevel=2,
+            )
         result = self._data.copy()
         result.layers.update(layers)
         return result
