@@ -7,6 +7,7 @@ exist are the record of finished work, and no other is kept.
 import itertools
 import json
 import math
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,13 +18,15 @@ import zarr
 from dask.highlevelgraph import HighLevelGraph
 from dask.utils import cached_cumsum
 
+from misspa_dask._errors import MisspaError
 from misspa_dask._execution.tasks import run_tasks
 from misspa_dask._io.document import Cells
 from misspa_dask._io.stores.location import Location
-from misspa_dask._io.stores.zarr_source import Box, tiles, within
+from misspa_dask._io.stores.zarr_source import Box, require_visible, tiles, within
 
 _LARGEST_CHUNK = 16 * 2**20
 _SMALLEST_CHUNK = 32 * 2**10
+_PAUSES = (0, 1, 4, 15, 45)
 
 
 def choose_chunks(cells: Cells) -> tuple[int, ...]:
@@ -89,6 +92,7 @@ class Destination:
         return self.array.metadata.encode_chunk_key(index)
 
     def write(self, block: np.ndarray, box: Box) -> None:
+        require_visible(self.place)
         with self.place.reporting("write"):
             for piece in tiles(box, self.grid):
                 self.array[piece] = block[within(piece, box)]
@@ -109,10 +113,11 @@ class _BlockWriter:
 
 def write_blocks(pairs: Sequence[tuple[Cells, Destination]], phase: str = "writing") -> None:
     """Write all the arrays in one computation, so that the work they share is done once."""
-    graphs, keys, total = [], [], 0
+    graphs, keys, lazy = [], [], []
     for cells, destination in pairs:
         if not cells.size:
             continue
+        destination.place.make_folder()
         if not isinstance(cells, da.Array):
             destination.write(cells, tuple(slice(0, length) for length in cells.shape))
             continue
@@ -125,9 +130,24 @@ def write_blocks(pairs: Sequence[tuple[Cells, Destination]], phase: str = "writi
         )
         graphs.append(written.dask)
         keys += [(written.name, *index) for index in _unfinished(blocks, destination)]
-        total += blocks.npartitions
+        lazy.append((blocks, destination))
     if keys:
-        run_tasks(da.optimize(HighLevelGraph.merge(*graphs), keys), keys, phase, total - len(keys))
+        finished = sum(blocks.npartitions for blocks, _ in lazy) - len(keys)
+        run_tasks(da.optimize(HighLevelGraph.merge(*graphs), keys), keys, phase, finished)
+    for blocks, destination in lazy:
+        _await_files(blocks, destination)
+
+
+def _await_files(blocks: da.Array, destination: Destination) -> None:
+    """An absent chunk would read as gaps. NFS can take a minute to show another node's files."""
+    for pause in _PAUSES:
+        time.sleep(pause)
+        if next(_unfinished(blocks, destination), None) is None:
+            return
+    raise MisspaError(
+        f"Chunks that the workers wrote are missing from {destination.place}. Write to storage that all "
+        "nodes share, and from which nothing else deletes."
+    )
 
 
 def _unfinished(blocks: da.Array, destination: Destination) -> Iterator[tuple[int, ...]]:

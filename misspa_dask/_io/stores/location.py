@@ -2,6 +2,7 @@
 
 import os
 import re
+import stat
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -131,8 +132,24 @@ class Location:
     def files(self) -> dict[str, dict[str, Any]]:
         """Return the details of every file beneath this place, by relative name."""
         start = len(self.path) + 1
-        found = self.fs.find(self.path, detail=True)
+        found = self._walk(self.url) if self.is_local else self.fs.find(self.path, detail=True)
         return {path[start:]: details for path, details in found.items() if not path.endswith("/")}
+
+    @classmethod
+    def _walk(cls, path: str) -> dict[str, dict[str, Any]]:
+        """Unlike fsspec's listing, this follows links, and lets a file vanish while it is under way."""
+        found = {}
+        with suppress(FileNotFoundError):
+            details = os.stat(path)
+            if not stat.S_ISDIR(details.st_mode):
+                return {path: {"size": details.st_size, "mtime": details.st_mtime_ns}}
+            for name in os.listdir(path):
+                found.update(cls._walk(f"{path}/{name}"))
+        return found
+
+    def make_folder(self) -> None:
+        if self.is_local:
+            os.makedirs(self.url, exist_ok=True)
 
     def read(self) -> bytes | None:
         try:

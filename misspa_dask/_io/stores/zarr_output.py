@@ -158,7 +158,11 @@ def write_dataset(target: str, dataset: "xr.Dataset", options: WriteOptions) -> 
 def write_matrices(
     target: str, matrices: Sequence[LabelledMatrix], results: Sequence[Filled], options: WriteOptions
 ) -> None:
-    """Write a group that xarray opens, with the labels and annotations as coordinates."""
+    write_dataset(target, as_dataset(matrices, results), options)
+
+
+def as_dataset(matrices: Sequence[LabelledMatrix], results: Sequence[Filled]) -> "xr.Dataset":
+    """The results along `sample` and `feature`, with the labels and annotations as coordinates."""
     import xarray as xr
 
     from misspa_dask._io.labelled_arrays import DRAW, SUFFIXES, free_name
@@ -197,7 +201,7 @@ def write_matrices(
                 variables[unused(name + suffix)] = xr.Variable((DRAW, *dims)[-cells.ndim :], cells)
         if result.draws is not None:
             coordinates[DRAW] = xr.Variable(DRAW, np.arange(len(result.draws)))
-    write_dataset(target, xr.Dataset(variables, coordinates), options)
+    return xr.Dataset(variables, coordinates)
 
 
 def _equal(first: np.ndarray | None, second: np.ndarray | None) -> bool:

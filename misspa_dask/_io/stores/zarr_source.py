@@ -3,6 +3,8 @@
 import base64
 import itertools
 import math
+import os
+import socket
 import struct
 import uuid
 from collections.abc import Iterator, Sequence
@@ -13,7 +15,7 @@ import dask.array as da
 import numpy as np
 import zarr
 from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore
+from zarr.storage import FsspecStore, LocalStore, StorePath
 
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Source
@@ -32,6 +34,15 @@ def zarr_store(place: Location, *, read_only: bool) -> Store:
     if place.is_local:
         return LocalStore(place.url, read_only=read_only)
     return FsspecStore.from_url(place.url, storage_options=dict(place.options), read_only=read_only)
+
+
+def require_visible(place: Location) -> None:
+    """On a node that lacks a store, Zarr would read fill values and write to that node's own disk."""
+    if place.is_local and not os.path.exists(place.url):
+        raise MisspaError(
+            f"{place} does not exist on the host {socket.gethostname()}. Keep the input and the output on "
+            "storage that all workers share."
+        )
 
 
 def refuse_pickle(array: zarr.Array, name: object) -> None:
@@ -134,6 +145,8 @@ class ZarrSource(Source):
         size = (max(0, rows.stop - rows.start), max(0, stop - start))
         if not all(size):
             return np.empty(size, self.dtype)
+        if isinstance(self.array.store, LocalStore):
+            require_visible(self.place)
         pieces = []
         for features in _boxes(start, stop, self._features(self.array.shape)):
             values = self._read_box((*features[: self.axis], rows, *features[self.axis :]))
@@ -190,7 +203,13 @@ class ZarrSource(Source):
 
 def zarr_source(array: zarr.Array, missing_values: Sequence[Any] = (), sample_axis: int = 0) -> ZarrSource:
     """Read an array that the caller has opened."""
-    return ZarrSource(array, parse_markers(missing_values), sample_axis, Location.of(str(array.store_path)))
+    if isinstance(array.store, LocalStore):
+        place = Location.of(array.store.root)
+        path = StorePath(zarr_store(place, read_only=True), array.path)  # a worker has another working folder
+        array, place = zarr.Array(zarr.AsyncArray(array.metadata, path)), place / array.path
+    else:
+        place = Location(str(array.store_path))
+    return ZarrSource(array, parse_markers(missing_values), sample_axis, place)
 
 
 def tiles(box: Box, shape: Sequence[int]) -> Iterator[Box]:

@@ -1,0 +1,86 @@
+"""What a running command shows on standard error: bars on a terminal, and plain lines in a log."""
+
+import argparse
+import logging
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from misspa_dask._execution.progress import Listener, listening
+
+_SECONDS_BETWEEN_LINES = 10
+
+logger = logging.getLogger("misspa_dask")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-q", "--quiet", action="store_true", help="show only warnings and errors")
+
+
+def say(text: str) -> None:
+    logger.info("%s", text)
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        # Looked up each time, because the bars redirect the stream in order to stay below the text.
+        prefix = "misspa: warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def showing_progress(quiet: bool = False) -> Iterator[None]:
+    with ExitStack() as stack:
+        handler = _Handler()
+        stack.callback(logger.setLevel, logger.level)
+        stack.callback(logger.removeHandler, handler)
+        logger.addHandler(handler)
+        logger.setLevel(logging.WARNING if quiet else logging.INFO)
+        if not quiet:
+            stack.enter_context(listening(stack.enter_context(_bars()) if sys.stderr.isatty() else _Lines()))
+        yield
+
+
+class _Lines:
+    """A line when a phase first starts, and then one now and again."""
+
+    def __init__(self) -> None:
+        self._started = self._last = time.monotonic()
+        self._seen: set[str] = set()
+
+    def __call__(self, phase: str, done: int, total: int) -> None:
+        now = time.monotonic()
+        if phase not in self._seen or now - self._last >= _SECONDS_BETWEEN_LINES:
+            self._seen.add(phase)
+            self._last = now
+            say(f"[{now - self._started:.0f} s] {phase}: {done:,} of {total:,}")
+
+
+@contextmanager
+def _bars() -> Iterator[Listener]:
+    from rich import progress
+    from rich.console import Console
+
+    display = progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TimeRemainingColumn(),
+        console=Console(stderr=True, soft_wrap=True),
+        transient=True,
+        redirect_stdout=False,
+    )
+    bars: dict[str, Any] = {}
+
+    def show(phase: str, done: int, total: int) -> None:
+        if phase not in bars:
+            bars[phase] = display.add_task(phase, total=total, completed=done)
+        if done < display.tasks[bars[phase]].completed:  # the next group, or the next variable
+            display.reset(bars[phase])
+        display.update(bars[phase], completed=done, total=total)
+
+    with display:
+        yield show
