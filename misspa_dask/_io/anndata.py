@@ -1,6 +1,7 @@
 """AnnData in `.h5ad` files and Zarr stores. The input comes back whole, with the results as new layers."""
 
 import dataclasses
+import json
 import shutil
 import uuid
 import warnings
@@ -35,6 +36,8 @@ from misspa_dask._io.stores.zarr_source import ZarrSource, as_dask, refuse_pickl
 
 _ROOT = {"encoding-type": "anndata", "encoding-version": "0.1.0"}
 _DENSE = {"encoding-type": "array", "encoding-version": "0.2.0"}
+_ATTRIBUTES = "misspa_attributes"
+"""The key in `uns` for what another format kept beside the matrix, such as a table's layout."""
 
 Elements = dict[str, Any]
 """An AnnData's parts by path, each group before its members."""
@@ -92,6 +95,9 @@ class AnnDataDocument(Document):
             )
             for name in names
         ]
+        if _ATTRIBUTES in root.get("uns", ()):
+            attributes = json.loads(_library().read_elem(root["uns"][_ATTRIBUTES]))
+            self.matrices = [dataclasses.replace(matrix, attributes=attributes) for matrix in self.matrices]
         self.remarks = [f"Read {', '.join(names)} with the samples along {'obs' if self._by_obs else 'var'}."]
         if self._sparse and 0 not in markers:
             self.remarks.append(
@@ -164,6 +170,8 @@ def write_h5ad(
         **{name: {} for name in ("layers", "obsm", "obsp", "varm", "varp")},
         "uns": {"misspa": _record_of(options)} if options.provenance else {},
     }
+    if matrix.attributes:
+        elements["uns"][_ATTRIBUTES] = json.dumps(dict(matrix.attributes))
     _write_hdf5(target, elements | further, options, scratch)
 
 

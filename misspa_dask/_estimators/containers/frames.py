@@ -119,18 +119,19 @@ def _read(numbers: pd.DataFrame, markers: Sequence[float]) -> np.ndarray:
     common = np.result_type(np.float32, *(working_dtype(_stored_dtype(dtype)) for dtype in by_type))
     values = np.empty(numbers.shape, common)
     for dtype, positions in by_type.items():
-        part, stored = numbers.iloc[:, positions], _stored_dtype(dtype)
-        if isinstance(dtype, np.dtype) and dtype == stored:
-            block = part.to_numpy()
-        else:
-            absent = part.isna().to_numpy(dtype=bool)
-            if stored == getattr(dtype, "numpy_dtype", object):
-                cells = part.to_numpy(dtype=stored, na_value=0)
-            else:
-                cells = np.where(absent, 0, part.to_numpy(dtype=object)).astype(stored)
-            block = np.ma.MaskedArray(cells, absent)
-        values[:, positions] = as_gaps(block, markers)
+        if isinstance(dtype, np.dtype) and dtype.kind in "iuf":
+            values[:, positions] = as_gaps(numbers.iloc[:, positions].to_numpy(), markers)
+            continue
+        for position in positions:
+            values[:, position] = as_gaps(_masked(numbers.iloc[:, position]), markers)
     return values
+
+
+def _masked(column: pd.Series) -> np.ma.MaskedArray:
+    present = column.notna().to_numpy(dtype=bool)
+    cells = np.zeros(len(column), _stored_dtype(column.dtype))
+    cells[present] = np.asarray(column.array[present], dtype=cells.dtype)
+    return np.ma.MaskedArray(cells, ~present)
 
 
 def _as_type(values: np.ndarray, dtype: Any) -> pd.DataFrame:
