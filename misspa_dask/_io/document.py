@@ -79,6 +79,8 @@ class Document(ABC):
     matrices: Sequence[LabelledMatrix]
     remarks: Sequence[str]
     """How the input was read, in sentences for the user."""
+    format: str | None = None
+    """The kind of file or store, which `open_document` records."""
     scratch: str | None = None
     """As in `ReadOptions`, for results on their way into a single file."""
 

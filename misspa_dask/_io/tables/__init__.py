@@ -1,0 +1,1 @@
+"""Tables: one model of rows and cells under every text format and workbook."""

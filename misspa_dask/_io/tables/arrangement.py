@@ -1,0 +1,116 @@
+"""How a labelled matrix lies as a table. It travels with the matrix, so that a table converts back."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from misspa_dask._execution.source import Matrix
+from misspa_dask._io.document import LabelledMatrix
+from misspa_dask._io.tables.layout import counted
+
+ATTRIBUTE = "misspa_table"
+_VERSION = 1
+_MANY_LABELS = 10**6
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    samples_in: str = "rows"
+    label: str | None = None
+    """The heading of the column that names the rows."""
+    label_position: int = 0
+    note_positions: dict[str, int] = field(default_factory=dict)
+    """Where each annotation of the rows stood among the columns."""
+    note_rows: list[str] = field(default_factory=list)
+    """The annotations of the columns that stood beneath a plain table's header."""
+
+    def encode(self) -> str:
+        return json.dumps({"version": _VERSION, **asdict(self)})
+
+    @classmethod
+    def decode(cls, text: object) -> "Arrangement":
+        """An absent or unreadable record gives the default, since no value depends on it."""
+        try:
+            record = json.loads(text) if isinstance(text, str | bytes) else {}
+            return cls(**record) if record.pop("version", None) == _VERSION else cls()
+        except (ValueError, TypeError, AttributeError):
+            return cls()
+
+    @classmethod
+    def of(cls, matrix: LabelledMatrix) -> "Arrangement":
+        return cls.decode(matrix.attributes.get(ATTRIBUTE))
+
+    def label_matrix(
+        self,
+        name: str,
+        values: Matrix,
+        labels: tuple[np.ndarray | None, np.ndarray | None],
+        notes: tuple[Mapping[str, np.ndarray], Mapping[str, np.ndarray]],
+    ) -> LabelledMatrix:
+        """`values` are samples by features; `labels` and `notes` are those of the rows, then the columns."""
+        samples, features = (1, 0) if self.samples_in == "columns" else (0, 1)
+        return LabelledMatrix(
+            name, values, labels[samples], labels[features], notes[samples], notes[features],
+            {ATTRIBUTE: self.encode()},
+        )  # fmt: skip
+
+
+class Columns(Mapping[str, np.ndarray]):
+    """Annotation columns, which become NumPy arrays only when asked for."""
+
+    def __init__(self, names: Sequence[str], columns: Sequence[pa.ChunkedArray]) -> None:
+        self.arrow = dict(zip(names, columns, strict=True))
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return as_labels(self.arrow[name])
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.arrow
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.arrow)
+
+    def __len__(self) -> int:
+        return len(self.arrow)
+
+
+def as_labels(column: pa.ChunkedArray) -> np.ndarray:
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    if not (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
+        return column.to_numpy()
+    column = column.fill_null("")
+    if len(column) <= _MANY_LABELS:
+        return column.to_numpy()
+    # A Python string for each of many millions of rows would outweigh the blocks of work.
+    labels = np.empty(len(column), np.dtypes.StringDType())
+    for start in range(0, len(column), 2**16):
+        labels[start : start + 2**16] = column[start : start + 2**16].to_numpy()
+    return labels
+
+
+def describe(matrix: LabelledMatrix, samples_in: str) -> str:
+    samples, features = matrix.values.shape
+    other = "rows" if samples_in == "columns" else "columns"
+    return f"{counted(samples, 'sample')} in {samples_in} and {counted(features, 'feature')} in {other}"
+
+
+def doubt_orientation(corner: str, names: Sequence[str], rows: int) -> list[str]:
+    """Point out a table that was read with samples in rows by default, and looks as if they are not."""
+    by_corner = re.match(r"(?i)(gene|probe|protein|peptide|feature|metabolite|compound|id_ref|m/?z)", corner)
+    sample_like = re.compile(r"(?i)(sample|gsm|srr|tcga|patient|qc|ctrl|control|rep)[\W_]?\d")
+    by_names = sum(bool(sample_like.match(name)) for name in names[:1000]) > min(len(names), 1000) / 8
+    by_shape = rows >= 500 and rows > 20 * len(names) and not re.match(r"(?i)sample|patient|subject", corner)
+    if by_corner:
+        reason = f"its rows are headed {corner!r}"
+    elif by_names:
+        reason = "its columns are named like samples"
+    elif by_shape:
+        reason = "it has far more rows than columns"
+    else:
+        return []
+    return [f"The table may lie the other way, since {reason}. If so, give --samples-in columns."]

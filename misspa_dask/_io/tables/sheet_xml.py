@@ -1,0 +1,161 @@
+"""Changing cells in a workbook's own XML.
+
+Saving through a library would drop charts and the stored values of formulas, and round numbers.
+Here the parser only finds where cells lie, and every other byte is copied.
+"""
+
+import re
+import shutil
+import zipfile
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import IO
+from xml.parsers import expat
+from xml.sax.saxutils import escape
+
+from openpyxl.formula.translate import Translator
+from openpyxl.utils import column_index_from_string, get_column_letter
+
+from misspa_dask._errors import MisspaError
+
+Edit = tuple[int, dict[int, str]]
+"""A row's number, and the new number for some of its columns (from 0). No text empties the cell."""
+
+_FORMULA = re.compile(rb"<((?:\w+:)?f)\b[^>]*?(?:/>|>.*?</\1>)", re.DOTALL)
+_CALCULATION_ORDER = re.compile(rb"<[^<>]*calcChain\.xml[^<>]*/>")
+_PIECE = 2**20
+
+
+@dataclass
+class _Cell:
+    column: int
+    start: int
+    attributes: dict[str, str]
+    formula: dict[str, str] | None = None
+    """The formula's attributes."""
+    texts: dict[str, str] = field(default_factory=dict)
+    """Of the formula and the value, by tag."""
+
+
+@dataclass
+class _Row:
+    line: int
+    prefix: str
+    cells: list[_Cell] = field(default_factory=list)
+    end: int = 0
+    """Where its last cell ends."""
+
+
+class _Walker:
+    def __init__(self) -> None:
+        self.finished: list[_Row] = []
+        self._tags: list[str] = [""]
+        self._row = _Row(0, "")
+        self.parser = expat.ParserCreate()
+        self.parser.StartElementHandler = self._start
+        self.parser.EndElementHandler = self._end
+        self.parser.CharacterDataHandler = self._text
+
+    def _start(self, name: str, attributes: dict[str, str]) -> None:
+        prefix, colon, tag = name.rpartition(":")
+        parent, row = self._tags[-1], self._row
+        self._tags.append(tag)
+        if (parent, tag) == ("sheetData", "row"):
+            self._row = _Row(int(float(attributes.get("r", row.line + 1))), prefix + colon)
+        elif (parent, tag) == ("row", "c"):
+            letters = attributes.get("r", "").rstrip("0123456789")
+            following = row.cells[-1].column + 1 if row.cells else 0
+            column = column_index_from_string(letters) - 1 if letters else following
+            row.cells.append(_Cell(column, self.parser.CurrentByteIndex, attributes))
+        elif (parent, tag) == ("c", "f"):
+            row.cells[-1].formula = attributes
+        elif parent == "row":
+            row.end = row.end or self.parser.CurrentByteIndex
+
+    def _end(self, name: str) -> None:
+        if (self._tags.pop(), self._tags[-1]) == ("row", "sheetData"):
+            self._row.end = self._row.end or self.parser.CurrentByteIndex
+            self.finished.append(self._row)
+
+    def _text(self, text: str) -> None:
+        if self._tags[-2:-1] == ["c"] and self._row.cells[-1].formula is not None:
+            texts = self._row.cells[-1].texts
+            texts[self._tags[-1]] = texts.get(self._tags[-1], "") + text
+
+
+def _walk(content: bytes) -> Iterator[_Row]:
+    walker = _Walker()
+    for start in range(0, len(content), _PIECE):
+        walker.parser.Parse(content[start : start + _PIECE], start + _PIECE >= len(content))
+        yield from walker.finished
+        walker.finished = []
+
+
+def uncomputed(content: bytes) -> Iterator[tuple[int, int]]:
+    """Yield the row and column of each formula that has no stored value."""
+    for row in _walk(content) if _FORMULA.search(content) else ():
+        for cell in row.cells:
+            if cell.formula is not None and not cell.texts.get("v") and cell.attributes.get("t") != "str":
+                yield row.line, cell.column
+
+
+def copy_workbook(source: Path, target: Path, edits: Mapping[str, Iterator[Edit]]) -> None:
+    """Copy a workbook, with edits in the order of their rows for some of its sheets' parts."""
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as new:
+        for part in old.infolist():
+            # Excel rebuilds its list of formula cells, but calls a file damaged if the list is wrong.
+            if part.filename.endswith("calcChain.xml"):
+                continue
+            entry = zipfile.ZipInfo(part.filename, part.date_time)
+            entry.compress_type, entry.file_size = zipfile.ZIP_DEFLATED, 3 * part.file_size
+            with old.open(part) as content, new.open(entry, "w") as file:
+                if part.filename in edits:
+                    _edit_sheet(content.read(), edits[part.filename], file)
+                elif part.filename.endswith(("[Content_Types].xml", "workbook.xml.rels")):
+                    file.write(_CALCULATION_ORDER.sub(b"", content.read()))
+                else:
+                    shutil.copyfileobj(content, file)
+
+
+def _edit_sheet(content: bytes, edits: Iterator[Edit], file: IO[bytes]) -> None:
+    copied, edit = 0, next(edits, None)
+    orphaned: dict[str, Translator] = {}
+    for row in _walk(content):
+        numbers: dict[int, str] = {}
+        if edit is not None and edit[0] == row.line:
+            numbers, edit = edit[1], next(edits, None)
+        if not row.cells or not (numbers or orphaned):
+            continue
+        ends = [*(cell.start for cell in row.cells[1:]), row.end]
+        cells = {column: _number_cell(row, column, text, None) for column, text in numbers.items()}
+        for cell, end in zip(row.cells, ends, strict=True):
+            place = f"{get_column_letter(cell.column + 1)}{row.line}"
+            shared = (cell.formula or {}).get("si")
+            if cell.column in numbers:
+                cells[cell.column] = _number_cell(
+                    row, cell.column, numbers[cell.column], cell.attributes.get("s")
+                )
+                if shared is not None and cell.texts.get("f"):
+                    orphaned[shared] = Translator(f"={cell.texts['f']}", place)
+                continue
+            cells[cell.column] = own = content[cell.start : end]
+            if shared in orphaned and (old := _FORMULA.search(own)):
+                # The cell that held a formula for its neighbours is now a number, so each gets its own.
+                formula = (
+                    f"<{row.prefix}f>{escape(orphaned[shared].translate_formula(place)[1:])}</{row.prefix}f>"
+                )
+                cells[cell.column] = own[: old.start()] + formula.encode() + own[old.end() :]
+        file.write(content[copied : row.cells[0].start] + b"".join(cells[column] for column in sorted(cells)))
+        copied = row.end
+    if edit is not None:
+        raise MisspaError(
+            "The rows of the sheet are stored out of order. Open it in a spreadsheet and save it."
+        )
+    file.write(content[copied:])
+
+
+def _number_cell(row: _Row, column: int, text: str, style: str | None) -> bytes:
+    styled = f' s="{int(style)}"' if style else ""
+    value = f"<{row.prefix}v>{text}</{row.prefix}v>" if text else ""
+    return f'<{row.prefix}c r="{get_column_letter(column + 1)}{row.line}"{styled}>{value}</{row.prefix}c>'.encode()
