@@ -30,6 +30,7 @@ def record(name: str) -> Callable[[_Class], _Class]:
 def encode(value: Any) -> tuple[Any, dict[str, np.ndarray]]:
     """Split a value into a tree of strict JSON and the arrays to which the tree refers."""
     arrays: dict[str, np.ndarray] = {}
+    keys: dict[int, str] = {}
 
     def walk(item: Any) -> Any:
         if isinstance(item, np.generic):
@@ -39,7 +40,7 @@ def encode(value: Any) -> tuple[Any, dict[str, np.ndarray]]:
         if item is None or isinstance(item, bool | int | float | str):
             return item
         if isinstance(item, np.ndarray) and not item.dtype.hasobject:
-            key = str(len(arrays))
+            key = keys.setdefault(id(item), str(len(arrays)))
             arrays[key] = item
             return {"array": key}
         if isinstance(item, list):

@@ -1,0 +1,68 @@
+"""MissPA's M-step: every pattern's regression, from one inversion of the covariance."""
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg.lapack import dpotri
+
+from misspa_dask._kernels.conditional import condition
+from misspa_dask._solvers.e_step import Prediction, Regression, Share
+from misspa_dask._statistics.patterns import Patterns
+
+JITTER = 1e-9
+"""Added to the standardised variances, so that equal features leave the covariance invertible."""
+_LARGEST_IN_LANES = 160
+
+
+def invert(matrix: np.ndarray) -> tuple[np.ndarray, float]:
+    """The inverse and the log determinant of a positive definite matrix."""
+    factor = cholesky(matrix, lower=True, check_finite=False)
+    log_determinant = 2 * float(np.log(factor.diagonal()).sum())
+    lower = dpotri(factor, lower=True, overwrite_c=True)[0]
+    return np.ascontiguousarray(lower + np.tril(lower, -1).T), log_determinant
+
+
+class Gaussian(Regression):
+    def __init__(self, mean: np.ndarray, covariance: np.ndarray, ridge: float) -> None:
+        self.mean = mean
+        self.covariance = covariance.copy()
+        self.covariance.flat[:: mean.size + 1] += ridge + JITTER * max(covariance.diagonal().max(), 1.0)
+        self.precision, self.log_determinant = invert(self.covariance)
+
+    def fill(
+        self, x: np.ndarray, patterns: Patterns, weights: np.ndarray, out: Prediction, residual: np.ndarray
+    ) -> float:
+        starts, columns, first, following = patterns
+        small = np.searchsorted(starts[first + 1] - starts[first], _LARGEST_IN_LANES, side="right")
+        log_determinant = condition(
+            x, self.precision, starts, columns, first[:small], following, weights, *out, residual
+        )
+        for rows, missing in patterns.members(first[small:]):
+            values, covariance, pattern_determinant = self._solve(x[rows], missing)
+            cells = starts[rows, None] + np.arange(missing.size)
+            x[np.ix_(rows, missing)] = out.values[cells] = values
+            out.variances[cells] = covariance.diagonal()
+            if residual.size:
+                residual[np.ix_(missing, missing)] += weights[rows].sum() * np.tril(covariance)
+                log_determinant += weights[rows].sum() * pattern_determinant
+        return log_determinant
+
+    def _solve(self, x: np.ndarray, missing: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """One large pattern, solved on its smaller side."""
+        if 2 * missing.size <= self.mean.size:
+            rows = self.precision[missing]
+            covariance, log_determinant = invert(rows[:, missing])
+            return -(x @ rows.T) @ covariance, covariance, log_determinant
+        observed = np.setdiff1d(np.arange(self.mean.size), missing, assume_unique=True)
+        rows = self.covariance[observed]
+        factor = cholesky(rows[:, observed], lower=True, check_finite=False)
+        link = solve_triangular(factor, rows[:, missing], lower=True, check_finite=False)
+        white = solve_triangular(factor, x[:, observed].T, lower=True, check_finite=False)
+        covariance = self.covariance[np.ix_(missing, missing)] - link.T @ link
+        return white.T @ link, covariance, 2 * np.log(factor.diagonal()).sum() - self.log_determinant
+
+    def log_likelihood(self, share: Share) -> float:
+        """Of the observed cells of the share's rows, under this distribution."""
+        distance = np.vdot(self.precision, share.scatter()) - share.gaps
+        cells = share.weight * self.mean.size - share.gaps
+        spread = share.weight * self.log_determinant + share.log_determinant
+        return float(-(distance + spread + cells * np.log(2 * np.pi)) / 2)

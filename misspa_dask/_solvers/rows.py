@@ -1,0 +1,84 @@
+"""The rows of one standardised panel, as the solvers see them: in memory, or spread over workers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+Result = TypeVar("Result")
+
+_STRIPE_CELLS = 2**23
+_MIN_STRIPES = 16
+_BATCH_CELLS = 2**18
+_SAMPLE_RUNS = 64
+
+
+class Batch(NamedTuple):
+    z: np.ndarray
+    """C-ordered float64, with NaN in the gaps. Never written to."""
+    rows: np.ndarray
+    """Each row's number in the whole matrix."""
+
+
+def stripe_rows(n: int, p: int) -> int:
+    """Waves take turns at stripes of this many rows. It follows from the shape alone, as results must."""
+    return max(min(max(_STRIPE_CELLS // max(p, 1), 4 * p), -(-n // _MIN_STRIPES)), 1)
+
+
+def wave_spans(n: int, p: int, wave: int, waves: int) -> list[range]:
+    """A wave strides across the matrix, so that rows sorted by batch do not bias it."""
+    if waves == 1:
+        return [range(n)]
+    size = min(stripe_rows(n, p), max(n // waves, 1))
+    return [range(start, min(start + size, n)) for start in range(wave * size, n, waves * size)]
+
+
+def sample_spans(n: int, size: int) -> list[range]:
+    """About `size` rows in evenly spaced runs, so that few chunks need be read."""
+    if n <= size:
+        return [range(n)]
+    runs = min(_SAMPLE_RUNS, size)
+    length = size // runs
+    return [range(start, start + length) for start in (k * n // runs for k in range(runs))]
+
+
+def batch_spans(n: int, p: int) -> Iterator[slice]:
+    """Slices that stay in the processor's cache, yet are long enough to pay for a p x p product."""
+    size = max(_BATCH_CELLS // max(p, 1), 1024)
+    return (slice(start, min(start + size, n)) for start in range(0, n, size))
+
+
+class Rows(ABC):
+    shape: tuple[int, int]
+
+    @abstractmethod
+    def reduce(
+        self, step: str, work: Callable[[Iterable[Batch]], Result], spans: list[range], phase: str
+    ) -> Result:
+        """Apply `work` to the rows in `spans`, in parts, and add the results up."""
+
+    @abstractmethod
+    def on_sample(self, step: str, work: Callable[["Resident"], Result], size: int) -> Result:
+        """Apply `work`, in one piece, to the rows of `sample_spans`."""
+
+
+@dataclass(frozen=True)
+class Resident(Rows):
+    z: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:  # type: ignore[override]
+        return self.z.shape[0], self.z.shape[1]
+
+    def reduce(self, step: str, work: Callable[[Iterable[Batch]], Any], spans: list[range], phase: str) -> Any:
+        rows = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+        parts = batch_spans(rows.size, self.shape[1])
+        if rows.size == self.shape[0]:
+            return work(Batch(self.z[part], rows[part]) for part in parts)
+        return work(Batch(self.z[rows[part]], rows[part]) for part in parts)
+
+    def on_sample(self, step: str, work: Callable[["Resident"], Any], size: int) -> Any:
+        spans = sample_spans(self.shape[0], size)
+        return work(Resident(np.concatenate([self.z[span.start : span.stop] for span in spans])))

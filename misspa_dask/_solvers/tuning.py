@@ -1,0 +1,222 @@
+"""Choosing each model's settings, and the blend's weights, on held-out cells."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+
+from misspa_dask._records import record
+from misspa_dask._solvers.blend import combine
+from misspa_dask._solvers.calibration import Calibration
+from misspa_dask._solvers.e_step import Prediction
+from misspa_dask._solvers.holdout import Fold, make_folds
+from misspa_dask._solvers.method import Choice, Method, Settings
+
+_LEAST_GAIN = 3e-4
+"""The share of the squared error that a step along a grid must save."""
+_WORTH_RUNNING = 2e-3
+"""The share that a further model must save."""
+_OUTLIER = 5.0
+_FEWEST_CELLS = 20
+_KEPT_CELLS = 20_000
+
+
+class Axis(NamedTuple):
+    values: tuple[float, ...]
+    start: float
+
+
+_RIDGE = Axis((1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.8, 2.0, 5.0), 0.1)
+_PENALTY = Axis(tuple(0.8 / 2 ** (step / 2) for step in range(26)), 0.2)
+_COARSE_PENALTY = Axis(tuple(0.4 / 2**step for step in range(8)), 0.1)
+_WEIGHTED_RIDGE = {
+    "noise": Axis((1e-4, 1e-3, 0.005, 0.02, 0.06, 0.15, 0.4, 1.0, 2.5, 6.0), 0.15),
+    "shared": Axis((0.003, 0.03, 0.1, 0.3, 0.6, 0.85), 0.3),
+    "sharpness": Axis((1.0, 2.0, 3.0, 5.0), 2.0),
+}
+_REACH = Axis((0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0), 8.0)
+
+
+@record("validation")
+@dataclass(frozen=True)
+class Validation:
+    """Held-out cells, in standard deviations from their features' means, on the scale of the fit."""
+
+    truth: np.ndarray
+    prediction: np.ndarray
+    standard_error: np.ndarray
+    feature: np.ndarray
+
+
+@record("pilot")
+@dataclass(frozen=True)
+class Pilot:
+    """What the fits to the sample showed. The errors are None where it had too few cells to hide."""
+
+    choice: Choice
+    calibration: Calibration
+    validation: Validation
+    rows: int
+    cells: int = 0
+    error: float | None = None
+    mean_fill_error: float | None = None
+    trials: dict[str, list[dict[str, float]]] = field(default_factory=dict)
+    """For each model, the settings tried, each with its `error`."""
+
+
+def _grids(method: Method, chosen: dict[str, Settings], name: str) -> dict[str, Axis]:
+    if method.kind == "misspa":
+        return {"ridge": Axis((method.ridge,), method.ridge)}
+    if name == "lasso":
+        return {"penalty": Axis(method.penalties, method.penalties[0]) if method.penalties else _PENALTY}
+    if name == "neighbour_centred":
+        return {"reach": _REACH, "ridge": Axis(_RIDGE.values, chosen["dense"]["ridge"])}
+    return {"dense": {"ridge": _RIDGE}, "sparse": {"penalty": _COARSE_PENALTY}, "weighted_ridge": _WEIGHTED_RIDGE}[name]
+
+
+def _models(method: Method, wide: bool) -> tuple[str, ...]:
+    if method.kind != "auto":
+        return ("lasso",) if method.kind == "lasso" else ("dense",)
+    # On wide data the dense model and the sample kernel already regress on the neighbours.
+    return ("dense", "sparse", "weighted_ridge", *(() if wide else ("neighbour_centred",)))
+
+
+def _climb(axes: dict[str, Axis], loss: Callable[[Settings], float]) -> Settings:
+    """Walk along one axis after another for as long as the loss falls."""
+    best = {name: axis.start for name, axis in axes.items()}
+    least = loss(best)
+    for sweep in range(2 if len(axes) > 2 else 1):
+        for name, (values, _) in list(axes.items())[: None if sweep == 0 else 1]:
+            for step in (1, -1):
+                origin = place = values.index(best[name])
+                while 0 <= place + step < len(values):
+                    tried = loss({**best, name: values[place + step]})
+                    if not tried < least * (1 - _LEAST_GAIN):
+                        break
+                    place += step
+                    best, least = {**best, name: values[place]}, tried
+                if place != origin:
+                    break
+    return best
+
+
+class _Scorer:
+    def __init__(self, folds: list[Fold]) -> None:
+        self.folds = folds
+        self.truth = np.concatenate([fold.truth for fold in folds])
+        self.target = self.truth - np.concatenate([fold.shift for fold in folds])
+        self.weights = np.ones(self.truth.size)
+
+    def discount_outliers(self, values: np.ndarray) -> None:
+        """A few cells that no model can predict would otherwise decide every choice."""
+        sizes = np.abs(self.target - values)
+        limit = _OUTLIER * np.sqrt(np.mean(sizes**2)) + 1e-300
+        self.weights = limit / np.maximum(sizes, limit)
+
+    def gather(self, predictions: list[Prediction]) -> Prediction:
+        parts = (fold.scored(prediction) for fold, prediction in zip(self.folds, predictions, strict=True))
+        return Prediction(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def loss(self, values: np.ndarray) -> float:
+        return float(np.mean(((self.target - values) * self.weights) ** 2))
+
+    def error(self, values: np.ndarray) -> float:
+        return float(np.sqrt(np.mean((self.target - values) ** 2) / max(self.truth.var(), 1e-300)))
+
+    def blend(self, values: dict[str, np.ndarray]) -> tuple[dict[str, float], float]:
+        design = np.column_stack(list(values.values()))
+        weights = nnls(design * self.weights[:, None], self.target * self.weights)[0]
+        return dict(zip(values, weights.tolist(), strict=True)), self.loss(design @ weights)
+
+    def pruned_blend(self, values: dict[str, np.ndarray]) -> dict[str, float]:
+        """Leave out, from the last to the first, each model that the others nearly make up for."""
+        weights, least = self.blend(values)
+        for name in reversed(list(values)):
+            rest = {other: values[other] for other in weights if other != name}
+            if rest and (tried := self.blend(rest))[1] <= least * (1 + _WORTH_RUNNING):
+                weights = tried[0]
+        return {name: weight for name, weight in weights.items() if weight > 0}
+
+
+def _tune_model(
+    name: str, axes: dict[str, Axis], scorer: _Scorer, every: bool, first: bool
+) -> tuple[Settings, list[Prediction], list[dict[str, float]]]:
+    losses: dict[tuple[float, ...], float] = {}
+    trials: list[dict[str, float]] = []
+    latest: dict[tuple[float, ...], list[Prediction]] = {}
+
+    def loss(settings: Settings) -> float:
+        key = tuple(settings.values())
+        if key not in losses:
+            latest[key] = [fold.bench.trial(name, settings) for fold in scorer.folds]
+            values = scorer.gather(latest[key]).values
+            if first and not losses:
+                scorer.discount_outliers(values)
+            losses[key] = scorer.loss(values)
+            trials.append({**settings, "error": scorer.error(values)})
+            for other in [other for other in latest if losses[other] > min(losses.values()) / (1 - _LEAST_GAIN)]:
+                del latest[other]
+        return losses[key]
+
+    if every:
+        best = min(({axis: value} for axis in axes for value in axes[axis].values), key=loss)
+    else:
+        best = _climb(axes, loss)
+    return best, latest[tuple(best.values())], trials
+
+
+def untuned(method: Method, wide: bool, rows: int) -> Pilot:
+    """For a matrix with too few cells to hide: the first model, at the start of its grid."""
+    name = _models(method, wide)[0]
+    settings = {axis: grid.start for axis, grid in _grids(method, {}, name).items()}
+    nothing = Validation(np.empty(0), np.empty(0), np.empty(0), np.empty(0, np.int64))
+    return Pilot(Choice(wide, {name: settings}, {name: 1.0}), Calibration(), nothing, rows)
+
+
+def tune(z: np.ndarray, offsets: np.ndarray, method: Method, wide: bool) -> Pilot:
+    """`offsets` are the features' means in their standard deviations, which z has had taken off."""
+    folds = make_folds(z, offsets, method, wide) if z.size else []
+    if sum(fold.truth.size for fold in folds) < _FEWEST_CELLS:
+        return untuned(method, wide, len(z))
+    scorer = _Scorer(folds)
+    names = _models(method, wide)
+    has_twins = method.kind == "auto" or (method.kind == "lasso" and not method.penalties)
+    settings: dict[str, Settings] = {}
+    predictions: list[dict[str, Prediction]] = [{} for _ in folds]
+    values: dict[str, np.ndarray] = {}
+    trials, guide = {}, {"dense": 1.0}
+    for name in names:
+        axes = _grids(method, settings, name)
+        settings[name], best, trials[name] = _tune_model(name, axes, scorer, bool(method.penalties), not settings)
+        values[name] = scorer.gather(best).values
+        if wide and name == "sparse":
+            guide = scorer.blend(values)[0]
+        for fold, known, prediction in zip(folds, predictions, best, strict=True):
+            known[name] = prediction
+            if has_twins and (name == names[0] or (wide and name == "sparse")):
+                fold.bench.adopt(name, settings[name], guide)
+
+    weights = scorer.pruned_blend(values) if len(names) > 1 else {names[0]: 1.0}
+    blended = [combine(known, weights, fold.held.size) for fold, known in zip(folds, predictions, strict=True)]
+    final, twins = scorer.gather(blended), False
+    if has_twins:
+        pairs = zip(folds, blended, strict=True)
+        corrected = scorer.gather([fold.bench.twins().correct(fold.z, fills) for fold, fills in pairs])
+        if twins := scorer.loss(corrected.values) <= scorer.loss(final.values):
+            final = corrected
+    needed = {names[0], *weights}
+    if wide and "weighted_ridge" in weights and guide["sparse"] > 0:
+        needed.add("sparse")
+    guide = guide if wide and "sparse" in needed else {"dense": 1.0}
+    choice = Choice(wide, {name: settings[name] for name in names if name in needed}, weights, guide, twins)
+
+    errors = final.values - scorer.target
+    calibration = Calibration.fit(errors, final.variances)
+    kept = slice(None, None, -(-errors.size // _KEPT_CELLS))
+    feature = np.concatenate([fold.feature for fold in folds])
+    columns = scorer.truth, scorer.truth + errors, calibration.standard_error(final.variances), feature
+    validation = Validation(*(column[kept].copy() for column in columns))
+    scores = scorer.error(final.values), scorer.error(np.zeros(errors.size))
+    return Pilot(choice, calibration, validation, len(z), errors.size, *scores, trials)
