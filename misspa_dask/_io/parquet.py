@@ -28,7 +28,7 @@ from misspa_dask._io.tables.layout import (
     choose_columns,
     counted,
     distinct,
-    is_identifier,
+    identifiers,
     listed,
     refuse_options,
     shown,
@@ -123,9 +123,7 @@ class ParquetDocument(Document):
         index = (self._schema.pandas_metadata or {}).get("index_columns", [])
         index = [name for name in [stored.label, *index] if name in names]
         numeric = np.array([_is_numeric(kind) for kind in types])
-        named = np.array(
-            [is_identifier(name, at == 0 and not index, samples_in) for at, name in enumerate(names)]
-        )
+        named = identifiers(names, None if index or pa.types.is_floating(types[0]) else 0, samples_in)
         kept = np.isin(names, [*index, *stored.note_positions])
         self._data = choose_columns(names, numeric & ~named & ~kept, options, self._name)
         for column in np.flatnonzero(self._data & ~numeric):

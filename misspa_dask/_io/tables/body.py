@@ -20,7 +20,7 @@ class Body:
         layout, filled, widths = self._layout, rows.filled(), rows.widths
         width = len(layout.names)
         below = rows.lines > layout.last_line
-        taken, is_break = below & (filled > 0), filled == 0
+        taken, is_break = below & (filled > 0) & (rows.lines != layout.summary_line), filled == 0
         if self._has_ended:
             self._refuse_more(rows, taken)
         for index in np.flatnonzero(taken & ((filled == 1) | (widths != width))):
@@ -31,7 +31,7 @@ class Body:
                 break
             follows_break = is_break[index - 1] if index else self._follows_break
             is_prose = layout.form == PLAIN and width > 1 and " " in first
-            is_comment = first.startswith("#") and (widths[index] != width or is_prose)
+            is_comment = first.startswith(("#", "```")) and (widths[index] != width or is_prose)
             if is_comment or (is_prose and follows_break and filled[index] == 1 and len(first) > 15):
                 taken[index], is_break[index] = False, True
                 self._asides.append(int(rows.lines[index]))

@@ -92,30 +92,31 @@ class _Axis:
 
 def _axes(matrix: LabelledMatrix) -> tuple[_Axis, _Axis]:
     arrangement = Arrangement.of(matrix)
-    # Zarr and NetCDF take no slash in a name.
-    originals = {
-        name.replace("/", "_"): name for name in [*arrangement.note_positions, *arrangement.note_rows]
-    }
+    known = [*arrangement.note_positions, *arrangement.note_rows]
+    # Zarr and NetCDF take no slash in a name, and number one that a dimension or the matrix has.
+    originals = {name.replace("/", "_") + number: name for number in ("_2", "") for name in known}
 
     def axis(kind: str, size: int, labels: np.ndarray | None, notes: Mapping[str, np.ndarray]) -> _Axis:
-        kept = {originals.get(name, name): np.asarray(cells) for name, cells in notes.items()}
+        kept = {name: np.asarray(cells) for name, cells in notes.items()}
         if labels is not None:
             labels = np.asarray(labels)
             # A coordinate is listed among the annotations of its own dimension.
             kept = {
                 name: cells
                 for name, cells in kept.items()
-                if name in originals.values()
-                or cells.dtype != labels.dtype
-                or not np.array_equal(cells, labels)
+                if (name in known and name != kind) or not _are_same(cells, labels)
             }
-        return _Axis(kind, size, labels, kept)
+        return _Axis(kind, size, labels, {originals.get(name, name): cells for name, cells in kept.items()})
 
     samples, features = matrix.values.shape
     return (
         axis("sample", samples, matrix.samples, matrix.sample_notes),
         axis("feature", features, matrix.features, matrix.feature_notes),
     )
+
+
+def _are_same(first: np.ndarray, second: np.ndarray) -> bool:
+    return first.dtype == second.dtype and np.array_equal(first, second)
 
 
 def _warn_of_loss(names: list[str], form: str) -> None:

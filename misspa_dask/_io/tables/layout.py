@@ -11,13 +11,17 @@ import numpy as np
 from misspa_dask._errors import MisspaError
 from misspa_dask._io.document import ReadOptions
 
-_IDENTIFIER = re.compile(r"(?i:(.*[\W_])?id)|.*[a-z]I[Dd]|(?i:chr|chrom|chromosome)")
-_FIRST_IDENTIFIER = re.compile(
-    r"(sample|patient|subject|participant|mouse|animal|specimen|individual|gene|probe|feature|protein|row)s?"
-    r"[\W_]?(id|name|number|no|nr)?s?\.?|id_ref|name|idx|index|seqn|unnamed: 0|#",
-    re.IGNORECASE,
+PLAIN = "table"
+FIRST_IDENTIFIER = re.compile(
+    r"(?i:(sample|patient|subject|participant|mouse|animal|specimen|individual|gene|probe|feature|protein|row)"
+    r"s?[\W_]?(id|name|number|no|nr)?s?\.?|id|id_ref|name|idx|index|seqn|unnamed: 0|#|nr\.?)|No\.?"
 )
-_FEATURE_NOTE = re.compile(r"pos|position|start|end|m/?\.?z|rt|wavelength|ppm", re.IGNORECASE)
+"""Names that mark a first column as labels. Further right, `protein` may well be a measurement."""
+
+_CHROMOSOME = re.compile(r"#?(chr|chrom|chromosome|contig)", re.IGNORECASE)
+_IDENTIFIER = re.compile(r"(?i:(.*[\W_])?(id|date))|.*[a-z]I[Dd]")
+_POSITION = re.compile(r"pos|position|start|end|stop|length", re.IGNORECASE)
+_PEAK = re.compile(r"m/?\.?z|rt|wavelength|ppm", re.IGNORECASE)
 
 
 @dataclass
@@ -42,20 +46,28 @@ class Layout:
     """The format's own marks for a gap."""
     declared_rows: int | None = None
     end_marker: str | None = None
+    summary_line: int | None = None
+    """A last row that holds the sums or means of the others."""
     remarks: list[str] = field(default_factory=list)
 
     def title(self, column: int) -> str:
         return self.names[column] or f"column {column + 1}"
 
 
-PLAIN = "table"
+def identifiers(names: Sequence[str], first: int | None, samples_in: str) -> np.ndarray:
+    """Which columns' names say that they identify or place the rows, even if they hold numbers.
 
-
-def is_identifier(name: str, first: bool, samples_in: str) -> bool:
-    """Whether a column's name says that it identifies or places the rows, even if it holds numbers."""
-    if _IDENTIFIER.fullmatch(name) or (first and _FIRST_IDENTIFIER.fullmatch(name)):
-        return True
-    return samples_in == "columns" and bool(_FEATURE_NOTE.fullmatch(name))
+    `first` is the table's first column, unless its values have fractions.
+    """
+    found = np.array([bool(_IDENTIFIER.fullmatch(name)) for name in names])
+    if first is not None:
+        found[first] |= bool(FIRST_IDENTIFIER.fullmatch(names[first]))
+    leading = list(enumerate(names[:12]))
+    is_genomic = any(_CHROMOSOME.fullmatch(name) for _, name in leading)
+    for index, name in leading:
+        is_place = _CHROMOSOME.fullmatch(name) or (is_genomic and _POSITION.fullmatch(name))
+        found[index] |= bool(is_place or (samples_in == "columns" and index < 4 and _PEAK.fullmatch(name)))
+    return found
 
 
 def choose_columns(names: Sequence[str], data: np.ndarray, options: ReadOptions, where: str) -> np.ndarray:

@@ -12,13 +12,14 @@ import pyarrow.compute as pc
 from misspa_dask._errors import MisspaError
 from misspa_dask._io.document import ReadOptions
 from misspa_dask._io.tables.grid import TEXT, Grid, Head, Row
-from misspa_dask._io.tables.layout import PLAIN, Layout, counted, find, is_identifier, listed
+from misspa_dask._io.tables.layout import FIRST_IDENTIFIER, PLAIN, Layout, counted, find, identifiers, listed
 from misspa_dask._io.tables.numbers import EMPTY, GAP, NUMBER, WORD, NumberReader, kinds, matches
 
 _SAMPLE_ROWS = 300
 _SAMPLE_CELLS = 300_000
 _BELOW_LIMIT = r"(?i)^([<≤]\s*[\d.,]+|[<>≤≥]?\s*([lu]?lo[dq]|bdl|blq|bql|dl))$"
 _STAND_IN = rf"{_BELOW_LIMIT}|^[<>≤≥]|^(n\.?d\.?|[-.?*]+|#[a-z/0]+[!?])$"
+_DRESSED_NUMBER = r"^[(\[~≈$€£]?\s*[+-]?[\d.,]*\d\s*([)\]%*€-]|\s\S{1,8})?$"
 _NOTE_ROW = re.compile(r"label|class|group|units?", re.IGNORECASE)
 
 
@@ -38,12 +39,16 @@ def is_text(cells: pa.Array, missing_values: Sequence[str], first: bool) -> bool
     words, numbers = cells.filter(classes == WORD), int((classes == NUMBER).sum())
     if not numbers:
         return not matches(words, _BELOW_LIMIT).all()
-    names = words.filter(~matches(words, _STAND_IN))
+    names = words.filter(~matches(words, f"{_STAND_IN}|{_DRESSED_NUMBER}"))
     numbers += len(words) - len(names)
     variety = pc.count_distinct(names).as_py()
-    return (len(names) > numbers and variety > 2) or (
-        first and len(names) >= numbers and variety == len(names)
-    )
+    # Names that happen to be numbers are few, and seldom have fractions.
+    odds = 10 if _has_fractions(cells.filter(classes == NUMBER)) else 1 if first else 3
+    return len(names) >= odds * numbers and (variety > 2 or (first and variety == len(names)))
+
+
+def _has_fractions(numbers: pa.Array) -> bool:
+    return bool(matches(numbers, r"[.,]\d*[1-9]").any())
 
 
 def plain_layout(head: Head, options: ReadOptions) -> Layout:
@@ -100,9 +105,9 @@ def _survey(head: Head, options: ReadOptions) -> tuple[list[_Line], np.ndarray]:
         np.cumsum([len(row.cells) for row in rows[:-1]], dtype=int),
     )
     full = np.array([row for row in classes if len(row) == width])
-    lower = full[len(full) // 2 :]
-    numbers = (lower == NUMBER).sum(axis=0)
-    numeric = (numbers > 0) & (numbers >= (lower == WORD).sum(axis=0))
+    numeric = np.zeros(width, bool)
+    for part in (full[len(full) // 2 :], full):
+        numeric |= (part == NUMBER).sum(axis=0) >= np.maximum((part == WORD).sum(axis=0), 1)
     if not numeric.any():
         numeric = (full == NUMBER).any(axis=0)
     ends_empty = bool((full[:, -1] == EMPTY).all())
@@ -115,7 +120,7 @@ def _align(row: Row, classes: np.ndarray, width: int, ends_empty: bool) -> _Line
         return _Line(row, row.cells[:width], classes[:width])
     if len(classes) != width - 1:
         return _Line(row, None, classes)
-    if ends_empty:
+    if ends_empty and classes[-1] != EMPTY:
         return _Line(row, pa.concat_arrays([row.cells, nothing]), np.append(classes, EMPTY))
     # R gives no name to the column of row names.
     return _Line(row, pa.concat_arrays([nothing, row.cells]), np.append(EMPTY, classes), is_short=True)
@@ -200,14 +205,15 @@ def _is_numeric_header(lines: list[_Line], numeric: np.ndarray) -> bool | None:
     if not body:
         return False
     labels = [column for column in np.flatnonzero(~numeric) if body[-1].kinds[column] == WORD]
-    if any(is_identifier(texts[column], True, "rows") for column in labels):
+    if any(FIRST_IDENTIFIER.fullmatch(texts[column]) for column in labels):
         return True
     is_corner = np.arange(len(numeric)) == 0
     if top.kinds[0] == EMPTY and all(line.kinds[0] != EMPTY for line in body):
         numeric = numeric & ~is_corner
-        if not labels and not _counts_up(np.array([_values(line, is_corner)[0] for line in body])):
-            return None if _is_monotonic(_values(top, numeric)) else False
-        return True
+        if labels or _counts_up(np.array([_values(line, is_corner)[0] for line in body])):
+            return True
+        names = _values(top, numeric)
+        return None if _is_monotonic(names) and (len(names) > 4 or (names == names.round()).all()) else False
     values, rest = _values(top, numeric), np.array([_values(line, numeric) for line in body])
     if np.isnan(values).any() or len(set(values)) < len(values):
         return False
@@ -217,11 +223,8 @@ def _is_numeric_header(lines: list[_Line], numeric: np.ndarray) -> bool | None:
     whole = (values % 1 == 0).all() and np.mean(np.nan_to_num(rest, posinf=0, neginf=0) % 1 != 0) > 0.5
     if _is_monotonic(values) and ((whole and len(values) > 2) or (len(values) > 7 and not others_sorted)):
         return True
-    return (
-        None
-        if labels or (len(values) > 1 and (whole or (_counts_up(values) and not others_sorted)))
-        else False
-    )
+    stands_out = len(values) > 1 and (whole or (_counts_up(values) and not others_sorted))
+    return None if labels or stands_out else False
 
 
 def _values(line: _Line, columns: np.ndarray) -> np.ndarray:
@@ -234,7 +237,7 @@ def _is_monotonic(values: np.ndarray) -> bool:
 
 
 def _counts_up(values: np.ndarray) -> bool:
-    return bool((values[1:] == values[:-1] + 1).all())
+    return bool(values[0] in (0, 1) and (values[1:] == values[:-1] + 1).all())
 
 
 def _shape(text: str) -> str:
@@ -243,7 +246,7 @@ def _shape(text: str) -> str:
 
 def _note_rows(lines: list[_Line], numeric: np.ndarray, options: ReadOptions) -> list[_Line]:
     """The rows right beneath the header that give each column a class or a unit."""
-    notes = []
+    notes, has_labels = [], any(line.kinds[0] == WORD for line in lines)
     for line in lines[:-1]:
         if len(line.row.cells) != len(numeric) or not numeric.any():
             break
@@ -251,6 +254,9 @@ def _note_rows(lines: list[_Line], numeric: np.ndarray, options: ReadOptions) ->
         is_known = bool(_NOTE_ROW.fullmatch(name))
         is_wordy = not (own == NUMBER).any() and (own == GAP).mean() < 0.5
         is_wordy = is_wordy and _words(line, numeric) >= (1 if is_known or not name else 2)
+        # A row without the name that the next one has is no sample, so dashes there stand for no unit.
+        is_nameless = has_labels and not name and (own == WORD).any()
+        is_wordy = is_wordy or bool(is_nameless and not (own == NUMBER).any())
         is_chosen = name and name in options.exclude
         if not (is_wordy or is_chosen or (is_known and options.samples_in == "columns")):
             break
@@ -274,9 +280,10 @@ def _judge_columns(
     if not has_header:
         unused[:-1] = False
     first = int(np.argmin(unused))
-    named = np.array([is_identifier(name, index == first, samples_in) for index, name in enumerate(names)])
-    named[first] |= has_header and unnamed[first]
     digits = column(first).filter(classes[:, first] == NUMBER)
+    is_measured = _has_fractions(digits) and not (classes[:, first] == WORD).any()
+    named = identifiers(names, None if is_measured else first, samples_in)
+    named[first] |= has_header and unnamed[first]
     named[first] |= matches(digits, r"^0\d+$").any() and matches(digits, r"^\d+$").all()
     text = np.zeros(width, bool)
     for index in np.flatnonzero((classes == WORD).any(axis=0)).tolist():
@@ -285,11 +292,12 @@ def _judge_columns(
     unique = [
         index for index in np.flatnonzero(text)[:20].tolist() if len(column(index).unique()) == len(body)
     ]
+    unique.sort(key=lambda index: not FIRST_IDENTIFIER.fullmatch(names[index]))
     if has_header and unnamed[first]:
         candidates = [first]
     elif named[first] or first in excluded:
         # A running number is a poorer name than the text beside it.
         candidates = [first + 1] if not text[first] and first + 1 in unique else [first]
     else:
-        candidates = [first] if text[first] else [*unique, *np.flatnonzero(named)]
+        candidates = [first] if text[first] else unique
     return ~(named | text | unused), ~named, int(candidates[0]) if candidates else None

@@ -158,4 +158,5 @@ def _edit_sheet(content: bytes, edits: Iterator[Edit], file: IO[bytes]) -> None:
 def _number_cell(row: _Row, column: int, text: str, style: str | None) -> bytes:
     styled = f' s="{int(style)}"' if style else ""
     value = f"<{row.prefix}v>{text}</{row.prefix}v>" if text else ""
-    return f'<{row.prefix}c r="{get_column_letter(column + 1)}{row.line}"{styled}>{value}</{row.prefix}c>'.encode()
+    place = f"{get_column_letter(column + 1)}{row.line}"
+    return f'<{row.prefix}c r="{place}"{styled}>{value}</{row.prefix}c>'.encode()

@@ -1,5 +1,6 @@
 """A grid read by its layout: the one model beneath every text format and workbook."""
 
+import re
 import shlex
 from collections.abc import Iterator
 from contextlib import closing
@@ -31,6 +32,8 @@ from misspa_dask._io.tables.numbers import NUMBER, WORD, NumberReader, is_ambigu
 from misspa_dask._io.tables.plain_layout import is_text, plain_layout
 from misspa_dask._io.tables.scratch import Scratch, Spool
 
+_SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
+
 
 class Table:
     """The matrix of a grid, and the way from each of its values back to its cell."""
@@ -42,7 +45,7 @@ class Table:
         self._guessed = np.zeros_like(layout.data) if layout.guessed is None else layout.guessed
         self._flaws: list[str] = []
         while (matrix := self._read()) is None:
-            continue  # a column has changed its part, which each does twice at most
+            continue  # a column or the last row has changed its part, which each does twice at most
         self.matrix = matrix
 
     def locate(self, rows: Rows, body: Body) -> np.ndarray:
@@ -74,15 +77,15 @@ class Table:
         self.numbers = NumberReader(self._missing_values, self._options.decimal, grid.separator)
         spool = Spool(grid.length, max(len(columns), 1), np.dtype(np.float64), self._scratch)
         notes, body = _Notes(self._scratch), Body(grid, layout)
-        observed = np.zeros(len(columns), bool)
+        tally = _Tally(len(columns))
         for rows in grid.blocks():
             selected = body.select(rows)
             places = rows.places(selected, columns)
             values, strays = self.values(rows, places)
             if strays.size:
-                self._settle_strays(rows, selected, places, strays, observed)
+                self._settle_strays(rows, selected, places, strays, tally.counts > 0)
                 return None
-            observed |= ~np.isnan(values).all(axis=0)
+            tally.add(values, rows.lines[selected])
             spool.append(values)
             notes.append(rows.cells.take(rows.places(selected, others).T.ravel()), len(selected))
             if rows.lines[0] > 1:
@@ -98,6 +101,16 @@ class Table:
                 f"{grid.name} has no column of numbers to fill; its columns are {listed(layout.names)}. "
                 "Check --columns and --exclude, or give the separator with --separator."
             )
+        name = texts[layout.label][-1].as_py() if layout.label in texts else ""
+        if (
+            layout.form == PLAIN
+            and not layout.summary_line
+            and _SUMMARY.fullmatch(name)
+            and tally.ends_in_summary()
+        ):
+            layout.summary_line = tally.last_line
+            layout.remarks.append(f"The last row, {name!r}, sums up the others. It is kept and not filled.")
+            return None
         spool.end_strip()
         self._flaws += body.remarks()
         return self._label(spool, texts)
@@ -222,6 +235,31 @@ def _find_layout(grid: Grid, file_name: str, options: ReadOptions) -> Layout:
         layout.guessed &= ~matching(layout.names, options.exclude, grid.name) & (not options.columns)
     layout.samples_in = options.samples_in or layout.samples_in
     return layout
+
+
+class _Tally:
+    """The count and the sum of each column so far, and the last row."""
+
+    def __init__(self, width: int) -> None:
+        self.counts, self._sums, self._last = np.zeros(width, np.int64), np.zeros(width), np.zeros(width)
+        self.last_line = 0
+
+    def add(self, values: np.ndarray, lines: np.ndarray) -> None:
+        observed = np.isfinite(values)
+        self.counts += observed.sum(axis=0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._sums += values.sum(axis=0, where=observed)
+        if len(values):
+            self._last, self.last_line = values[-1].copy(), int(lines[-1])
+
+    def ends_in_summary(self) -> bool:
+        given = np.isfinite(self._last) & (self.counts > 1)
+        last = self._last[given]
+        sums = self._sums[given] - last
+        agrees = np.isclose(last, sums, rtol=0.01) | np.isclose(
+            last, sums / (self.counts[given] - 1), rtol=0.01
+        )
+        return bool(agrees.sum() > len(agrees) / 2)
 
 
 class _Notes:
