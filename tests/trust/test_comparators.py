@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from sklearn.covariance import graphical_lasso
 from sklearn.metrics.pairwise import nan_euclidean_distances
 
 from misspa_dask._errors import MisspaWarning
@@ -63,7 +64,7 @@ def test_miss_glasso_is_stationary_for_the_penalised_observed_likelihood(n, p, p
     values = gappy(n, p)
     start = miss_glasso.start(values, assume_centered)
     fit = miss_glasso.miss_glasso(
-        values, penalty, start, assume_centered=assume_centered, tol=1e-14, gap=1e-8
+        values, penalty, start, assume_centered=assume_centered, tol=1e-14, gap=1e-10
     )
     precision = fit.precision
     # The gradient of -2/n log-likelihood, from each sample's marginal density and not from an E-step.
@@ -77,18 +78,26 @@ def test_miss_glasso_is_stationary_for_the_penalised_observed_likelihood(n, p, p
         by_mean[o] += score / n
         np.testing.assert_allclose(filled, fit.mean + covariance[:, o] @ score, atol=1e-5)
     gradient = -covariance @ by_covariance @ covariance
-    active = precision != 0
+    active = np.abs(precision) > 1e-5
     assert 0 < active.sum() < p * p
     np.testing.assert_allclose(gradient[active], -penalty * np.sign(precision[active]), atol=1e-4)
     assert np.abs(gradient[~active]).max() <= penalty + 1e-4
     np.testing.assert_allclose(fit.mean if assume_centered else by_mean, 0, atol=1e-5)
 
 
-def test_the_second_solver_is_optimal_where_features_are_strongly_correlated():
+def test_on_complete_data_miss_glasso_is_scikit_learns_graphical_lasso():
+    values = gappy(80, 8, missing=0)
+    fit = miss_glasso.miss_glasso(values, 0.1, miss_glasso.start(values, False), gap=1e-8)
+    loaded = np.cov(values.T, bias=True) + 0.1 * np.eye(8)
+    expected = graphical_lasso(loaded, 0.1, tol=1e-9, enet_tol=1e-12)[1]
+    np.testing.assert_allclose(fit.precision, expected, atol=1e-4)
+
+
+def test_the_m_step_is_optimal_where_features_are_strongly_correlated():
     rng = np.random.default_rng(0)
     values = rng.normal(size=(20, 1)) + 0.1 * rng.normal(size=(20, 30))
     covariance, penalty = np.corrcoef(values.T) + 0.02 * np.eye(30), 0.02
-    precision = miss_glasso.by_splitting(covariance, penalty, 1e-8, np.eye(30))
+    precision = miss_glasso.graphical_lasso_from(np.eye(30), covariance, penalty, 1e-8)
     gradient = np.linalg.inv(precision) - covariance
     active = (np.abs(precision) > 1e-3) & ~np.eye(30, dtype=bool)
     np.testing.assert_allclose(gradient[active], penalty * np.sign(precision[active]), atol=1e-4)

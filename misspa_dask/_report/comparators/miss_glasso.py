@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,9 @@ from scipy.sparse.csgraph import connected_components
 from sklearn.covariance import graphical_lasso
 from sklearn.exceptions import ConvergenceWarning
 
-from misspa_dask._errors import MisspaWarning
+from misspa_dask._errors import MisspaError, MisspaWarning
+
+_MOST_STEPS = 500
 
 
 class Expectation(NamedTuple):
@@ -44,7 +47,7 @@ def miss_glasso(
     It stops by the paper's rule, when the squared change of the filled matrix is at most `tol` times
     its squared norm. `gap` is the duality gap, per feature, to which each M-step is solved.
     """
-    change = np.inf
+    change, finest = np.inf, gap / 100
     for _ in range(max_iter):
         precision = _maximise(expectation, penalty, gap)
         before, expectation = expectation, _expect(values, expectation.mean, precision, assume_centered)
@@ -52,7 +55,7 @@ def miss_glasso(
         if change <= tol * np.sum(expectation.filled**2):
             return expectation
         if change > 0.9 * earlier:  # What still moves may be the error of the M-steps.
-            gap = max(gap / 10, 1e-8)
+            gap = max(gap / 10, finest)
     message = f"MissGLasso had not converged after {max_iter} cycles at penalty {penalty:.3g}."
     warnings.warn(message, MisspaWarning, stacklevel=2)
     return expectation
@@ -99,31 +102,40 @@ def _maximise(expectation: Expectation, penalty: float, gap: float) -> np.ndarra
     _, component = connected_components(np.abs(loaded) > penalty, directed=False)
     for label in np.flatnonzero(np.bincount(component) > 1):
         block = np.ix_(component == label, component == label)
-        try:
-            precision[block] = _by_coordinates(loaded[block], penalty, gap)
-        except (FloatingPointError, np.linalg.LinAlgError):
-            # On strongly correlated features scikit-learn gives up, at an iterate that is not
-            # definite. The problem is strictly convex, so another solver finds the same solution.
-            precision[block] = by_splitting(loaded[block], penalty, gap, expectation.precision[block])
+        guess = expectation.precision[block]
+        if np.count_nonzero(guess) == len(guess):
+            guess = _first_guess(loaded[block], penalty, gap)
+        precision[block] = graphical_lasso_from(guess, loaded[block], penalty, gap)
     return precision
 
 
-def _by_coordinates(covariance: np.ndarray, penalty: float, gap: float) -> np.ndarray:
-    with warnings.catch_warnings():
-        # An inexact M-step is made good by the next, and it is EM's convergence that is checked.
+def _first_guess(covariance: np.ndarray, penalty: float, gap: float) -> np.ndarray:
+    """scikit-learn's solution, unless it is worse than the diagonal one.
+
+    That solver takes no warm start, and with more features than samples it may raise or stop at a
+    matrix that is not definite. So it only begins the work.
+    """
+    guesses = [np.diag(1 / np.diag(covariance))]
+    with warnings.catch_warnings(), suppress(FloatingPointError, np.linalg.LinAlgError):
         warnings.simplefilter("ignore", ConvergenceWarning)
-        _, precision = graphical_lasso(covariance, penalty, tol=gap * len(covariance), enet_tol=1e-8)
-    np.linalg.cholesky(precision)  # Raises unless it is definite.
-    return precision
+        _, solution = graphical_lasso(covariance, penalty, tol=gap * len(covariance), max_iter=5)
+        np.linalg.cholesky(solution)
+        guesses.append(solution)
+    bound = penalty * (1 - np.eye(len(covariance)))
+    return min(
+        guesses, key=lambda x: np.vdot(covariance, x) + np.vdot(bound, abs(x)) - np.linalg.slogdet(x)[1]
+    )
 
 
-def by_splitting(covariance: np.ndarray, penalty: float, gap: float, precision: np.ndarray) -> np.ndarray:
-    """The graphical lasso by ADMM (Boyd et al., 2011), from `precision`. Every iterate is definite."""
+def graphical_lasso_from(
+    precision: np.ndarray, covariance: np.ndarray, penalty: float, gap: float
+) -> np.ndarray:
+    """ADMM (Boyd et al., 2011), until the duality gap is small. Every iterate is definite."""
     bound = penalty * (1 - np.eye(len(covariance)))
     # Any weight converges; this one took the fewest steps for penalties from 0.01 to 0.1.
     weight = 30 * np.sqrt(penalty**3 * np.diag(covariance).mean())
     sparse, dual = precision, np.clip(np.linalg.inv(precision) - covariance, -bound, bound)
-    for _ in range(2000):
+    for _ in range(_MOST_STEPS):
         spectrum, vectors = np.linalg.eigh(weight * sparse - dual - covariance)
         spectrum = (spectrum + np.sqrt(spectrum**2 + 4 * weight)) / (2 * weight)
         precision = (vectors * spectrum) @ vectors.T
@@ -133,5 +145,7 @@ def by_splitting(covariance: np.ndarray, penalty: float, gap: float, precision: 
         primal = np.vdot(covariance, precision) + np.vdot(bound, np.abs(precision)) - np.log(spectrum).sum()
         sign, logarithm = np.linalg.slogdet(covariance + dual)
         if sign > 0 and primal - logarithm - len(covariance) <= gap * len(covariance):
-            break
-    return precision
+            return precision
+    raise MisspaError(
+        f"The graphical lasso did not converge in {_MOST_STEPS} steps at penalty {penalty:.3g}."
+    )
