@@ -40,7 +40,7 @@ _BINARY = {
     ".h5ad": "h5ad",
     ".zarr": "zarr",
 }
-_CONTAINERS = ("zarr", "netcdf", "h5ad")
+CONTAINERS = ("zarr", "netcdf", "h5ad")
 """The formats that hold further outputs as variables or layers."""
 _ENDINGS = {**_TEXT, **{f"{ending}.gz": form for ending, form in _TEXT.items()}, **_BINARY}
 
@@ -160,7 +160,7 @@ def output_paths(
 ) -> list[str]:
     """Return the target, and the files or stores beside it that will hold further outputs."""
     form = _conversion(document, target)
-    if (form or document.format) not in _CONTAINERS:
+    if (form or document.format) not in CONTAINERS:
         return [target, *sibling_names(target, standard_error, mask, draws)]
     from misspa_dask._io.stores.zarr_input import ZarrArray, further_store
 
@@ -179,7 +179,7 @@ def write_document(document: Document, target: str, results: Sequence[Filled], o
         from misspa_dask._io.anndata import write_h5ad
 
         write_h5ad(target, document.matrices[0], results[0], options, document.scratch)
-    elif form in _CONTAINERS:
+    elif form in CONTAINERS:
         _write_dataset(form, document, target, results, options)
     else:
         _write_table(form, document, target, results, options)

@@ -24,6 +24,8 @@ GOOD = "id,a,b\n" + "".join(f"s{row},{row}.5,2\n" for row in range(5))
         (GOOD.replace(",2\n", ",<LOD\n"), r"line 2, column 3.*--missing-value"),
         (GOOD.replace(",2\n", ",ND\n", 4), r"line 2, column 3.*--missing-value ND"),
         (GOOD.replace(",2\n", ",failed\n", 4), r"line 2, column 3.*--missing-value failed"),
+        (GOOD.replace("0.5,2", "lost,failed"), r"line 2, column 2.*--missing-value lost"),
+        (GOOD.replace("s0,0.5,2", "blank,failed,failed"), r"line 2, column 2.*--missing-value failed"),
         (GOOD.replace("2.5", "-"), r"line 4, column 2.*--missing-value=-\."),
         ("id,a,b\nw,(1.5),1\nx,(2.5),2\ny,(3.5),3\nz,4,4\n", r"line 2, column 2"),
         ("a,b\n1.5,2\noops,3\n2.5,4\n", r"line 3, column 1.*'oops'"),

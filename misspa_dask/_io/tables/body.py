@@ -82,7 +82,10 @@ class Body:
     def remarks(self) -> list[str]:
         remarks = []
         if self._empty_inside and self._layout.label is None:
-            remarks.append(f"{counted(self._empty_inside, 'row')} with no value and no name kept as empty.")
+            remarks.append(
+                f"{counted(self._empty_inside, 'row')} with no value and no name kept empty. "
+                "If such a row is a sample to fill, write NA in one of its cells."
+            )
         if self._asides:
             remarks.append(
                 f"{counted(len(self._asides), self._grid.line_word)} of comment kept and not filled, "

@@ -54,7 +54,8 @@ class TextGrid(Grid):
                 if self.is_aligned:
                     lines = [_squeeze(line) for line in lines]
                 written, starts = _split(lines, self.separator), np.arange(len(lines))
-                cells, is_whole = _unquote(written.cells)
+                is_bare = _is_bare(lines, self.separator)
+                cells, is_whole = (written.cells, True) if is_bare else _unquote(written.cells)
                 if not is_whole:
                     written, starts = self._split_quoted(lines, text, first)
                     cells, _ = _unquote(written.cells)
@@ -105,6 +106,12 @@ def _split(lines: list[str], separator: str) -> Written:
     endings = [line[len(body) :] for line, body in zip(lines, bodies, strict=True)]
     rows = pc.split_pattern(pa.array(bodies, TEXT), separator)
     return Written(rows.flatten(), rows.offsets.to_numpy().astype(np.int64), pa.array(endings, TEXT))
+
+
+def _is_bare(lines: list[str], separator: str) -> bool:
+    """Whether no cell can have quotes or padding, which is far quicker to see than to remove them."""
+    text = "".join(lines)
+    return text.isascii() and not any(mark in text for mark in ' \t"' if mark != separator)
 
 
 def _unquote(written: pa.Array) -> tuple[pa.Array, bool]:

@@ -179,6 +179,8 @@ def _best_header(lines: list[_Line], dense: list[int], numeric: np.ndarray) -> i
         line = lines[index]
         if len(line.row.cells) == len(numeric) and (line.kinds[numeric] == NUMBER).mean() > 0.5:
             break
+        if _is_named_alike(line, lines[-1]):
+            break
         if index in dense and _words(line, numeric):
             if len(line.row.cells) == len(numeric) and (line.kinds[numeric] == NUMBER).any():
                 break
@@ -221,7 +223,9 @@ def _is_numeric_header(lines: list[_Line], numeric: np.ndarray) -> bool | None:
         return False
     others_sorted = np.mean([_is_monotonic(row) for row in rest]) > 0.5
     whole = (values % 1 == 0).all() and np.mean(np.nan_to_num(rest, posinf=0, neginf=0) % 1 != 0) > 0.5
-    if _is_monotonic(values) and ((whole and len(values) > 2) or (len(values) > 7 and not others_sorted)):
+    if _is_monotonic(values) and (
+        (whole and len(values) + len(labels) > 2) or (len(values) > 7 and not others_sorted)
+    ):
         return True
     stands_out = len(values) > 1 and (whole or (_counts_up(values) and not others_sorted))
     return None if labels or stands_out else False
@@ -244,6 +248,11 @@ def _shape(text: str) -> str:
     return re.sub(r"\d+", "0", text)
 
 
+def _is_named_alike(line: _Line, other: _Line) -> bool:
+    name = line.row.first
+    return "0" in _shape(name) and _shape(name) == _shape(other.row.first)
+
+
 def _note_rows(lines: list[_Line], numeric: np.ndarray, options: ReadOptions) -> list[_Line]:
     """The rows right beneath the header that give each column a class or a unit."""
     notes, has_labels = [], any(line.kinds[0] == WORD for line in lines)
@@ -253,7 +262,14 @@ def _note_rows(lines: list[_Line], numeric: np.ndarray, options: ReadOptions) ->
         own, name = line.kinds[numeric], line.row.first
         is_known = bool(_NOTE_ROW.fullmatch(name))
         is_wordy = not (own == NUMBER).any() and (own == GAP).mean() < 0.5
-        is_wordy = is_wordy and _words(line, numeric) >= (1 if is_known or not name else 2)
+        if is_known or not name:
+            is_wordy = is_wordy and _words(line, numeric) > 0
+        else:
+            # A sample that `failed` throughout is no annotation, and must be reported as stray words.
+            varies = len(line.row.cells.filter(numeric & (line.kinds == WORD)).unique()) > 1
+            is_wordy = (
+                is_wordy and varies and _words(line, numeric) > 1 and not _is_named_alike(line, lines[-1])
+            )
         # A row without the name that the next one has is no sample, so dashes there stand for no unit.
         is_nameless = has_labels and not name and (own == WORD).any()
         is_wordy = is_wordy or bool(is_nameless and not (own == NUMBER).any())

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import pyarrow as pa
 
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Source
@@ -170,6 +171,7 @@ class Spool:
             return whole.T if is_transposed else whole
         shape, chunks = (self._rows, self._shape[1]), (self._band, self.strip)
         self._array.resize(shape)
+        pa.default_memory_pool().release_unused()  # the workers that start next can use it
         if is_transposed:
             shape, chunks = shape[::-1], chunks[::-1]
         return ScratchSource(str(self._path), shape, self._dtype, chunks, is_transposed)

@@ -1,0 +1,79 @@
+"""Files as people saved them, against counts that were taken with pandas."""
+
+import gzip
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from misspa_dask._cli.main import main
+
+# samples, features, missing, the sum of the observed cells, and whether the user must name the orientation
+FILES = {
+    "GSE51280_series_matrix.txt.gz": (24, 123, 29, -12604.3, False),
+    "GSE285754_series_matrix.txt": (18, 757, 0, 6.90934e6, False),
+    "all_aml_train_v12.gct": (38, 7129, 0, 1.72777e8, False),
+    "p100_v13.gct": (96, 96, 1, -16065.2, False),
+    "Dunham2002.pcl": (16, 6694, 7983, 1137.09, False),
+    "spellman.cdt": (60, 97, 404, -187.09, False),
+    "maxquant_proteinGroups.txt": (36, 122, 2624, 3.48402e10, False),
+    "diann_report.pg_matrix.tsv": (40, 3502, 38166, 1.96100e9, False),
+    "r_write_table_exprs.tab": (10, 100, 0, 1.46611e6, True),
+    "r_write_table_semicolon_ST000291.csv": (45, 1541, 8190, 1.61263e12, True),
+    "r_write_csv2_metaboliteData.csv": (52, 154, 419, 1658.01, True),
+    "r_write_csv_DataValues_S013.csv": (39, 693, 3390, 1.00052e6, False),
+    "Data_Cortex_Nuclear.csv": (1080, 77, 1396, 55511.4, False),
+    "metaboanalyst_samples_in_columns.csv": (24, 1254, 0, 3.58019e11, True),
+    "metaboanalyst_human_cachexia.csv": (77, 63, 0, 1.68511e6, False),
+    "GastricCancer_NMR.xlsx": (140, 149, 1069, 7.66783e6, False),
+}
+
+
+def pieces(path):
+    """The file cut at every separator, with no regard for quotes; or every cell of a workbook."""
+    if path.suffix == ".xlsx":
+        sheets = pd.read_excel(path, sheet_name=None, header=None, keep_default_na=False)
+        return [cell for sheet in sheets.values() for cell in sheet.to_numpy().ravel()]
+    content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+    first = content.partition(b"\n")[0]
+    return re.split(rb"([\t;\r\n])" if b";" in first else rb"([\t,\r\n])", content)
+
+
+@pytest.mark.filterwarnings("ignore:Unknown extension")
+@pytest.mark.parametrize("name", FILES)
+def test_the_counts_are_right_and_only_gaps_change(files, shared, name):
+    samples, features, missing, total, is_turned = FILES[name]
+    path, options = shared / "files" / name, {"samples_in": "columns"} if is_turned else {}
+    values = files.open(path, **options).matrices[0].values
+    assert (*values.shape, np.isnan(values).sum()) == (samples, features, missing)
+    assert np.nansum(values) == pytest.approx(total, rel=1e-5)
+    output = files.fill(path, name, 7, **options)
+    changed = [new for old, new in zip(pieces(path), pieces(output), strict=True) if old != new]
+    assert len(changed) == missing
+    assert set(changed) <= {b"7", 7}
+    assert_array_equal(files.open(output, **options).matrices[0].values, np.nan_to_num(values, nan=7))
+
+
+def test_a_series_with_no_values_is_refused(shared, capsys):
+    assert main(["inspect", str(shared / "files/GSE99709_series_matrix.txt.gz")]) == 1
+    assert "holds no values" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("words", "counts"),
+    [
+        (["bcsd_obs_1999.nc"], [12, 2673, 7116]),
+        (["GastricCancer_NMR.xlsx", "--exclude", "Idx"], [140, 149, 1069]),
+        (
+            ["metaboanalyst_samples_in_columns.csv", "--samples-in=columns", "--missing-value=0"],
+            [24, 1254, 3812],
+        ),
+    ],
+)
+def test_inspect_gives_the_counts(shared, capsys, words, counts):
+    assert main(["inspect", str(shared / "files" / words[0]), "--json", *words[1:]]) == 0
+    for facts in json.loads(capsys.readouterr().out)["matrices"]:
+        assert [facts["samples"], facts["features"], facts["missing"]] == counts
