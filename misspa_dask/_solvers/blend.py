@@ -93,6 +93,8 @@ class Blend:
 class Bench(ABC):
     """One panel, to which models are fitted in turn. Each may start from those adopted before it."""
 
+    history: History
+
     @abstractmethod
     def trial(self, name: str, settings: Settings) -> Prediction:
         """Fit a model, and predict the panel's own gaps."""

@@ -67,7 +67,9 @@ class Share:
     """A count sketch of the fills. It keeps their distances, for the stopping rule, in a fixed size."""
 
     def __add__(self, other: "Share") -> "Share":
-        return Share(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
+        return Share(
+            *(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
 
     def scatter(self) -> np.ndarray:
         return self.gram + np.tril(self.gram, -1).T

@@ -36,7 +36,9 @@ class Fold:
 
     def scored(self, prediction: Prediction) -> Prediction:
         """The hidden cells' predictions, less the fold's means, in the units of the whole matrix."""
-        return Prediction(prediction.values[self.held] * self.stretch, prediction.variances[self.held] * self.stretch**2)
+        return Prediction(
+            prediction.values[self.held] * self.stretch, prediction.variances[self.held] * self.stretch**2
+        )
 
 
 def make_folds(z: np.ndarray, offsets: np.ndarray, method: Method, wide: bool) -> list[Fold]:
@@ -51,7 +53,11 @@ def make_folds(z: np.ndarray, offsets: np.ndarray, method: Method, wide: bool) -
     lots = (uniform((method.seed, _HOLDOUT), np.arange(n), np.arange(p)) / _SHARE).astype(np.uint8)
     wanted = min(int(np.ceil(_ENOUGH_CELLS / max(_SHARE * eligible.sum(), 1))), _MOST_FOLDS)
     # Trials only have to rank settings, so they need not converge as far as the user's fit.
-    rough = replace(method, max_iter=min(method.max_iter, 20), tol=max(method.tol, 1e-4 if method.kind == "lasso" else 1e-2))
+    rough = replace(
+        method,
+        max_iter=min(method.max_iter, 20),
+        tol=max(method.tol, 1e-4 if method.kind == "lasso" else 1e-2),
+    )
     folds = []
     for lot in range(wanted):
         hidden = eligible & (lots == lot)
@@ -68,7 +74,9 @@ def make_folds(z: np.ndarray, offsets: np.ndarray, method: Method, wide: bool) -
         else:
             bench = TallBench(Resident(rest), rough)
         feature = np.nonzero(hidden)[1]
-        folds.append(Fold(bench, rest, hidden[np.isnan(rest)], z[hidden], feature, shift[feature], stretch[feature]))
+        folds.append(
+            Fold(bench, rest, hidden[np.isnan(rest)], z[hidden], feature, shift[feature], stretch[feature])
+        )
     return folds
 
 

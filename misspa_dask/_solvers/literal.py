@@ -53,7 +53,9 @@ def _total(patterns: Iterable[_Pattern]) -> Moments:
     return sum(shares, next(shares))
 
 
-def misspa_by_pattern(z: np.ndarray, ridge: float, leave_out: bool, schedule: Schedule) -> tuple[Moments, History]:
+def misspa_by_pattern(
+    z: np.ndarray, ridge: float, leave_out: bool, schedule: Schedule
+) -> tuple[Moments, History]:
     """Algorithm 1, with its own M-step (`leave_out`) or with M-Step2."""
     n, p = z.shape
     patterns = _patterns(z, schedule)

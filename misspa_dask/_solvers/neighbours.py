@@ -64,7 +64,11 @@ class References:
         nearest = nearest[:, : neighbours_needed(reach)]
         rows, count = nearest.shape
         weights = np.exp(-np.arange(count) / reach)
-        parts = np.tile(weights / weights.sum(), rows).astype(np.float32), nearest.ravel(), np.arange(rows + 1) * count
+        parts = (
+            np.tile(weights / weights.sum(), rows).astype(np.float32),
+            nearest.ravel(),
+            np.arange(rows + 1) * count,
+        )
         return csr_array(parts, shape=(rows, len(self.samples))) @ self.samples
 
 
@@ -81,7 +85,13 @@ class NeighbourCentred(Member):
 
     @classmethod
     def fit(
-        cls, sample: Resident, references: References, nearest: np.ndarray, reach: float, ridge: float, schedule: Schedule
+        cls,
+        sample: Resident,
+        references: References,
+        nearest: np.ndarray,
+        reach: float,
+        ridge: float,
+        schedule: Schedule,
     ) -> "NeighbourCentred":
         moments = misspa(Resident(sample.z - references.centres(nearest, reach)), ridge, schedule)[0]
         return cls(references, reach, Dense(*moments.parameters(False), ridge))
@@ -89,7 +99,9 @@ class NeighbourCentred(Member):
     def predict(self, z: np.ndarray, guess: np.ndarray) -> Prediction:
         gapped = np.isnan(z).any(axis=1)
         z = z[gapped]
-        return self.around(z, self.references.nearest(filled(z, guess), row_keys(z), neighbours_needed(self.reach)))
+        return self.around(
+            z, self.references.nearest(filled(z, guess), row_keys(z), neighbours_needed(self.reach))
+        )
 
     def around(self, z: np.ndarray, nearest: np.ndarray) -> Prediction:
         centres = self.references.centres(nearest, self.reach)

@@ -25,12 +25,12 @@ def for_all_rows(choice: Choice, method: Method, sample: int, n: int) -> Choice:
 
 
 def fit_panel(
-    rows: Rows,
     offsets: np.ndarray,
     method: Method,
     choice: Choice,
-    bootstrap: tuple[int, ...] | None = None,
-    start: Blend | None = None,
+    bootstrap: tuple[int, ...] | None,
+    start: Blend | None,
+    rows: Rows,
 ) -> Blend:
     """`start` is a model of the same rows, from which the cycles can begin."""
     if rows.shape[1] == 0:

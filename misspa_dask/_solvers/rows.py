@@ -72,7 +72,9 @@ class Resident(Rows):
     def shape(self) -> tuple[int, int]:  # type: ignore[override]
         return self.z.shape[0], self.z.shape[1]
 
-    def reduce(self, step: str, work: Callable[[Iterable[Batch]], Any], spans: list[range], phase: str) -> Any:
+    def reduce(
+        self, step: str, work: Callable[[Iterable[Batch]], Any], spans: list[range], phase: str
+    ) -> Any:
         rows = np.concatenate([np.arange(span.start, span.stop) for span in spans])
         parts = batch_spans(rows.size, self.shape[1])
         if rows.size == self.shape[0]:

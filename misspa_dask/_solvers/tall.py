@@ -28,7 +28,9 @@ def sample_size(p: int) -> int:
     return max(min(2**23 // max(p, 1), 8192), 3 * p)
 
 
-def _fit_neighbours(dense: Dense, settings: Settings, schedule: Schedule, sample: Resident) -> NeighbourCentred:
+def _fit_neighbours(
+    dense: Dense, settings: Settings, schedule: Schedule, sample: Resident
+) -> NeighbourCentred:
     references = References.of(sample.z, dense)
     nearest = references.nearest(references.samples, references.keys, neighbours_needed(settings["reach"]))
     return NeighbourCentred.fit(sample, references, nearest, settings["reach"], settings["ridge"], schedule)
@@ -94,11 +96,15 @@ class TallBench(Bench):
             return self._lasso(settings["penalty"])
         first, (n, p) = self._first, self.rows.shape
         if name == "sparse":
-            return Sparse.fit(first.mean, first.covariance, settings["penalty"], _SPARSE_TOL, CANDIDATES, None)
+            return Sparse.fit(
+                first.mean, first.covariance, settings["penalty"], _SPARSE_TOL, CANDIDATES, None
+            )
         if name == "weighted_ridge":
             return Linear.fit(first.mean, first.covariance, n, settings)
         assert isinstance(first, Dense)
-        return self.rows.on_sample(name, partial(_fit_neighbours, first, settings, self._deviations), sample_size(p))
+        return self.rows.on_sample(
+            name, partial(_fit_neighbours, first, settings, self._deviations), sample_size(p)
+        )
 
     @property
     def _deviations(self) -> Schedule:
@@ -118,7 +124,9 @@ class TallBench(Bench):
         if name == "neighbour_centred":
             references, nearest = self._neighbourhood
             reach, ridge = settings["reach"], settings["ridge"]
-            model = NeighbourCentred.fit(Resident(self._z), references, nearest, reach, ridge, self._deviations)
+            model = NeighbourCentred.fit(
+                Resident(self._z), references, nearest, reach, ridge, self._deviations
+            )
             return model.around(self._z, nearest)
         member = self._fit(name, settings)
         if name == "lasso" and self.method.literal:
@@ -146,7 +154,9 @@ class TallBench(Bench):
 class _WarmLasso:
     """The lasso's M-step, each started from the one before."""
 
-    def __init__(self, penalty: float, tol: float, max_predictors: int | None, betas: np.ndarray | None) -> None:
+    def __init__(
+        self, penalty: float, tol: float, max_predictors: int | None, betas: np.ndarray | None
+    ) -> None:
         self.options, self.betas = (penalty, tol, max_predictors), betas
 
     def __call__(self, mean: np.ndarray, covariance: np.ndarray) -> Lasso:

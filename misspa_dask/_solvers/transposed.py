@@ -65,7 +65,12 @@ class Transposed(Member):
 
 
 def fit_transposed(
-    z: np.ndarray, gaps: FeatureGaps, offsets: np.ndarray, ridge: float, schedule: Schedule, start: Moments | None
+    z: np.ndarray,
+    gaps: FeatureGaps,
+    offsets: np.ndarray,
+    ridge: float,
+    schedule: Schedule,
+    start: Moments | None,
 ) -> tuple[Prediction, np.ndarray, Moments]:
     """Returns the fills, each feature's misfit, and T, from which another ridge can start."""
     n, p = z.shape
@@ -85,4 +90,8 @@ def fit_transposed(
         distance[span] = np.einsum("ij,ij->i", centred @ gaussian.precision, centred)
     counts = np.diff(gaps.starts)
     misfit = distance / np.maximum(n - counts, 1)
-    return gaps.by_row(values - np.repeat(offsets, counts), variances * np.repeat(misfit, counts)), misfit, moments
+    return (
+        gaps.by_row(values - np.repeat(offsets, counts), variances * np.repeat(misfit, counts)),
+        misfit,
+        moments,
+    )

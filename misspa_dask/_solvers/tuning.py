@@ -13,6 +13,7 @@ from misspa_dask._solvers.calibration import Calibration
 from misspa_dask._solvers.e_step import Prediction
 from misspa_dask._solvers.holdout import Fold, make_folds
 from misspa_dask._solvers.method import Choice, Method, Settings
+from misspa_dask._solvers.waves import History
 
 _LEAST_GAIN = 3e-4
 """The share of the squared error that a step along a grid must save."""
@@ -64,6 +65,7 @@ class Pilot:
     mean_fill_error: float | None = None
     trials: dict[str, list[dict[str, float]]] = field(default_factory=dict)
     """For each model, the settings tried, each with its `error`."""
+    history: History = field(default_factory=History)
 
 
 def _grids(method: Method, chosen: dict[str, Settings], name: str) -> dict[str, Axis]:
@@ -73,7 +75,11 @@ def _grids(method: Method, chosen: dict[str, Settings], name: str) -> dict[str, 
         return {"penalty": Axis(method.penalties, method.penalties[0]) if method.penalties else _PENALTY}
     if name == "neighbour_centred":
         return {"reach": _REACH, "ridge": Axis(_RIDGE.values, chosen["dense"]["ridge"])}
-    return {"dense": {"ridge": _RIDGE}, "sparse": {"penalty": _COARSE_PENALTY}, "weighted_ridge": _WEIGHTED_RIDGE}[name]
+    return {
+        "dense": {"ridge": _RIDGE},
+        "sparse": {"penalty": _COARSE_PENALTY},
+        "weighted_ridge": _WEIGHTED_RIDGE,
+    }[name]
 
 
 def _models(method: Method, wide: bool) -> tuple[str, ...]:
@@ -156,7 +162,9 @@ def _tune_model(
                 scorer.discount_outliers(values)
             losses[key] = scorer.loss(values)
             trials.append({**settings, "error": scorer.error(values)})
-            for other in [other for other in latest if losses[other] > min(losses.values()) / (1 - _LEAST_GAIN)]:
+            for other in [
+                other for other in latest if losses[other] > min(losses.values()) / (1 - _LEAST_GAIN)
+            ]:
                 del latest[other]
         return losses[key]
 
@@ -189,7 +197,9 @@ def tune(z: np.ndarray, offsets: np.ndarray, method: Method, wide: bool) -> Pilo
     trials, guide = {}, {"dense": 1.0}
     for name in names:
         axes = _grids(method, settings, name)
-        settings[name], best, trials[name] = _tune_model(name, axes, scorer, bool(method.penalties), not settings)
+        settings[name], best, trials[name] = _tune_model(
+            name, axes, scorer, bool(method.penalties), not settings
+        )
         values[name] = scorer.gather(best).values
         if wide and name == "sparse":
             guide = scorer.blend(values)[0]
@@ -199,7 +209,9 @@ def tune(z: np.ndarray, offsets: np.ndarray, method: Method, wide: bool) -> Pilo
                 fold.bench.adopt(name, settings[name], guide)
 
     weights = scorer.pruned_blend(values) if len(names) > 1 else {names[0]: 1.0}
-    blended = [combine(known, weights, fold.held.size) for fold, known in zip(folds, predictions, strict=True)]
+    blended = [
+        combine(known, weights, fold.held.size) for fold, known in zip(folds, predictions, strict=True)
+    ]
     final, twins = scorer.gather(blended), False
     if has_twins:
         pairs = zip(folds, blended, strict=True)
@@ -219,4 +231,6 @@ def tune(z: np.ndarray, offsets: np.ndarray, method: Method, wide: bool) -> Pilo
     columns = scorer.truth, scorer.truth + errors, calibration.standard_error(final.variances), feature
     validation = Validation(*(column[kept].copy() for column in columns))
     scores = scorer.error(final.values), scorer.error(np.zeros(errors.size))
-    return Pilot(choice, calibration, validation, len(z), errors.size, *scores, trials)
+    return Pilot(
+        choice, calibration, validation, len(z), errors.size, *scores, trials, folds[0].bench.history
+    )

@@ -148,7 +148,10 @@ class SampleRidge(Member):
                 whitener = (axes / np.sqrt(scales)) @ axes.T
                 single = whitener.astype(np.float32)
                 by_candidates = self.reference @ single, single, cross @ whitener
-            for solver, data, part in (solve_by_candidates, by_candidates, few), (solve_by_samples, by_samples, ~few):
+            for solver, data, part in (
+                (solve_by_candidates, by_candidates, few),
+                (solve_by_samples, by_samples, ~few),
+            ):
                 if data is not None and part.any():
                     problem = self.observed, some[part], chosen[part], prior[part]
                     solver(*data, *problem, query, gaps.starts, gaps.samples, values, misfit)

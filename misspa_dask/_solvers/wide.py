@@ -48,8 +48,15 @@ class WideBench(Bench):
         self.history = History()
         self._moments: Moments | None = None
         self._lasso: tuple[ImplicitLasso, Prediction] | None = None
-        if start is not None and start.memory is not None and isinstance(last := start.members.get("lasso"), ImplicitLasso):
-            self._lasso = replace(last, row_weights=self.weights), Prediction(start.memory.values, start.memory.variances)
+        if (
+            start is not None
+            and start.memory is not None
+            and isinstance(last := start.members.get("lasso"), ImplicitLasso)
+        ):
+            self._lasso = (
+                replace(last, row_weights=self.weights),
+                Prediction(start.memory.values, start.memory.variances),
+            )
             self.candidates = last.candidates
         elif method.kind == "lasso":
             self._follow(self._dense(_FIRST_FILL)[1])
@@ -66,7 +73,9 @@ class WideBench(Bench):
     def _dense(self, settings: Settings) -> tuple[WideMember, Prediction]:
         schedule = replace(_DENSE_SCHEDULE, bootstrap=self.bootstrap)
         ridge = settings["ridge"]
-        fills, misfit, self._moments = fit_transposed(self.z, self.gaps, self.offsets, ridge, schedule, self._moments)
+        fills, misfit, self._moments = fit_transposed(
+            self.z, self.gaps, self.offsets, ridge, schedule, self._moments
+        )
         return Transposed(np.empty((0, 0), np.float32), self.offsets, ridge, misfit), fills
 
     def _sparse(self, settings: Settings, whole: bool) -> tuple[WideMember, Prediction]:
@@ -125,4 +134,6 @@ class WideBench(Bench):
         # New rows are predicted from the best fill there is, which all the members share.
         reference = filled_by_feature(self.z, fills.values)
         members = {name: replace(member, reference=reference) for name, member in self.members.items()}
-        return Blend(dict(members), choice.weights, choice.guide, self.history, twins, Memory.of(self.z, fills))
+        return Blend(
+            dict(members), choice.weights, choice.guide, self.history, twins, Memory.of(self.z, fills)
+        )

@@ -1,0 +1,76 @@
+"""The default estimator: a blend of four regressions, tuned on held-out cells."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from misspa_dask._estimators import options
+from misspa_dask._estimators.base import BaseImputer
+from misspa_dask._solvers.method import Method
+
+
+class AutoImputer(BaseImputer):
+    """Fill gaps with a blend of regressions that tunes itself, for a matrix of any shape.
+
+    The models are ridge MissPA (`dense`), the lasso (`sparse`), a ridge weighted by correlation
+    (`weighted_ridge`) and ridge MissPA about each sample's neighbours (`neighbour_centred`). Their
+    settings and non-negative weights are chosen on a twentieth of the observed cells of a bounded
+    sample; those that earn a weight are then fitted to everything.
+
+    Parameters
+    ----------
+    random_state : int, default 0
+        Seeds the held-out cells and the draws.
+    min_value, max_value : number, one a feature, or a mapping from features to numbers
+        Limits for the filled values. Observed values are never changed.
+    scale : {None, "log", "logit"}
+        Fit on this scale, and undo it on output.
+    infinite : {"error", "missing"}
+        Whether an infinite value is refused or is a gap.
+    fill_empty : float, optional
+        The value for a feature that is never observed, which otherwise stays missing.
+    max_feature_missing, max_sample_missing : float, optional
+        A feature or sample with a larger share of gaps is left as it is, and reported.
+    missing_values : number or list of numbers
+        Values that mark a gap, besides NaN.
+    add_indicator : bool
+        Append a column of indicators for each feature that had gaps at `fit`.
+    sample_dim : name or axis, optional
+        The dimension along which the samples lie. By default they are the rows.
+
+    Attributes
+    ----------
+    choices_ : dict
+        For each model that is run, its `weight` and its settings.
+    held_out_error_, mean_fill_error_ : float
+        NRMSE on the held-out cells, of the blend and of each feature's mean.
+    """
+
+    def __init__(
+        self,
+        *,
+        random_state: Any = 0,
+        min_value: Any = None,
+        max_value: Any = None,
+        scale: str | None = None,
+        infinite: str = "error",
+        fill_empty: float | None = None,
+        max_feature_missing: float | None = None,
+        max_sample_missing: float | None = None,
+        missing_values: Any = np.nan,
+        add_indicator: bool = False,
+        sample_dim: Hashable | None = None,
+    ) -> None:
+        self._keep(locals())
+
+    def _method(self) -> Method:
+        return Method("auto", options.seed(self.random_state), max_iter=100, tol=2e-3)
+
+    @property
+    def choices_(self) -> dict[str, dict[str, float]]:
+        choice = self._fitted.choice
+        return {
+            name: {"weight": choice.weights.get(name, 0.0), **found}
+            for name, found in choice.settings.items()
+        }

@@ -1,0 +1,159 @@
+"""An estimator's numeric side: from a bare matrix to a fit, and from a fit to its outputs."""
+
+import warnings
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+
+from misspa_dask._errors import MisspaError, MisspaWarning
+from misspa_dask._estimators import findings, options
+from misspa_dask._execution import outputs
+from misspa_dask._execution.job import Fit, Job
+from misspa_dask._execution.journal import Journal
+from misspa_dask._execution.outputs import Cells
+from misspa_dask._execution.panels import cut
+from misspa_dask._execution.plan import Plan, make_plan
+from misspa_dask._execution.resources import Resources, current
+from misspa_dask._execution.source import Matrix
+from misspa_dask._solvers.method import Method
+from misspa_dask._solvers.preparation import BadCell, Controls
+
+
+class _Unconverged(MisspaWarning, ConvergenceWarning):
+    """Either package's filter catches it."""
+
+
+def warn(fit: Fit, texts: list[str]) -> None:
+    unconverged = findings.unconverged(fit)
+    for text in texts:
+        warnings.warn(text, _Unconverged if text in unconverged else MisspaWarning, stacklevel=6)
+
+
+def _plain(value: Any) -> Any:
+    """A setting as a summary can hold it; one with a value for each feature is only counted."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not np.isfinite(value):
+        return repr(value)
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, list | tuple | np.ndarray) and np.ndim(value) == 1 and len(value) <= 100:
+        return [_plain(part) for part in value]
+    return (
+        f"{len(value)} values" if np.iterable(value) and hasattr(value, "__len__") else type(value).__name__
+    )
+
+
+class MatrixImputer(ABC):
+    random_state: Any
+    min_value: Any
+    max_value: Any
+    scale: str | None
+    infinite: str
+    fill_empty: float | None
+    max_feature_missing: float | None
+    max_sample_missing: float | None
+
+    _fit: Fit
+
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        """Store a constructor's arguments unchanged, as scikit-learn's contract asks."""
+        vars(self).update({name: value for name, value in arguments.items() if name != "self"})
+
+    @abstractmethod
+    def _method(self) -> Method:
+        """The checked settings of the algorithm."""
+
+    def _controls(self) -> Controls:
+        def optional(name: str, *limits: float) -> float | None:
+            value = getattr(self, name)
+            return None if value is None else options.number(name, value, *limits)
+
+        return Controls(
+            options.one_of("scale", self.scale, (None, "log", "logit")),
+            options.one_of("infinite", self.infinite, ("error", "missing")) == "missing",
+            optional("fill_empty"),
+            optional("max_feature_missing", 0, 1),
+            optional("max_sample_missing", 0, 1),
+        )
+
+    def _prepare(
+        self, job: Job, method: Method, samples: Any, features: Any, panels: Any, tuned: bool = True
+    ) -> Fit:
+        bounds = options.bounds(self.min_value, self.max_value, job.reader.shape[1], features)
+        try:
+            return job.prepare(method, self._controls(), bounds, panels, tuned)
+        except BadCell as bad:
+            pairs = ("sample", samples, bad.row), ("feature", features, bad.column)
+            names = [f"{kind} {str(labels[place])!r}" for kind, labels, place in pairs if labels is not None]
+            raise MisspaError(f"In {', '.join(names)}: {bad}" if names else str(bad)) from None
+
+    def _fit_matrix(
+        self,
+        values: Matrix,
+        *,
+        samples: np.ndarray | None = None,
+        features: np.ndarray | None = None,
+        panels: np.ndarray | None = None,
+        journal: Journal | None = None,
+    ) -> None:
+        method = self._method()
+        job = Job(values, journal)
+        fit = job.fit_panels(self._prepare(job, method, samples, features, panels))
+        self._fit = replace(fit, warnings=findings.about(fit, samples, features))
+        warn(fit, self._fit.warnings)
+
+    def _plan_matrix(
+        self,
+        shape: tuple[int, int],
+        dtype: np.dtype,
+        chunks: tuple[int, int] | None = None,
+        panels: np.ndarray | None = None,
+        resources: Resources | None = None,
+    ) -> Plan:
+        method = self._method()
+        self._controls()
+        return make_plan(shape, dtype, chunks, method, *cut(*shape, method, panels), resources or current())
+
+    def _fill_matrix(self, values: Matrix) -> Cells:
+        return outputs.fill(self._fitted, values)
+
+    def _standard_error_matrix(self, values: Matrix) -> Cells:
+        return outputs.standard_error(self._fitted, values)
+
+    def _mask_matrix(self, values: Matrix) -> Cells:
+        return outputs.mask(self._fitted, values)
+
+    def _draw_matrix(self, values: Matrix, n_draws: int, stream: int = 0) -> Cells:
+        return outputs.draws(self._fitted, values, n_draws, stream)
+
+    @property
+    def _fitted(self) -> Fit:
+        if hasattr(self, "estimators_"):
+            raise AttributeError("Each group or variable has an estimator of its own: look in estimators_.")
+        if not hasattr(self, "_fit"):
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        return self._fit
+
+    @property
+    def summary_(self) -> dict[str, Any]:
+        settings = {name: _plain(value) for name, value in self.get_params().items()}  # type: ignore[attr-defined]
+        return findings.summary(self._fitted, settings)
+
+    @property
+    def held_out_error_(self) -> float:
+        error = self._fitted.pilot.error
+        return np.nan if error is None else error
+
+    @property
+    def mean_fill_error_(self) -> float:
+        error = self._fitted.pilot.mean_fill_error
+        return np.nan if error is None else error
+
+    @property
+    def n_iter_(self) -> int:
+        """The cycles of the panel that took most."""
+        return max(len(findings.history(self._fitted).changes), 1)

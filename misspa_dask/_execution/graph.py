@@ -1,0 +1,165 @@
+"""Building small Dask graphs, and running them in this process or on the active client."""
+
+import uuid
+from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add
+from typing import TYPE_CHECKING, Any
+
+import dask.config
+import dask.local
+import dask.threaded
+import numpy as np
+from dask.callbacks import Callback
+from dask.optimization import cull
+from dask.task_spec import Task, TaskRef
+
+from misspa_dask._execution.resources import active_client
+from misspa_dask._execution.threads import serial_blas
+
+if TYPE_CHECKING:
+    import dask.array
+
+_FAN_IN = 4
+
+
+def _call(function: Callable[..., Any], *args: Any) -> Any:
+    with serial_blas():
+        return function(*args)
+
+
+def _sum(*parts: Any) -> Any:
+    return reduce(add, parts)
+
+
+def _as_tuple(*parts: Any) -> tuple[Any, ...]:
+    return parts
+
+
+def _nothing(_: Any) -> None:
+    """Tells the driver that a result exists, without holding or sending it."""
+
+
+class _Held:
+    """Keeps a value opaque to Dask, which would search a container for keys."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __call__(self) -> Any:
+        return self.value
+
+
+def sending_large_values() -> dask.config.set:
+    """Silence Dask's advice to scatter them, which would lose them with a worker."""
+    return dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 TiB"})
+
+
+def inline(function: Callable[..., Any], *args: Any) -> Task:
+    """A call made inside the task that takes it as an argument, so its result is never stored."""
+    return Task(None, function, *args)
+
+
+def together(parts: Sequence[Any]) -> Task:
+    return inline(_as_tuple, *parts)
+
+
+class Graph:
+    def __init__(self, token: str | None = None) -> None:
+        """Graphs with the same token must give the same keys the same meaning."""
+        self.token = token or uuid.uuid4().hex
+        self.tasks: dict[Any, Any] = {}
+        self.inputs: dict[str, Any] = {}
+        """The Dask arrays whose chunks the tasks refer to, by name."""
+        self.foundations: list[Callable[[], dict[Any, Any]]] = []
+
+    def key(self, name: str, *index: Any) -> tuple[Any, ...]:
+        return (f"{name}-{self.token}", *(index or (0,)))
+
+    def add(self, key: Any, function: Callable[..., Any], *args: Any) -> TaskRef:
+        self.tasks[key] = Task(key, _call, function, *args)
+        return TaskRef(key)
+
+    def share(self, key: Any, value: Any) -> TaskRef:
+        """Send a value once for all tasks. Unlike scattered data, it outlives the workers that hold it."""
+        self.tasks[key] = Task(key, _Held(value))
+        return TaskRef(key)
+
+    def tree_sum(self, name: str, parts: Sequence[TaskRef]) -> TaskRef:
+        """Add up on the workers, in a fixed order."""
+        level = 0
+        while len(parts) > 1:
+            groups = [parts[start : start + _FAN_IN] for start in range(0, len(parts), _FAN_IN)]
+            parts = [
+                self.add(self.key(f"{name}-sum{level}", i), _sum, *group) for i, group in enumerate(groups)
+            ]
+            level += 1
+        return parts[0]
+
+    def as_array(self, name: str, chunks: tuple[tuple[int, ...], ...], dtype: np.dtype) -> "dask.array.Array":
+        """The lazy matrix whose blocks are the tasks `key(name, i, j)`."""
+        import dask.array as da
+        from dask.highlevelgraph import HighLevelGraph
+
+        name = self.key(name)[0]
+        layers = HighLevelGraph.from_collections(name, self.tasks, list(self.inputs.values()))
+        return da.Array(layers, name, chunks, meta=np.empty((0, 0), dtype))
+
+    def compute(
+        self,
+        results: Sequence[TaskRef],
+        threads: int,
+        watched: Sequence[TaskRef] = (),
+        report: Callable[[int], None] = lambda done: None,
+    ) -> list[Any]:
+        """`report` is called with the number of `watched` tasks that have finished."""
+        keys = [result.key for result in results]
+        client = active_client()
+        if client is None:
+            return self._compute_here(keys, threads, {task.key for task in watched}, report)
+        from distributed import as_completed
+
+        # The scheduler's time is short, so only a few of the tasks report.
+        stride = max(len(watched) // 10, 4)
+        signals = {
+            self.add(self.key("done", done), _nothing, watched[done - 1]).key: done
+            for done in range(stride, len(watched), stride)
+        }
+        with sending_large_values():
+            futures = client.get(self._culled([*keys, *signals]), [*keys, *signals], sync=False)
+        try:
+            for count, future in enumerate(as_completed(futures[len(keys) :], loop=client.loop), 1):
+                if future.status != "finished":
+                    future.result()
+                future.release()
+                report(count * stride)
+            values = client.gather(futures[: len(keys)])
+        finally:
+            for future in futures:
+                future.release()
+        report(len(watched))
+        return values
+
+    def _culled(self, keys: list[Any]) -> dict[Any, Any]:
+        if not self.foundations:
+            return self.tasks
+        tasks = dict(self.tasks)
+        for foundation in self.foundations:
+            tasks.update(foundation())
+        return cull(tasks, keys)[0]
+
+    def _compute_here(
+        self, keys: list[Any], threads: int, watched: set[Any], report: Callable[[int], None]
+    ) -> list[Any]:
+        total = len(watched)
+
+        def count(key: Any, *_: Any) -> None:
+            if key in watched:
+                watched.remove(key)
+                report(total - len(watched))
+
+        # Given as an argument, since registered callbacks are global and would hear other threads' graphs.
+        callbacks = [*Callback.active, Callback(posttask=count)._callback]
+        if threads == 1 or (total <= 1 and not self.foundations):
+            return list(dask.local.get_sync(self._culled(keys), keys, callbacks=callbacks))
+        return list(dask.threaded.get(self._culled(keys), keys, num_workers=threads, callbacks=callbacks))

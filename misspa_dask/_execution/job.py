@@ -1,0 +1,213 @@
+"""A whole fit: survey, tuning on a sample, then each panel."""
+
+import logging
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from dask.task_spec import TaskRef
+
+from misspa_dask._errors import MisspaError
+from misspa_dask._execution.graph import Graph
+from misspa_dask._execution.journal import Journal
+from misspa_dask._execution.panels import Panels, cut
+from misspa_dask._execution.plan import Plan, make_plan
+from misspa_dask._execution.progress import advance
+from misspa_dask._execution.reader import Reader, numbers, open_reader
+from misspa_dask._execution.resources import current
+from misspa_dask._execution.source import Matrix
+from misspa_dask._execution.streaming import Panel, StreamedRows, in_one_task
+from misspa_dask._execution.surveying import survey as take_survey
+from misspa_dask._execution.threads import serial_blas
+from misspa_dask._records import record
+from misspa_dask._solvers.blend import Blend
+from misspa_dask._solvers.method import Choice, Method
+from misspa_dask._solvers.panel import fit_panel, for_all_rows
+from misspa_dask._solvers.preparation import Controls, Features
+from misspa_dask._solvers.rows import Resident
+from misspa_dask._solvers.tall import sample_size
+from misspa_dask._solvers.tuning import Pilot, Validation, tune, untuned
+from misspa_dask._statistics.survey import Survey
+
+logger = logging.getLogger("misspa_dask")
+
+
+class Deferred(ABC):
+    """Stands for a panel's model that is too large for the driver. A task gets it when it is needed."""
+
+    @abstractmethod
+    def node(self, graph: Graph, key: Any) -> TaskRef: ...
+
+
+class Loadable(Deferred):
+    @abstractmethod
+    def load(self) -> Blend: ...
+
+    def node(self, graph: Graph, key: Any) -> TaskRef:
+        return graph.add(key, self.load)
+
+
+@dataclass(frozen=True)
+class _Recipe(Deferred):
+    """A wide model is its panel's data, so it is fitted where and when that panel is filled."""
+
+    reader: Reader
+    panel: Panel
+    work: Callable[[Resident], Blend]
+
+    def node(self, graph: Graph, key: Any) -> TaskRef:
+        return in_one_task(graph, key, self.reader, self.panel, self.work, [range(self.reader.shape[0])])
+
+
+Part = Blend | Deferred
+
+
+@record("fit")
+@dataclass(frozen=True)
+class Fit:
+    method: Method
+    controls: Controls
+    survey: Survey
+    features: Features
+    panels: Panels
+    pilot: Pilot
+    choice: Choice
+    plan: dict[str, Any]
+    parts: list[Part]
+    warnings: list[str]
+    token: str
+    """Names the tasks of this fit's outputs."""
+
+    @property
+    def validation(self) -> Validation:
+        return self.pilot.validation
+
+    def panel(self, index: int) -> Panel:
+        columns = self.panels.columns[index]
+        return Panel(columns, self.features[numbers(columns)], self.controls)
+
+    def node(self, graph: Graph, index: int) -> TaskRef:
+        """The key of a panel's model, which all outputs of this fit share."""
+        part, key = self.parts[index], (f"model-{self.token}", index)
+        return part.node(graph, key) if isinstance(part, Deferred) else graph.share(key, part)
+
+
+def map_parts(
+    fit: Fit, function: Callable[[int, Blend], Any], indices: Sequence[int] | None = None
+) -> list[Any]:
+    """Run `function(index, model)` for each panel, or those given: in a task where the model is deferred."""
+    indices = range(len(fit.parts)) if indices is None else indices
+    graph = Graph()
+    tasks = {
+        index: graph.add(graph.key("part", index), function, index, fit.node(graph, index))
+        for index in indices
+        if isinstance(fit.parts[index], Deferred)
+    }
+    report = partial(advance, "panels", total=len(tasks))
+    threads = min(fit.plan["threads"], current().threads) if tasks else 1
+    found = graph.compute(list(tasks.values()), threads, list(tasks.values()), report) if tasks else []
+    results = dict(zip(tasks, found, strict=True))
+    return [
+        results[index] if isinstance(part := fit.parts[index], Deferred) else function(index, part)
+        for index in indices
+    ]
+
+
+def _tune(offsets: np.ndarray, method: Method, wide: bool, sample: Resident) -> Pilot:
+    return tune(sample.z, offsets, method, wide)
+
+
+def check_identifiable(method: Method, rows: int, features: int) -> None:
+    if method.kind == "misspa" and method.ridge == 0 and features >= rows + method.centred and features > 1:
+        raise MisspaError(
+            f"Unpenalised MissPA needs more samples than features, and has {rows:,} samples for {features:,} "
+            "features. Use AutoImputer (method='auto'), MissPALasso (method='lasso') or MissPA with a "
+            "ridge above 0. If the samples lie in columns, say so with sample_dim (--samples-in columns)."
+        )
+
+
+class Job:
+    def __init__(self, values: Matrix, journal: Journal | None = None) -> None:
+        self.reader, self.journal = open_reader(values), journal or Journal()
+        self.in_memory = isinstance(values, np.ndarray)
+
+    def plan(self, method: Method, panels: Panels, wide: bool) -> Plan:
+        return make_plan(
+            self.reader.shape, self.reader.dtype, self.reader.chunks, method, panels, wide, current()
+        )
+
+    def prepare(
+        self,
+        method: Method,
+        controls: Controls,
+        bounds: tuple[np.ndarray, np.ndarray],
+        labels: np.ndarray | None,
+        tuned: bool = True,
+    ) -> Fit:
+        """Everything but the panels' models."""
+        n, p = self.reader.shape
+        plan = self.plan(method, *cut(n, p, method, labels))
+        logger.info("%s", plan.describe())
+        survey = self.journal.remember("survey", lambda: take_survey(self.reader, plan, controls))
+        if (overflowed := np.flatnonzero((survey.count > 0) & ~np.isfinite(survey.sd))).size:
+            raise MisspaError(
+                f"The values of column {overflowed[0]} (counted from 0) are too large for their squares to be "
+                "held. If such a number marks a gap, say so with missing_values (--missing-value)."
+            )
+        features = Features.of(survey, controls, method.centred, *bounds)
+        sizes = [int(features.modelled[numbers(columns)].sum()) for columns in plan.panels.columns]
+        check_identifiable(method, n - survey.empty_samples.count, max(sizes))
+        pilot = untuned(method, plan.wide, n)
+        fit = Fit(
+            method, controls, survey, features, plan.panels, pilot, pilot.choice, plan.as_dict(), [], [], ""
+        )
+        if tuned:
+            panel = fit.panel(int(np.argmax(sizes)))
+            rows = StreamedRows(self.reader, plan, panel, self.journal, "tuning", "")
+            advance("tuning", 0, 1)
+            work = partial(_tune, panel.features.offsets, method, plan.wide)
+            pilot = rows.on_sample("pilot", work, n if plan.wide else sample_size(max(sizes)))
+            advance("tuning", 1, 1)
+            features_at = numbers(panel.columns)[panel.features.modelled][pilot.validation.feature]
+            pilot = replace(pilot, validation=replace(pilot.validation, feature=features_at))
+        return replace(fit, pilot=pilot, choice=for_all_rows(pilot.choice, method, pilot.rows, n))
+
+    def fit_panels(self, fit: Fit, bootstrap: tuple[int, ...] | None = None) -> Fit:
+        """Fit each panel with `fit.choice`, starting from its present model where the driver has one."""
+        plan = self.plan(fit.method, fit.panels, fit.choice.wide)
+        count = len(fit.panels.widths)
+        works, parts = [], []
+        for index in range(count):
+            panel = fit.panel(index)
+            start = fit.parts[index] if fit.parts and isinstance(fit.parts[index], Blend) else None
+            works.append(partial(fit_panel, panel.features.offsets, fit.method, fit.choice, bootstrap, start))
+            parts.append(_Recipe(self.reader, panel, works[-1]))
+        fit = replace(fit, parts=list(parts), token=uuid.uuid4().hex)
+        if plan.wide and not self.in_memory:
+            return fit
+        models = [self.journal.recall(f"panel-{index}") for index in range(count)]
+        waiting = [index for index, model in enumerate(models) if model is None]
+        at_once = 2 * plan.threads * plan.resources.workers if plan.resident else 1
+        for begin in range(0, len(waiting), at_once):
+            some = waiting[begin : begin + at_once]
+            if plan.resident:
+                found = map_parts(fit, _model, some)
+            else:
+                title = f"panel {some[0] + 1} of {count}, " if count > 1 else ""
+                with serial_blas():
+                    rows = StreamedRows(
+                        self.reader, plan, parts[some[0]].panel, self.journal, f"panel-{some[0]}", title
+                    )
+                    found = [works[some[0]](rows)]
+            for index, model in zip(some, found, strict=True):
+                self.journal.keep(f"panel-{index}", model)
+                models[index] = model
+        return replace(fit, parts=models)  # type: ignore[arg-type]
+
+
+def _model(index: int, model: Blend) -> Blend:
+    return model

@@ -1,0 +1,152 @@
+"""A fitted model applied to a matrix, tile by tile: lazily, or into an array in memory."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
+
+import numpy as np
+from dask.base import tokenize
+from dask.task_spec import TaskRef
+
+from misspa_dask._execution.graph import Graph, together
+from misspa_dask._execution.job import Fit, Job, check_identifiable
+from misspa_dask._execution.plan import make_plan
+from misspa_dask._execution.progress import advance
+from misspa_dask._execution.reader import Reader, numbers, open_reader
+from misspa_dask._execution.resources import active_client, current
+from misspa_dask._execution.source import Matrix
+from misspa_dask._execution.surveying import strips
+from misspa_dask._solvers.completion import Completer, Completion
+from misspa_dask._solvers.preparation import Controls, Tile
+
+if TYPE_CHECKING:
+    import dask.array
+
+Cells: TypeAlias = Union[np.ndarray, "dask.array.Array"]
+
+_WEIGHTS, _NOISE = 201, 202
+
+
+def _row_gaps(controls: Controls, tile: Tile) -> np.ndarray:
+    return controls.gaps(tile.values).sum(axis=1)
+
+
+def _skipped(controls: Controls, features: int, gaps: Sequence[np.ndarray]) -> np.ndarray:
+    return controls.skips(np.sum(gaps, axis=0), features)
+
+
+def _place(out: np.ndarray, rows: range, columns: Any, tile: np.ndarray) -> None:
+    out[
+        rows.start : rows.stop, slice(columns.start, columns.stop) if isinstance(columns, range) else columns
+    ] = tile
+
+
+class _Tiling:
+    def __init__(
+        self, fit: Fit, reader: Reader, in_memory: bool, draw: tuple[int, ...] | None = None
+    ) -> None:
+        self.fit, self.reader, self.in_memory, self.draw = fit, reader, in_memory, draw
+        self.plan = make_plan(
+            reader.shape,
+            reader.dtype,
+            reader.chunks,
+            fit.method,
+            fit.panels,
+            fit.choice.wide,
+            current(),
+            fitting=False,
+        )
+        self.graph = Graph(tokenize(fit.token, reader.token, self.plan.block_rows, draw))
+
+    def _skipped_rows(self, i: int, rows: range) -> TaskRef | None:
+        """A sample's share of gaps is taken over all panels."""
+        graph, controls = self.graph, self.fit.controls
+        if controls.max_sample_missing is None:
+            return None
+        gaps = [
+            graph.add(
+                graph.key("row-gaps", i, j), _row_gaps, controls, self.reader.tile(graph, rows, columns)
+            )
+            for j, columns in enumerate(strips(self.plan))
+        ]
+        return graph.add(graph.key("skipped", i), _skipped, controls, self.reader.shape[1], together(gaps))
+
+    def output(self, name: str, take: Callable[[Completion], np.ndarray] | None) -> Cells:
+        """What `take` picks from each tile's completion; without it, the mask, which needs no model."""
+        fit, graph, blocks = self.fit, self.graph, self.plan.blocks
+        skipped = [self._skipped_rows(i, rows) for i, rows in enumerate(blocks)]
+        tiles = {}
+        for j, columns in enumerate(fit.panels.columns):
+            completer = Completer(fit.features[numbers(columns)], fit.controls, fit.pilot.calibration)
+            shared = graph.share(graph.key("completer", j), completer)
+            model = None if take is None else fit.node(graph, j)
+            for i, rows in enumerate(blocks):
+                key, tile = graph.key(name, i, j), self.reader.tile(graph, rows, columns)
+                if take is None:
+                    tiles[i, j] = graph.add(key, Completer.mask, shared, tile, skipped[i])
+                else:
+                    done = graph.add(
+                        graph.key("complete", i, j),
+                        Completer.complete,
+                        shared,
+                        model,
+                        tile,
+                        skipped[i],
+                        self.draw,
+                    )
+                    tiles[i, j] = graph.add(key, take, done)
+        dtype = np.dtype(bool) if take is None else self.reader.dtype
+        return self._gathered(tiles, dtype) if self.in_memory else self._lazy(name, dtype)
+
+    def _lazy(self, name: str, dtype: np.dtype) -> "dask.array.Array":
+        cells = self.graph.as_array(name, (tuple(map(len, self.plan.blocks)), self.fit.panels.widths), dtype)
+        order = self.fit.panels.order
+        return cells if order is None else cells[:, np.argsort(order)]
+
+    def _gathered(self, tiles: dict[tuple[int, int], TaskRef], dtype: np.dtype) -> np.ndarray:
+        out = np.empty(self.reader.shape, dtype)
+        graph, blocks, columns = self.graph, self.plan.blocks, self.fit.panels.columns
+        places = [partial(_place, out, blocks[i], columns[j]) for i, j in tiles]
+        tasks, here = list(tiles.values()), active_client() is None
+        if here:
+            # Threads share the output, so no tile has to wait in memory for the others.
+            tasks = [
+                graph.add(graph.key("place", k), *pair)
+                for k, pair in enumerate(zip(places, tasks, strict=True))
+            ]
+        results = graph.compute(
+            tasks, self.plan.threads, tasks, partial(advance, "filling", total=len(tasks))
+        )
+        if not here:
+            for place, tile in zip(places, results, strict=True):
+                place(tile)
+        return out
+
+
+def _tiling(fit: Fit, values: Matrix) -> _Tiling:
+    return _Tiling(fit, open_reader(values), isinstance(values, np.ndarray))
+
+
+def fill(fit: Fit, values: Matrix) -> Cells:
+    return _tiling(fit, values).output("filled", attrgetter("values"))
+
+
+def standard_error(fit: Fit, values: Matrix) -> Cells:
+    return _tiling(fit, values).output("standard-error", Completion.standard_errors)
+
+
+def mask(fit: Fit, values: Matrix) -> Cells:
+    return _tiling(fit, values).output("mask", None)
+
+
+def draws(fit: Fit, values: Matrix, count: int, stream: int) -> Cells:
+    """Each draw refits `values` under bootstrap weights, with the tuned settings, and adds residual noise."""
+    widest = max(int(fit.features.modelled[numbers(columns)].sum()) for columns in fit.panels.columns)
+    check_identifiable(fit.method, values.shape[0], widest)
+    job, results = Job(values), []
+    for draw in range(count):
+        refit = job.fit_panels(fit, (fit.method.seed, _WEIGHTS, stream, draw))
+        tiling = _Tiling(refit, job.reader, job.in_memory, (fit.method.seed, _NOISE, stream, draw))
+        results.append(tiling.output("draw", attrgetter("values")))
+    return np.stack(results)  # NumPy hands Dask arrays to Dask.

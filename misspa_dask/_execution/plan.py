@@ -1,0 +1,170 @@
+"""The plan: orientation, panels, blocks and memory, from the shape and the workers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dask.utils import format_bytes
+
+from misspa_dask._errors import MisspaError
+from misspa_dask._execution.panels import RESIDENT_CELLS, Panels
+from misspa_dask._execution.resources import Resources
+from misspa_dask._solvers.method import Method
+from misspa_dask._solvers.rows import stripe_rows
+from misspa_dask._solvers.tall import sample_size
+
+_IDLE_WORKER = 280 * 2**20
+# A Dask worker pauses at 80% of its limit.
+_USABLE = 0.8
+_SMALL_PANEL = 2**21
+_SMALLEST_BLOCK = 2**18
+_LARGE_JOB = 2**25
+_TILE_COPIES = 6
+_COSTLY_REREADS = 8
+
+
+@dataclass(frozen=True)
+class Plan:
+    shape: tuple[int, int]
+    method: Method
+    panels: Panels
+    wide: bool
+    resident: bool
+    """Whether one task fits a whole panel; otherwise waves of row blocks do."""
+    block_rows: int
+    threads: int
+    task_memory: int
+    resources: Resources
+    rereads: float
+    """How many times a pass decodes each stored chunk."""
+
+    @property
+    def is_large(self) -> bool:
+        """Whether a cluster pays for its start."""
+        return self.shape[0] * self.shape[1] > _LARGE_JOB
+
+    @property
+    def blocks(self) -> list[range]:
+        return pieces(range(self.shape[0]), self.block_rows)
+
+    def as_dict(self) -> dict[str, Any]:
+        n, p = self.shape
+        width = max(self.panels.widths)
+        return {
+            "samples": n,
+            "features": p,
+            "orientation": "wide"
+            if self.wide
+            else "tall"
+            if len(self.panels.widths) == 1
+            else "tall, in panels",
+            "panels": len(self.panels.widths),
+            "panel_features": width,
+            "blocks": len(self.blocks),
+            "block_rows": self.block_rows,
+            "waves": None
+            if self.method.literal
+            else self.method.waves or 1
+            if self.wide
+            else self.method.schedule(None).count(n, width),
+            "passes": "survey, sample, " + ("one a panel" if self.resident else "one a cycle") + ", fill",
+            "task_memory": self.task_memory,
+            "workers": self.resources.workers,
+            "threads": self.threads,
+            "worker_memory": self.resources.memory,
+        }
+
+    def describe(self) -> str:
+        facts = self.as_dict()
+        where = "this process" if self.resources.in_process else f"{facts['workers']} worker(s)"
+        schedule = "one pattern at a time" if self.method.literal else f"{facts['waves']} wave(s) a cycle"
+        lines = [
+            f"Plan for {facts['samples']:,} samples x {facts['features']:,} features:",
+            f"  orientation  {facts['orientation']}, with T {'implicit' if self.wide else 'explicit'}",
+            f"  panels       {facts['panels']:,} of up to {facts['panel_features']:,} features",
+            f"  blocks       {facts['blocks']:,} of up to {self.block_rows:,} rows; {schedule}",
+            f"  passes       {facts['passes']}",
+            f"  memory       about {format_bytes(self.task_memory)} a task, on {where} with "
+            f"{self.threads} thread(s) and {format_bytes(self.resources.memory)}",
+        ]
+        if self.is_large and self.rereads >= _COSTLY_REREADS:
+            lines.append(
+                f"  chunks       each is decoded about {self.rereads:.0f} times a pass; "
+                "a store with smaller, squarer chunks would be faster"
+            )
+        return "\n".join(lines)
+
+
+def pieces(span: range, size: int) -> list[range]:
+    return [range(start, min(start + size, span.stop)) for start in range(span.start, span.stop, size)]
+
+
+def _model_memory(n: int, width: int, method: Method, wide: bool) -> int:
+    """Bytes that the largest task needs besides its tile. The counts are of arrays alive at once."""
+    if wide:
+        predictors = method.predictors(True, width) if method.kind == "lasso" else 200
+        return 44 * n * width + 12 * width * min(predictors or 0, width) + 8 * 12 * n * n + 2**25
+    sample = n if method.literal else min(n, sample_size(width))
+    return 8 * ((5 if method.kind == "misspa" else 7) * sample * width + 12 * width * width) + 2**24
+
+
+def make_plan(
+    shape: tuple[int, int],
+    dtype: np.dtype,
+    chunks: tuple[int, int] | None,
+    method: Method,
+    panels: Panels,
+    wide: bool,
+    resources: Resources,
+    fitting: bool = True,
+) -> Plan:
+    """Raises an error, before any work, if the job cannot fit."""
+    n, width, itemsize = shape[0], max(panels.widths), np.dtype(dtype).itemsize
+    resident = wide or method.literal or n * width <= _SMALL_PANEL
+    # A wide model has few rows however many it is applied to.
+    model_rows = n if fitting else min(n, RESIDENT_CELLS // width, 2048) if wide else 0
+    model = _model_memory(model_rows, width, method, wide)
+    decoding = 0 if chunks is None else 2 * chunks[0] * chunks[1] * itemsize
+    row_bytes = _TILE_COPIES * width * itemsize
+    rows = max(model_rows, 1) if wide else min(n, max(stripe_rows(n, width), _SMALLEST_BLOCK // width))
+    fewest = rows if wide else min(rows, max(_SMALLEST_BLOCK // width, 1))
+    least = max(model, fewest * row_bytes) + decoding
+
+    room = int(resources.memory * _USABLE) - _IDLE_WORKER
+    threads = max(min(resources.threads, room // least), 1) if resources.in_process else resources.threads
+    if least * threads > room:
+        raise MisspaError(_refusal(least, decoding, width, method, resources, threads))
+    if not wide:
+        most = max((room // threads - decoding - 8 * 12 * width * width) // row_bytes, fewest)
+        rows = min(rows, most)
+        if chunks is not None and chunks[0] <= min(most, 4 * rows):
+            rows = max(rows // chunks[0], 1) * chunks[0]
+        elif rows < n and rows > 64:
+            rows -= rows % 64
+    rereads = 1.0 if chunks is None else max(chunks[0] / rows, 1) * max(chunks[1] / width, 1)
+    memory = max(model, rows * row_bytes) + decoding
+    return Plan(shape, method, panels, wide, resident, min(rows, n), threads, memory, resources, rereads)
+
+
+def _refusal(task: int, decoding: int, width: int, method: Method, resources: Resources, threads: int) -> str:
+    needed = int((task * threads + _IDLE_WORKER) / _USABLE)
+    holder = "this process" if resources.in_process else "each worker"
+    remedies = ["give the workers more memory (--memory-limit)"]
+    if threads > 1:
+        remedies.append(f"give them fewer than {threads} threads")
+    if 2 * decoding > task:
+        cause = f"one stored chunk takes {format_bytes(decoding // 2)} and is decoded whole"
+        remedies.append("store the input in smaller chunks")
+    elif method.literal:
+        cause = "one task holds the whole matrix when patterns are taken one at a time"
+        remedies.append("use schedule='waves'")
+    elif method.needs_whole_t:
+        cause = f"this method holds several {width:,} x {width:,} matrices"
+        remedies.append("use method='auto' or a screened MissPALasso, which work in panels")
+    else:
+        cause = f"a task works on a panel of {width:,} features"
+        remedies.append("choose narrower panels (panels=, --panels)")
+    return (
+        f"This job needs about {format_bytes(needed)} in {holder}, which has {format_bytes(resources.memory)}: "
+        f"{cause}. Either {', or '.join(remedies)}."
+    )

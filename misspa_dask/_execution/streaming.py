@@ -1,0 +1,113 @@
+"""A panel's rows on the workers: each wave is one graph, whose shares of T are tree-reduced there."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dask.task_spec import TaskRef
+
+from misspa_dask._execution.graph import Graph
+from misspa_dask._execution.journal import Journal
+from misspa_dask._execution.plan import Plan, pieces
+from misspa_dask._execution.progress import advance
+from misspa_dask._execution.reader import Columns, Reader
+from misspa_dask._solvers.preparation import Controls, Features, Tile
+from misspa_dask._solvers.rows import Batch, Resident, Rows, batch_spans, sample_spans
+
+_TASKS_A_THREAD = 8
+_MOST_BLOCKS_A_TASK = 8
+
+
+@dataclass(frozen=True)
+class Panel:
+    columns: Columns
+    features: Features
+    controls: Controls
+
+    def batches(self, tiles: Iterable[Tile]) -> Iterator[Batch]:
+        for values, rows, columns in tiles:
+            for span in batch_spans(*values.shape):
+                yield Batch(
+                    self.features.standardised(Tile(values[span], rows[span], columns), self.controls),
+                    rows[span],
+                )
+
+    def resident(self, tiles: Iterable[Tile]) -> Resident:
+        parts = [batch.z for batch in self.batches(tiles)]
+        return Resident(parts[0] if len(parts) == 1 else np.concatenate(parts))
+
+
+def _on_batches(shared: tuple[Callable[[Iterable[Batch]], Any], Panel], tiles: Iterable[Tile]) -> Any:
+    work, panel = shared
+    return work(panel.batches(tiles))
+
+
+def _on_resident(shared: tuple[Callable[[Resident], Any], Panel], tiles: Iterable[Tile]) -> Any:
+    work, panel = shared
+    return work(panel.resident(tiles))
+
+
+def in_one_task(
+    graph: Graph, key: Any, reader: Reader, panel: Panel, work: Callable[[Resident], Any], spans: list[range]
+) -> TaskRef:
+    shared = graph.share((f"settings-{key[0]}", *key[1:]), (work, panel))
+    return graph.add(key, _on_resident, shared, reader.tiles(graph, spans, panel.columns))
+
+
+class StreamedRows(Rows):
+    def __init__(
+        self, reader: Reader, plan: Plan, panel: Panel, journal: Journal, name: str, title: str
+    ) -> None:
+        """`name` leads the journal's steps, and `title` the progress phases."""
+        self.reader, self.plan, self.panel, self.journal = reader, plan, panel, journal
+        self.name, self.title = name, title
+        self.shape = reader.shape[0], int(panel.features.modelled.sum())
+        self._done: Counter[str] = Counter()
+
+    def reduce(
+        self, step: str, work: Callable[[Iterable[Batch]], Any], spans: list[range], phase: str
+    ) -> Any:
+        rows = sum(map(len, spans))
+
+        def report(share: float) -> None:
+            advance(self.title + phase, self._done[phase] + int(share * rows), self.shape[0])
+
+        result = self.journal.remember(f"{self.name}/{step}", lambda: self._reduce(work, spans, report))
+        self._done[phase] += rows
+        return result
+
+    def _reduce(
+        self, work: Callable[[Iterable[Batch]], Any], spans: list[range], report: Callable[[float], None]
+    ) -> Any:
+        blocks = [block for span in spans for block in pieces(span, self.plan.block_rows)]
+        size = 1
+        if self.reader.reads_in_turn:
+            # Fewer, longer tasks spare the scheduler, as long as there are enough to even out the load.
+            tasks = _TASKS_A_THREAD * self.plan.threads * self.plan.resources.workers
+            size = min(max(len(blocks) // tasks, 1), _MOST_BLOCKS_A_TASK)
+        graph = Graph()
+        shared = graph.share(graph.key("m-step"), (work, self.panel))
+        shares = [
+            graph.add(
+                graph.key("e-step", i),
+                _on_batches,
+                shared,
+                self.reader.tiles(graph, blocks[i : i + size], self.panel.columns),
+            )
+            for i in range(0, len(blocks), size)
+        ]
+        report(0)
+        total = graph.tree_sum("e-step", shares)
+        return graph.compute([total], self.plan.threads, shares, lambda done: report(done / len(shares)))[0]
+
+    def on_sample(self, step: str, work: Callable[[Resident], Any], size: int) -> Any:
+        def run() -> Any:
+            graph = Graph()
+            spans = sample_spans(self.shape[0], size)
+            return graph.compute(
+                [in_one_task(graph, graph.key(step), self.reader, self.panel, work, spans)], self.plan.threads
+            )[0]
+
+        return self.journal.remember(f"{self.name}/{step}", run)

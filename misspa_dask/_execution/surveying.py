@@ -1,0 +1,70 @@
+"""The first pass, tree-reduced over tiles."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from misspa_dask._execution.graph import Graph, together
+from misspa_dask._execution.plan import Plan, pieces
+from misspa_dask._execution.progress import advance
+from misspa_dask._execution.reader import Reader
+from misspa_dask._solvers.preparation import Controls, Tile
+from misspa_dask._solvers.rows import batch_spans
+from misspa_dask._statistics.survey import RowList, Survey, Tally
+
+
+@dataclass(frozen=True)
+class _Rows:
+    tally: Tally
+    empty: RowList
+    skipped: RowList
+
+    def __add__(self, other: "_Rows") -> "_Rows":
+        return _Rows(self.tally + other.tally, self.empty + other.empty, self.skipped + other.skipped)
+
+
+def strips(plan: Plan) -> list[range]:
+    """Runs of columns as wide as a panel, whatever order the panels themselves have."""
+    return pieces(range(plan.shape[1]), max(plan.panels.widths))
+
+
+def _tally(controls: Controls, tile: Tile) -> tuple[Tally, np.ndarray]:
+    parts = (
+        Tile(tile.values[span], tile.rows[span], tile.columns) for span in batch_spans(*tile.values.shape)
+    )
+    tallies, row_gaps = zip(*(Tally.of(controls.on_scale(part)) for part in parts), strict=True)
+    return sum(tallies[1:], tallies[0]), np.concatenate(row_gaps)
+
+
+def _across(controls: Controls, start: int, tiles: Sequence[tuple[Tally, np.ndarray]]) -> _Rows:
+    tally = Tally(np.hstack([tally.table for tally, _ in tiles]))
+    gaps, p = np.sum([gaps for _, gaps in tiles], axis=0), tally.table.shape[1]
+    return _Rows(tally, RowList.of(gaps == p, start), RowList.of(controls.skips(gaps, p), start))
+
+
+def _whole_rows(controls: Controls, tile: Tile) -> _Rows:
+    return _across(controls, int(tile.rows[0]), [_tally(controls, tile)])
+
+
+def survey(reader: Reader, plan: Plan, controls: Controls) -> Survey:
+    graph, across = Graph(), strips(plan)
+    blocks, watched = [], []
+    for i, rows in enumerate(plan.blocks):
+        if len(across) == 1:
+            blocks.append(
+                graph.add(graph.key("survey", i), _whole_rows, controls, reader.tile(graph, rows, across[0]))
+            )
+            watched.append(blocks[-1])
+            continue
+        tiles = [
+            graph.add(graph.key("survey", i, j), _tally, controls, reader.tile(graph, rows, columns))
+            for j, columns in enumerate(across)
+        ]
+        blocks.append(graph.add(graph.key("join", i), _across, controls, rows.start, together(tiles)))
+        watched += tiles
+    report = partial(advance, "survey", total=len(watched))
+    report(0)
+    (found,) = graph.compute([graph.tree_sum("survey", blocks)], plan.threads, watched, report)
+    return Survey.of(plan.shape[0], found.tally, found.empty, found.skipped)
