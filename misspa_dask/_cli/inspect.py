@@ -53,14 +53,9 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _plan(estimator: "BaseImputer", matrix: "LabelledMatrix", args: argparse.Namespace) -> "Plan":
-    from misspa_dask._execution.source import Source
+    from misspa_dask._cli.planning import for_fitting, plan_job
 
-    values = matrix.values
-    chunks = values.chunks if isinstance(values, Source) else None
-    plan = estimator._plan_matrix(values.shape, values.dtype, chunks, None, cluster.resources(args))
-    return estimator._plan_matrix(
-        values.shape, values.dtype, chunks, None, cluster.resources(args, plan.is_large)
-    )
+    return plan_job(args, [matrix], for_fitting(estimator))[0].plan
 
 
 def _facts(document: "Document", matrix: "LabelledMatrix") -> dict[str, Any]:
