@@ -105,13 +105,16 @@ def _request(args: argparse.Namespace) -> "BatchRequest":
     return BatchRequest(args.cluster, tls=not args.no_tls, **given)
 
 
-def _local_size(args: argparse.Namespace) -> tuple[int, int]:
+def local_resources(workers: int | None = None, memory: int | None = None) -> "Resources":
+    """Workers on this machine. What is not given follows from its cores and its memory."""
     from dask.system import CPU_COUNT
     from distributed.system import MEMORY_LIMIT  # heeds the cgroup of a batch job or a container
 
+    from misspa_dask._execution.resources import Resources
+
     room = int(_WORKERS_SHARE * MEMORY_LIMIT)
-    workers = args.workers or max(1, min(CPU_COUNT, room // (args.memory_limit or _USEFUL_WORKER)))
-    return workers, min(MEMORY_LIMIT, args.memory_limit or room // workers)
+    workers = workers or max(1, min(CPU_COUNT, room // (memory or _USEFUL_WORKER)))
+    return Resources(workers, 1, min(MEMORY_LIMIT, memory or room // workers))
 
 
 def resources(args: argparse.Namespace, large: bool = False) -> "Resources | None":
@@ -125,15 +128,14 @@ def resources(args: argparse.Namespace, large: bool = False) -> "Resources | Non
         cores, processes, memory = request.size()
         return Resources(request.jobs * processes, cores // processes, memory // processes)
     if args.workers or args.memory_limit or (large and not args.scheduler):
-        workers, memory = _local_size(args)
-        return Resources(workers, 1, memory)
+        return local_resources(args.workers, args.memory_limit)
     return None
 
 
 @contextmanager
-def connect(args: argparse.Namespace, large: bool) -> Iterator[None]:
+def connect(args: argparse.Namespace, large: bool, planned: "Resources | None" = None) -> Iterator[None]:
     """Make a client active, if the flags or the job's size call for one."""
-    wanted = resources(args, large)
+    wanted = planned or resources(args, large)
     if wanted is None and not args.scheduler:
         yield
         return
@@ -141,6 +143,8 @@ def connect(args: argparse.Namespace, large: bool) -> Iterator[None]:
     from distributed import Client, KilledWorker
     from distributed.client import FutureCancelledError
     from distributed.comm import CommClosedError
+
+    from misspa_dask._execution.resources import planning_for
 
     with ExitStack() as stack:
         stack.enter_context(_without_dask_logs())
@@ -155,6 +159,7 @@ def connect(args: argparse.Namespace, large: bool) -> Iterator[None]:
 
             say(f"Starting a local cluster: {wanted.workers} x {format_bytes(wanted.memory)}.")
             stack.enter_context(Client(stack.enter_context(local_cluster(wanted.workers, wanted.memory))))
+        stack.enter_context(planning_for(wanted))
         try:
             yield
         except KilledWorker as error:

@@ -1,4 +1,4 @@
-"""Real servers on loopback: a one-node Slurm, and S3."""
+"""Real servers on loopback, a one-node Slurm and S3, and jobs to run on them."""
 
 import os
 import shutil
@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.hpc.cases import make_case
 from tests.hpc.processes import DEPLOY, wait_until
 
 
@@ -77,3 +78,18 @@ def place(request, tmp_path):
     from misspa_dask._io.stores.location import Location
 
     return Location.of(tmp_path) if request.param == "folder" else request.getfixturevalue("bucket")
+
+
+@pytest.fixture(scope="session")
+def tall(tmp_path_factory):
+    return make_case("tall", tmp_path_factory.mktemp("tall"))
+
+
+@pytest.fixture(scope="session")
+def wide(tmp_path_factory):
+    return make_case("wide", tmp_path_factory.mktemp("wide"))
+
+
+@pytest.fixture(params=["tall", "wide"])
+def case(request):
+    return request.getfixturevalue(request.param)

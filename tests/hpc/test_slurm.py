@@ -1,6 +1,8 @@
 """Worker jobs on a real Slurm. All are in one file, so that they never share it with one another."""
 
 import logging
+import os
+import signal
 import subprocess
 import time
 
@@ -11,7 +13,7 @@ import pytest
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.batch_cluster import batch_cluster
 from misspa_dask._execution.batch_request import BatchRequest
-from tests.hpc.processes import queued_jobs, wait_until
+from tests.hpc.processes import DEPLOY, MISSPA, Running, misspa, queued_jobs, wait_until
 
 
 @pytest.fixture(autouse=True)
@@ -86,3 +88,58 @@ def test_a_wait_for_work_ends_when_no_replacement_comes():
             task.result()
     finally:
         drain("UP")
+
+
+def test_the_command_gives_the_result_of_one_process(wide, tmp_path):
+    run = misspa("impute", wide.store, "out.zarr", *wide.flags, "--cluster", "slurm", "--memory", "1GiB")
+    assert run.returncode == 0, run.stderr
+    assert run.stderr.count("Submitted slurm job") == 2
+    wide.check(tmp_path / "out.zarr")
+
+
+def test_a_job_cancelled_midway_is_replaced_and_changes_nothing(tall, tmp_path):
+    with Running("impute", tall.store, "out.zarr", "--cluster", "slurm", "--jobs", 1) as run:
+        run.until(lambda: list(tmp_path.glob("out.zarr.misspa-partial/checkpoint/steps/*/cycle-1/*.npz")))
+        run.send_signal(signal.SIGSTOP)  # so that the job cannot finish first
+        subprocess.run(["scancel", *queued_jobs()], check=True)
+        run.send_signal(signal.SIGCONT)
+        assert run.wait() == 0, run.log
+        assert "has ended, and is replaced" in run.log and "Traceback" not in run.log
+    tall.check(tmp_path / "out.zarr")
+
+
+@pytest.mark.parametrize(("stop", "queue"), [(signal.SIGINT, "main"), (signal.SIGTERM, "closed")])
+def test_running_and_queued_jobs_are_cancelled_on_a_signal(tall, stop, queue):
+    with Running("impute", tall.store, "out.zarr", "--cluster", "slurm", "--queue", queue) as run:
+        run.until(lambda: ("survey" if queue == "main" else "Waiting for a worker") in run.log)
+        assert len(queued_jobs()) == 2
+        os.killpg(run.pid, stop)
+        assert run.wait() == 128 + stop
+        assert "--resume" in run.log and "Traceback" not in run.log
+
+
+def test_jobs_are_cancelled_on_an_error(tmp_path):
+    (tmp_path / "in.csv").write_text("a,b\n1,2\n3,inf\n4,\n")
+    run = misspa("impute", "in.csv", "out.csv", "--cluster", "slurm", "--jobs", 1)
+    assert run.returncode == 1 and "Submitted" in run.stderr and "Traceback" not in run.stderr
+
+
+def test_the_driver_runs_under_sbatch_and_queues_itself_again_before_its_wall_time(
+    tall, tmp_path, monkeypatch
+):
+    def slurm_says(*words):
+        return subprocess.check_output(words, text=True).strip()
+
+    def state():
+        return slurm_says("squeue", "--noheader", "--states=all", "--format=%T", f"--jobs={job}")
+
+    monkeypatch.setenv("MISSPA", " ".join(MISSPA))
+    job = slurm_says("sbatch", "--parsable", DEPLOY / "driver.sbatch", tall.store, "out.zarr", "--jobs", "1")
+    wait_until(lambda: list(tmp_path.glob("out.zarr.misspa-partial/checkpoint/steps/survey.npz")))
+    slurm_says("scancel", "--batch", "--signal=USR1", job)
+    wait_until(lambda: state() == "PENDING")
+    slurm_says("scontrol", "update", f"JobId={job}", "StartTime=now")  # Slurm would wait two minutes
+    wait_until(lambda: state() in ("COMPLETED", "FAILED"))
+    log = (tmp_path / f"misspa-{job}.log").read_text()
+    assert state() == "COMPLETED" and "Going on from the checkpoint" in log, log
+    tall.check(tmp_path / "out.zarr")

@@ -54,12 +54,13 @@ def _divisor(length: int, longest: int) -> int:
     return longest
 
 
-def remembered_chunks(staged: Location, arrays: Mapping[str, Cells]) -> dict[str, tuple[int, ...]]:
+def remembered_chunks(staged: Location, wanted: Mapping[str, tuple[int, ...]]) -> dict[str, tuple[int, ...]]:
     """The chunk shapes that an earlier run began with, whose workers may have had other blocks."""
     note = Location(f"{staged.url}-chunks.json", staged.options)
-    earlier = json.loads(note.read() or "{}")
-    chunks = {name: tuple(earlier.get(name) or choose_chunks(cells)) for name, cells in arrays.items()}
-    note.write(json.dumps(chunks).encode())
+    with staged.reporting("write"):
+        earlier = json.loads(note.read() or "{}")
+        chunks = {name: tuple(earlier.get(name, shape)) for name, shape in wanted.items()}
+        note.write(json.dumps(chunks).encode())
     return chunks
 
 
@@ -122,8 +123,9 @@ def write_blocks(pairs: Sequence[tuple[Cells, Destination]], phase: str = "writi
             destination.write(cells, tuple(slice(0, length) for length in cells.shape))
             continue
         blocks = align(cells, destination.grid)
-        written = blocks.map_blocks(
+        written = da.map_blocks(
             _BlockWriter(destination, destination.place.url),
+            blocks,
             chunks=(1,) * blocks.ndim,
             meta=np.empty((0,) * blocks.ndim, bool),
             token="write",

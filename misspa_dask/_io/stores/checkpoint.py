@@ -33,9 +33,12 @@ logger = logging.getLogger(__name__)
 class Checkpoint(Journal):
     """The caller holds a lock on the folder."""
 
-    def __init__(self, folder: Location, identity: Mapping[str, str]) -> None:
-        """`identity` has a digest for each thing that makes the job, under the name that users know."""
-        self._folder = folder
+    def __init__(self, folder: Location, identity: Mapping[str, str], shown: Location | None = None) -> None:
+        """`identity` has a digest for each thing that makes the job, under the name that users know.
+
+        `shown` is the folder that messages name, where the job keeps more than its steps.
+        """
+        self._folder, self._shown = folder, shown or folder
         self._job = {"format": FORMAT, "version": VERSION, "release": __version__, "identity": dict(identity)}
         self._kept: set[str] = set()
 
@@ -53,8 +56,8 @@ class Checkpoint(Journal):
             difference = self._difference((self._folder / _JOB).read() or b"")
             if difference:
                 raise MisspaError(
-                    f"The checkpoint in {self._folder} {difference}. Go on with the job exactly as it was "
-                    "started, or delete the checkpoint to start again."
+                    f"The checkpoint in {self._shown} {difference}. Go on with the job exactly as it was "
+                    "started, or delete that folder to start again."
                 )
             self._kept = {name for name in (self._folder / _STEPS).files() if name.endswith(_ENDING)}
 

@@ -27,7 +27,7 @@ def fingerprint(*things: Any) -> str:
         elif isinstance(thing, da.Array):
             add((thing.shape, thing.chunks))
             meta = np.empty((0,) * thing.ndim, np.uint64)
-            add(thing.map_blocks(_block_digest, chunks=(1,) * thing.ndim, meta=meta).compute())
+            add(da.map_blocks(_block_digest, thing, chunks=(1,) * thing.ndim, meta=meta).compute())
         elif isinstance(thing, dict):
             add(sorted(thing.items(), key=lambda item: str(item[0])))
         elif isinstance(thing, list | tuple):
@@ -39,7 +39,9 @@ def fingerprint(*things: Any) -> str:
             rows = np.atleast_1d(thing)
             step = max(1, 2**22 // max(1, rows[:1].size))  # a strided array is copied a piece at a time
             for start in range(0, len(rows), step):
-                digest.update(np.ascontiguousarray(rows[start : start + step]).reshape(-1).view(np.uint8))
+                digest.update(
+                    np.ascontiguousarray(rows[start : start + step]).reshape(-1).view(np.uint8).data
+                )
         elif hasattr(thing, "tolist"):
             add(thing.tolist())
         else:
@@ -56,6 +58,8 @@ def _block_digest(block: np.ndarray) -> np.ndarray:
 def fingerprint_files(place: Location) -> str:
     """Digest the name, size and version of a file, or of all the files of a store, without reading."""
     with place.reporting("read"):
-        files = place.files() or {"": place.fs.info(place.path)}
+        files = place.files()
+        if not files and place.exists():
+            files = {"": place.fs.info(place.path)}
     versions = {name: [str(details.get(key)) for key in _VERSION_DETAILS] for name, details in files.items()}
     return fingerprint(str(place), versions)

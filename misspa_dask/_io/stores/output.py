@@ -87,14 +87,14 @@ def check_target(
 
 
 @contextmanager
-def claim(target: Location) -> Iterator[Claim]:
+def claim(target: Location, keep: bool = False) -> Iterator[Claim]:
     """Lock a target. A command does so before it fits, and its writer then shares that claim."""
     for held in _claims.get():
         if held.target == target:
             yield held
             return
     folder = work_folder(target)
-    held = Claim(target, folder, Lock(folder, target), keep=any(outer.keep for outer in _claims.get()))
+    held = Claim(target, folder, Lock(folder, target), keep or any(outer.keep for outer in _claims.get()))
     with target.reporting("write"):
         held.lock.acquire()
     token = _claims.set((*_claims.get(), held))

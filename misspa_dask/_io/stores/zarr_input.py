@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import zarr
@@ -48,6 +49,14 @@ def open_zarr(path: str, options: ReadOptions) -> Document:
             raise MisspaError(
                 f"The metadata of {place} cannot be read: {place.explain(error)}. Restore them from a copy."
             ) from None
+
+
+def job_of(place: Location) -> object:
+    """The digest of the job that wrote a store, if it is one and has such a digest."""
+    with suppress(ValueError, OSError), place.reporting("read"):
+        if is_zarr(place):
+            return zarr.open(zarr_store(place, read_only=True), mode="r").attrs.get("misspa_job")
+    return None
 
 
 def further_store(target: str, field: str) -> str:

@@ -16,7 +16,7 @@ from zarr.storage import MemoryStore, StorePath
 
 from misspa_dask._execution.source import Source
 from misspa_dask._io.document import Cells, Filled, LabelledMatrix, WriteOptions
-from misspa_dask._io.stores.block_writer import Destination, remembered_chunks, write_blocks
+from misspa_dask._io.stores.block_writer import Destination, choose_chunks, remembered_chunks, write_blocks
 from misspa_dask._io.stores.location import Location
 from misspa_dask._io.stores.output import metadata_depth, whole_store
 from misspa_dask._io.stores.zarr_source import as_dask, zarr_store
@@ -57,7 +57,7 @@ class Skeleton:
         """Lay out a dataset, and return its large arrays with the places where they go."""
         dataset = dataset.copy()
         large = {str(name): v.data for name, v in dataset.variables.items() if _is_large(v)}
-        chunks = remembered_chunks(self.staged, large)
+        chunks = remembered_chunks(self.staged, {name: choose_chunks(cells) for name, cells in large.items()})
         for name, variable in dataset.variables.items():
             encoding = {key: variable.encoding[key] for key in _CF_ENCODING if key in variable.encoding}
             if name in large:
@@ -133,7 +133,7 @@ def write_arrays(
                 skeleton.store,
                 shape=cells.shape,
                 dtype=cells.dtype,
-                chunks=remembered_chunks(skeleton.staged, {"": cells})[""],
+                chunks=remembered_chunks(skeleton.staged, {"": choose_chunks(cells)})[""],
                 compressors=compressor(zarr_format),
                 fill_value=np.nan if cells.dtype.kind == "f" else 0,
                 attributes=dict(attributes),
