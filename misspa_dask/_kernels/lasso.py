@@ -8,87 +8,113 @@ import numpy as np
 from misspa_dask._kernels.blas import lower_gram
 from misspa_dask._kernels.compiling import kernel
 
-_MAX_PASSES = 1000
-# A pattern starts from its feature's solution, so a few passes recover nearly all there is to gain.
-_PATTERN_PASSES = 30
-
-
-@kernel
-def _move(t: np.ndarray, beta: np.ndarray, slope: np.ndarray, k: int, step: float) -> None:
-    beta[k] += step
-    for v in range(slope.size):
-        slope[v] -= step * t[k, v]
+_PLACE_BITS = 2**20 - 1
+_LEAST_VARIANCE = 1e-8
+# A pattern starts from its feature's solution, so it has far less to gain than a feature has.
+_FEATURE_STEPS = 20
 
 
 @kernel
 def coordinate_pass(
-    t: np.ndarray, beta: np.ndarray, slope: np.ndarray, free: np.ndarray, penalty: float, least_gain: float
-) -> bool:
-    """Soft-threshold each coordinate in `free` once. Returns whether any moved.
-
-    A step that would lower the objective by less than `least_gain` / 2 is skipped.
-    """
-    moved = False
+    t: np.ndarray, beta: np.ndarray, slope: np.ndarray, free: np.ndarray, penalty: float
+) -> None:
+    """The paper's update: soft-threshold each coordinate in `free` once, in order."""
     for k in free:
-        if beta[k] == 0.0 and abs(slope[k]) <= penalty:
-            continue
         pull = t[k, k] * beta[k] + slope[k]
         best = np.sign(pull) * max(abs(pull) - penalty, 0.0) / t[k, k]
-        step = best - beta[k]
-        if step * step * t[k, k] > least_gain or (best == 0.0 and step != 0.0):
-            _move(t, beta, slope, k, step)
+        if best != beta[k]:
+            for v in range(slope.size):
+                slope[v] -= (best - beta[k]) * t[k, v]
             beta[k] = best
-            moved = True
-    return moved
 
 
 @kernel
 def _descend(
     t: np.ndarray,
+    diagonal: np.ndarray,
+    reciprocal: np.ndarray,
     beta: np.ndarray,
     slope: np.ndarray,
-    free: np.ndarray,
     penalty: float,
     least_gain: float,
-    passes: int,
+    steps: int,
 ) -> None:
-    for _ in range(passes):
-        if not coordinate_pass(t, beta, slope, free, penalty, least_gain):
-            break
+    """The same update, always of the coordinate that gains most, until none gains `least_gain`.
+
+    `reciprocal` is 1 / diagonal, but zero for a predictor that must stay out; its beta must be zero.
+    The search for the best coordinate shares a loop with the update of the slope, and both vectorise.
+    """
+    k, step = 0, 0.0
+    for _ in range(steps):
+        top = 0
+        for v in range(slope.size):
+            slope[v] -= step * t[k, v]
+            pull = diagonal[v] * beta[v] + slope[v]
+            above = pull if pull < penalty else penalty
+            change = slope[v] - (above if above > -penalty else -penalty)
+            # Positive doubles order as their bits do, so the place can ride in the last of them.
+            key = (np.float64(change * change * reciprocal[v]).view(np.int64) & ~_PLACE_BITS) | v
+            top = max(top, key)
+        if not np.int64(top & ~_PLACE_BITS).view(np.float64) > least_gain:
+            return
+        k = top & _PLACE_BITS
+        pull = diagonal[k] * beta[k] + slope[k]
+        best = np.sign(pull) * max(abs(pull) - penalty, 0.0) * reciprocal[k]
+        step, beta[k] = best - beta[k], best
+    for v in range(slope.size):
+        slope[v] -= step * t[k, v]
 
 
 @kernel
-def _without(
+def _steps(tol: float) -> int:
+    """A limit for nearly collinear predictors, which a stricter tolerance lifts."""
+    return int(min(max(3e-3 / max(tol, 1e-300), 100.0), 1e5))
+
+
+@kernel
+def _solve(
     t: np.ndarray,
+    diagonal: np.ndarray,
+    reciprocal: np.ndarray,
     beta: np.ndarray,
     slope: np.ndarray,
-    candidates: np.ndarray,
-    hidden: np.ndarray,
-    free: np.ndarray,
+    target: np.ndarray,
+    total: float,
     penalty: float,
-    least_gain: float,
-) -> None:
-    """Force the hidden predictors to zero, and let the others make up for them."""
-    count, moved = 0, False
-    for k in candidates:
-        free[count] = k
-        count += not hidden[k]
-        if hidden[k] and beta[k] != 0.0:
-            _move(t, beta, slope, k, -beta[k])
-            moved = True
-    if moved:
-        _descend(t, beta, slope, free[:count], penalty, least_gain, _PATTERN_PASSES)
+    tol: float,
+) -> float:
+    """Solve for one feature, whose variance is `total`. Returns the least gain worth a step.
+
+    That is `tol` times the residual variance, so it is lowered for as long as the residual shrinks.
+    """
+    variance = np.inf
+    while True:
+        left = total
+        for k in range(beta.size):
+            left -= beta[k] * (target[k] + slope[k])
+        left = max(left, _LEAST_VARIANCE)
+        if not left < variance / 2:
+            return tol * variance
+        variance = left
+        _descend(t, diagonal, reciprocal, beta, slope, penalty, tol * variance, _FEATURE_STEPS * _steps(tol))
 
 
 @kernel
 def solve_features(
-    t: np.ndarray, betas: np.ndarray, candidates: np.ndarray, penalty: float, least_gain: float
-) -> np.ndarray:
-    """Regress each feature on its candidates (p, K), from and into betas (p, p). Returns the slopes."""
-    slopes = t - betas @ t
-    for j in range(t.shape[0]):
-        _descend(t, betas[j], slopes[j], candidates[j], penalty, least_gain, _MAX_PASSES)
-    return slopes
+    t: np.ndarray, betas: np.ndarray, reciprocals: np.ndarray, penalty: float, tol: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Regress each feature on those with a `reciprocals` entry (p, p), from and into betas (p, p).
+
+    Returns the slopes, and each feature's least gain.
+    """
+    p = t.shape[0]
+    slopes, gains, diagonal = t.copy(), np.empty(p), np.diag(t).copy()
+    for j in range(p):
+        for k in np.nonzero(betas[j])[0]:
+            for v in range(p):
+                slopes[j, v] -= betas[j, k] * t[k, v]
+        gains[j] = _solve(t, diagonal, reciprocals[j], betas[j], slopes[j], t[j], t[j, j], penalty, tol)
+    return slopes, gains
 
 
 @kernel
@@ -97,9 +123,10 @@ def fill_patterns(
     t: np.ndarray,
     betas: np.ndarray,
     slopes: np.ndarray,
-    candidates: np.ndarray,
+    reciprocals: np.ndarray,
+    gains: np.ndarray,
     penalty: float,
-    least_gain: float,
+    tol: float,
     starts: np.ndarray,
     columns: np.ndarray,
     first: np.ndarray,
@@ -115,26 +142,34 @@ def fill_patterns(
     """
     p = t.shape[0]
     largest = starts[first[-1] + 1] - starts[first[-1]] if first.size else 0
-    beta, slope = np.empty(p), np.empty(p)
-    hidden, free = np.zeros(p, np.bool_), np.empty(p + 1, np.uint32)
+    beta, slope, reciprocal = np.empty(p), np.empty(p), np.empty(p)
+    diagonal, steps = np.diag(t).copy(), _steps(tol)
     support, coefficient = np.empty((largest, p + 1), np.uint32), np.empty((largest, p + 1))
     sizes = np.empty(largest, np.int64)
     for head in first:
         missing = columns[starts[head] : starts[head + 1]]
-        for j in missing:
-            hidden[j] = True
         for a in range(missing.size):
             j = missing[a]
             for k in range(p):
-                beta[k], slope[k] = betas[j, k], slopes[j, k]
-            _without(t, beta, slope, candidates[j], hidden, free, penalty, least_gain)
+                beta[k], slope[k], reciprocal[k] = betas[j, k], slopes[j, k], reciprocals[j, k]
+            moved = False
+            for gap in missing:
+                reciprocal[gap] = 0.0
+                lost = beta[gap]
+                if lost != 0.0:
+                    for v in range(p):
+                        slope[v] += lost * t[gap, v]
+                    beta[gap], moved = 0.0, True
+            if moved:
+                _descend(t, diagonal, reciprocal, beta, slope, penalty, gains[j], steps)
             size = 0
+            for k in range(p):
+                support[a, np.uint64(size)] = k
+                size += beta[k] != 0.0
             variance = slope[j]
-            for k in candidates[j]:
-                if beta[k] != 0.0:
-                    support[a, size], coefficient[a, size] = k, beta[k]
-                    variance -= beta[k] * slope[k]
-                    size += 1
+            for s in range(size):
+                coefficient[a, s] = beta[support[a, s]]
+                variance -= coefficient[a, s] * slope[support[a, s]]
             sizes[a] = size
             i, weight = head, 0.0
             while i >= 0:
@@ -151,8 +186,6 @@ def fill_patterns(
                     for s in range(sizes[b]):
                         covariance -= coefficient[b, s] * slope[support[b, s]]
                     residual[j, missing[b]] += weight * covariance
-        for j in missing:
-            hidden[j] = False
 
 
 @kernel
@@ -167,7 +200,7 @@ def fill_features(
     starts: np.ndarray,
     samples: np.ndarray,
     penalty: float,
-    least_gain: float,
+    tol: float,
     values: np.ndarray,
     variances: np.ndarray,
 ) -> None:
@@ -181,8 +214,8 @@ def fill_features(
     t = np.empty((count, count))
     beta, slope, solved = np.empty(count), np.empty(count), np.empty(count)
     target, seen = np.empty(count), np.empty(count)
-    everyone = np.arange(count).astype(np.uint32)
-    hidden, free = np.empty(count, np.bool_), np.empty(count + 1, np.uint32)
+    own, reciprocal, allowed = np.empty(count), np.empty(count), np.empty(count)
+    steps = _steps(tol)
     for j in features:
         for k in range(count + 1):
             source = candidates[j, k] if k < count else j
@@ -192,23 +225,35 @@ def fill_features(
         for k in range(count):
             for v in range(k):
                 t[k, v] = t[v, k] = gram[k, v]
-            t[k, k] = gram[k, k] + diagonal[candidates[j, k]]
+            t[k, k] = own[k] = gram[k, k] + diagonal[candidates[j, k]]
             target[k] = solved[k] = gram[count, k]
-            beta[k] = 0.0
+            beta[k], reciprocal[k] = betas[j, k], 1.0 / own[k]
         for k in range(count):
-            if betas[j, k] != 0.0:
-                _move(t, beta, solved, k, betas[j, k])
-        _descend(t, beta, solved, everyone, penalty, least_gain, _MAX_PASSES)
+            start = beta[k]
+            if start != 0.0:
+                for v in range(count):
+                    solved[v] -= start * t[k, v]
+        total = gram[count, count] + diagonal[j]
+        least_gain = _solve(t, own, reciprocal, beta, solved, target, total, penalty, tol) if count else 0.0
         for k in range(count):
             betas[j, k] = beta[k]
         for cell in range(starts[j], starts[j + 1]):
             for k in range(count):
                 seen[k] = query[samples[cell], candidates[j, k]] - mean[candidates[j, k]]
-                hidden[k] = seen[k] != seen[k]
-                beta[k], slope[k] = betas[j, k], solved[k]
-            _without(t, beta, slope, everyone, hidden, free, penalty, least_gain)
-            fill, variance = mean[j], gram[count, count] + diagonal[j]
+                beta[k], slope[k], allowed[k] = betas[j, k], solved[k], reciprocal[k]
+            moved = False
             for k in range(count):
-                fill += 0.0 if hidden[k] else beta[k] * seen[k]
+                if seen[k] != seen[k]:
+                    seen[k] = allowed[k] = 0.0
+                    lost = beta[k]
+                    if lost != 0.0:
+                        for v in range(count):
+                            slope[v] += lost * t[k, v]
+                        beta[k], moved = 0.0, True
+            if moved:
+                _descend(t, own, allowed, beta, slope, penalty, least_gain, steps)
+            fill, variance = mean[j], total
+            for k in range(count):
+                fill += beta[k] * seen[k]
                 variance -= beta[k] * (target[k] + slope[k])
             values[cell], variances[cell] = fill, max(variance, 0.0)

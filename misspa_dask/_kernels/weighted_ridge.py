@@ -1,10 +1,10 @@
 """For each feature, a ridge regression on its candidates with a prior variance for each.
 
-Over the samples, the feature is modelled as a Gaussian process with covariance
+On wide data, the feature is modelled as a Gaussian process with covariance
 base + sum_k prior[k] * z_k z_k', where `base` (n, n) holds the sample kernel, the intercept and the
 noise, and is the same for all features. Only the rows where the feature is observed inform it.
 
-Arguments shared by both forms: `observed` is (p, n); `candidates` and `priors` have a row for each
+Arguments shared by its two forms: `observed` is (p, n); `candidates` and `priors` have a row for each
 of `features`, and a prior of zero ends a row; `query` (p, rows) is the filled data to predict from,
 whose gaps in feature j are samples[starts[j]:starts[j + 1]]. `misfit` gets y' K^-1 y / n for each gap.
 """
@@ -127,3 +127,20 @@ def solve_by_candidates(
         for cell in range(starts[j], starts[j + 1]):
             values[cell] = _predict(query, samples[cell], candidates[f, :count], beta, cross, left)
             misfit[cell] = max(fit, 0.0) / (n - absent.size)
+
+
+@kernel
+def solve_from_covariance(
+    covariance: np.ndarray, candidates: np.ndarray, shrinkage: np.ndarray
+) -> np.ndarray:
+    """With T explicit: each feature's coefficients (p, K), with a ridge (p, K) for each candidate."""
+    betas, system = np.empty(candidates.shape), np.empty((candidates.shape[1], candidates.shape[1]))
+    for j in range(candidates.shape[0]):
+        for a in range(candidates.shape[1]):
+            k = candidates[j, a]
+            betas[j, a] = covariance[j, k]
+            for b in range(a + 1):
+                system[a, b] = covariance[k, candidates[j, b]]
+            system[a, a] += shrinkage[j, a]
+        solve_in_place(system, betas[j])
+    return betas

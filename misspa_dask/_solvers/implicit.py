@@ -10,7 +10,6 @@ from misspa_dask._kernels.lasso import fill_features
 from misspa_dask._records import record
 from misspa_dask._solvers.blend import Member
 from misspa_dask._solvers.e_step import Prediction
-from misspa_dask._solvers.lasso import least_gain
 from misspa_dask._solvers.waves import History, Schedule, relative_change
 
 # Covers the rounding of float32 products, which could leave equal features with an indefinite T.
@@ -80,7 +79,7 @@ class ImplicitLasso(Member):
         values, variances = np.zeros((2, gaps.samples.size))
         fill_features(
             mean, root, self.residual + _JITTER, self.candidates, self.betas, z, features, gaps.starts,
-            gaps.samples, self.penalty, least_gain(self.penalty, self.tol), values, variances,
+            gaps.samples, self.penalty, self.tol, values, variances,
         )  # fmt: skip
         return gaps.by_row(values, variances)
 

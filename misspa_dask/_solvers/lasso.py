@@ -13,11 +13,6 @@ from misspa_dask._solvers.screening import screen_covariance
 from misspa_dask._statistics.patterns import Patterns
 
 
-def least_gain(penalty: float, tol: float) -> float:
-    """Coordinate steps that gain less than this are too small for the penalty or the stopping rule to notice."""
-    return max(min(tol / 10, penalty**2 / 100), 1e-24)
-
-
 class Lasso(Regression):
     def __init__(
         self,
@@ -29,21 +24,19 @@ class Lasso(Regression):
         start: np.ndarray | None = None,
     ) -> None:
         p = mean.size
-        self.mean, self.penalty, self.least_gain = mean, penalty, least_gain(penalty, tol)
+        self.mean, self.penalty, self.tol = mean, penalty, tol
         self.covariance = covariance + JITTER * np.eye(p)
-        if max_predictors is None or max_predictors >= p - 1:
-            others = np.arange(p - 1, dtype=np.uint32)
-            self.candidates = others + (others >= np.arange(p)[:, None]).astype(np.uint32)
-        else:
-            self.candidates = screen_covariance(covariance, max_predictors).features.astype(np.uint32)
-        self.betas = np.zeros((p, p))
-        if start is not None:
-            np.put_along_axis(self.betas, self.candidates, np.take_along_axis(start, self.candidates, 1), 1)
-        self.slopes = solve_features(self.covariance, self.betas, self.candidates, penalty, self.least_gain)
+        allowed = ~np.eye(p, dtype=bool)
+        if max_predictors is not None and max_predictors < p - 1:
+            allowed[:] = False
+            np.put_along_axis(allowed, screen_covariance(covariance, max_predictors).features, True, axis=1)
+        self.reciprocals = allowed / self.covariance.diagonal()
+        self.betas = np.zeros((p, p)) if start is None else start * allowed
+        self.slopes, self.gains = solve_features(self.covariance, self.betas, self.reciprocals, penalty, tol)
 
     def fill(
         self, x: np.ndarray, patterns: Patterns, weights: np.ndarray, out: Prediction, residual: np.ndarray
     ) -> float:
-        solution = self.covariance, self.betas, self.slopes, self.candidates
-        fill_patterns(x, *solution, self.penalty, self.least_gain, *patterns, weights, *out, residual)
+        solution = self.covariance, self.betas, self.slopes, self.reciprocals, self.gains
+        fill_patterns(x, *solution, self.penalty, self.tol, *patterns, weights, *out, residual)
         return 0.0

@@ -137,7 +137,7 @@ class LassoByPattern:
         slopes = covariance[pattern.missing] - pattern.betas @ covariance
         free = pattern.observed.astype(np.uint32)
         for beta, slope in zip(betas, slopes, strict=True):
-            coordinate_pass(covariance, beta, slope, free, penalty, 0.0)
+            coordinate_pass(covariance, beta, slope, free, penalty)
         pattern.betas = csr_array(betas)
         residual = slopes[:, pattern.missing] - (pattern.betas @ slopes.T).T
         pattern.partial_e_step(mean, betas[:, pattern.observed], residual)

@@ -13,13 +13,13 @@ from misspa_dask._solvers.literal import LassoByPattern, misspa_by_pattern
 from misspa_dask._solvers.method import Choice, Method, Settings
 from misspa_dask._solvers.neighbours import NeighbourCentred, References, neighbours_needed
 from misspa_dask._solvers.rows import Resident, Rows
-from misspa_dask._solvers.screening import screen_covariance
+from misspa_dask._solvers.screening import Candidates, screen_covariance
 from misspa_dask._solvers.twins import Twins
 from misspa_dask._solvers.waves import History, Schedule, misspa, misspa_lasso
 from misspa_dask._solvers.weighted_ridge import CANDIDATES, Linear
 from misspa_dask._statistics.moments import Moments
 
-_SPARSE_TOL = 1e-4
+_SPARSE_TOL = 3e-4
 _DEVIATION_SCHEDULE = Schedule(max_iter=4, tol=1e-2)
 
 
@@ -100,7 +100,7 @@ class TallBench(Bench):
                 first.mean, first.covariance, settings["penalty"], _SPARSE_TOL, CANDIDATES, None
             )
         if name == "weighted_ridge":
-            return Linear.fit(first.mean, first.covariance, n, settings)
+            return Linear.fit(first.mean, first.covariance, self._candidates, n, settings)
         assert isinstance(first, Dense)
         return self.rows.on_sample(
             name, partial(_fit_neighbours, first, settings, self._deviations), sample_size(p)
@@ -109,6 +109,10 @@ class TallBench(Bench):
     @property
     def _deviations(self) -> Schedule:
         return replace(_DEVIATION_SCHEDULE, bootstrap=self.schedule.bootstrap)
+
+    @cached_property
+    def _candidates(self) -> Candidates:
+        return screen_covariance(self._first.covariance, CANDIDATES)
 
     @cached_property
     def _guess(self) -> np.ndarray:

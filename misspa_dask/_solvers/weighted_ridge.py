@@ -6,16 +6,15 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from misspa_dask._kernels.blas import solve_in_place
 from misspa_dask._kernels.columns import pair_products
-from misspa_dask._kernels.gaps import list_gaps
-from misspa_dask._kernels.weighted_ridge import solve_by_candidates, solve_by_samples
+from misspa_dask._kernels.weighted_ridge import solve_by_candidates, solve_by_samples, solve_from_covariance
 from misspa_dask._records import record
 from misspa_dask._solvers.blend import Member
-from misspa_dask._solvers.e_step import Prediction, filled
+from misspa_dask._solvers.e_step import Prediction
+from misspa_dask._solvers.gaussian import JITTER
 from misspa_dask._solvers.implicit import FeatureGaps, filled_by_feature
 from misspa_dask._solvers.method import Settings
-from misspa_dask._solvers.screening import screen_covariance, unit_rows
+from misspa_dask._solvers.screening import Candidates, unit_rows
 
 CANDIDATES = 200
 _FEATURES_AT_ONCE = 2048
@@ -58,21 +57,18 @@ class Linear(Member):
     variances: np.ndarray
 
     @classmethod
-    def fit(cls, mean: np.ndarray, covariance: np.ndarray, n: float, settings: Settings) -> "Linear":
+    def fit(
+        cls, mean: np.ndarray, covariance: np.ndarray, near: Candidates, n: float, settings: Settings
+    ) -> "Linear":
         p = mean.size
-        chosen, correlations = screen_covariance(covariance, CANDIDATES)
-        coefficients, variances = np.zeros(chosen.shape), covariance.diagonal().copy()
-        if p > 1:
-            strength = odds(correlations)
-            prior = priors(strength, float(np.median(strength[:, 0])), chance_odds(n, p), settings)
-            shrinkage = settings["noise"] / n / (prior + settings["shared"] / p)
-            for j, near in enumerate(chosen):
-                system, beta = covariance[near][:, near].copy(), covariance[j, near]
-                system.flat[:: near.size + 1] += shrinkage[j] + 1e-9
-                solve_in_place(system, beta)
-                coefficients[j] = beta
-                variances[j] -= beta @ covariance[j, near]
-        return cls(mean, chosen, coefficients, np.maximum(variances, 0))
+        if p == 1:
+            return cls(mean, near.features, np.zeros((1, 0)), covariance[0])
+        strength = odds(near.correlations)
+        prior = priors(strength, float(np.median(strength[:, 0])), chance_odds(n, p), settings)
+        shrinkage = settings["noise"] / n / (prior + settings["shared"] / p) + JITTER
+        coefficients = solve_from_covariance(covariance, near.features, shrinkage)
+        explained = np.sum(coefficients * np.take_along_axis(covariance, near.features, axis=1), axis=1)
+        return cls(mean, near.features, coefficients, np.maximum(covariance.diagonal() - explained, 0))
 
     @cached_property
     def _matrix(self) -> np.ndarray:
@@ -81,12 +77,14 @@ class Linear(Member):
         return csr_array(parts, shape=(p, p)).toarray()
 
     def predict(self, z: np.ndarray, guess: np.ndarray) -> Prediction:
-        columns = list_gaps(z)[1]
-        fits = (filled(z, guess) - self.mean) @ self._matrix.T
+        gaps = np.flatnonzero(np.isnan(z))
+        columns = gaps % z.shape[1]
+        x, doubt = z - self.mean, np.zeros(z.shape, np.float32)
+        x.ravel()[gaps], doubt.ravel()[gaps] = guess - self.mean[columns], self.variances[columns]
+        fits = (x @ self._matrix.T).ravel()[gaps]
         # A gap among the predictors passes on part of its own uncertainty.
-        passed_on = (np.isnan(z) * self.variances) @ (self._matrix**2).T
-        gaps = np.isnan(z)
-        return Prediction(fits[gaps] + self.mean[columns], passed_on[gaps] + self.variances[columns])
+        passed_on = (doubt @ np.square(self._matrix, dtype=np.float32).T).ravel()[gaps]
+        return Prediction(fits + self.mean[columns], passed_on + self.variances[columns])
 
 
 @record("sample-ridge")

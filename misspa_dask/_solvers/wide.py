@@ -23,7 +23,7 @@ WideMember = Transposed | ImplicitLasso | SampleRidge
 _FIRST_FILL = {"ridge": 0.1}
 _SPARSE_CANDIDATES = 50
 _SPARSE_SCHEDULE = Schedule(max_iter=2, tol=1e-3)
-_DENSE_SCHEDULE = Schedule(max_iter=6, tol=1e-3, waves=1)
+_DENSE_SCHEDULE = Schedule(max_iter=40, tol=3e-4, waves=1)
 
 
 class WideBench(Bench):
