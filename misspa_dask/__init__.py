@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from misspa_dask._estimators.persistence import load
     from misspa_dask._estimators.pooling import pool
     from misspa_dask._report.evaluate import evaluate
+    from misspa_dask._report.writing import write_report
 
 __all__ = [
     "AutoImputer",
@@ -27,6 +28,7 @@ __all__ = [
     "impute",
     "load",
     "pool",
+    "write_report",
 ]
 
 # Imported on first use: the libraries behind these take seconds to load, and `misspa --help` needs none.
@@ -38,6 +40,7 @@ _MODULES = {
     "impute": "_estimators.impute",
     "load": "_estimators.persistence",
     "pool": "_estimators.pooling",
+    "write_report": "_report.writing",
 }
 
 _accessor.register_with_xarray()

@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from misspa_dask._errors import MisspaError, MisspaWarning
 from misspa_dask._estimators.containers import Container, Reading, appendable, open_container
+from misspa_dask._estimators.containers.arrays import BareContainer
 from misspa_dask._estimators.groups import Chapter, merge, speaking_of, split, summarise
 from misspa_dask._estimators.labels import annotation, as_text, feature_order, listed
 from misspa_dask._estimators.numeric import MatrixImputer
@@ -197,7 +198,7 @@ class BaseImputer(TransformerMixin, MatrixImputer, BaseEstimator):
         resume: bool = False,
     ) -> Container:
         for name in ("_schema", "_fit", "estimators_"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         names = (variables,) if isinstance(variables, str) else tuple(() if variables is None else variables)
         container = open_container(X, self._reading(groups, variables=names, layer=layer))
         if self.add_indicator:
@@ -305,7 +306,7 @@ class BaseImputer(TransformerMixin, MatrixImputer, BaseEstimator):
             given = matrix.features if container.columns is None else container.columns
             order = feature_order(schema.columns or schema.features, [str(label) for label in given])
             filled = filled if order is None else getattr(filled, "iloc", filled)[:, order]
-        if not self.add_indicator:
+        if not self.add_indicator or isinstance(container, BareContainer):  # a document has its mask instead
             return filled
         order = feature_order(schema.features, as_text(matrix.features), quiet=True)
         columns = schema.with_gaps if order is None else order[schema.with_gaps]
@@ -324,6 +325,11 @@ class BaseImputer(TransformerMixin, MatrixImputer, BaseEstimator):
                 return leaf._standard_error_matrix(values)
             return leaf._mask_matrix(values) if field == "mask" else leaf._fill_matrix(values)
 
+        if len(container.matrices) > 1 and self._schema.split != "variable":
+            raise MisspaError(
+                f"The model was fitted on one matrix, and the input has "
+                f"{listed(matrix.name for matrix in container.matrices)}. Choose one (--var)."
+            )
         cells = []
         for matrix in container.matrices:
             estimator = self._member("variable", matrix.name) if self._schema.split == "variable" else self

@@ -41,9 +41,28 @@ def merge(results: Sequence[Cells], rows: Sequence[np.ndarray]) -> Cells:
 
 
 def summarise(summaries: Mapping[Any, dict[str, Any]], kind: str) -> dict[str, Any]:
-    """One summary for the estimators of several groups or variables."""
-    first = next(iter(summaries.values()))
-    return {"method": first["method"], f"{kind}s": {str(label): part for label, part in summaries.items()}}
+    """One summary for the estimators of several groups or variables, with theirs inside it."""
+    parts = list(summaries.values())
+    shared, summed = ("features", "samples") if kind == "group" else ("samples", "features")
+
+    def pooled(name: str) -> float | None:
+        known = [part for part in parts if part[name] is not None]
+        weights = [part["samples"] * part["features"] for part in known]
+        return (
+            float(np.sqrt(np.average([part[name] ** 2 for part in known], weights=weights)))
+            if known
+            else None
+        )
+
+    return {
+        **{name: parts[0][name] for name in ("method", "settings", shared)},
+        **{name: sum(part[name] for part in parts) for name in (summed, "missing", "held_out_cells")},
+        **{name: pooled(name) for name in ("held_out_error", "mean_fill_error")},
+        "warnings": [
+            f"In {kind} {label!r}: {text}" for label, part in summaries.items() for text in part["warnings"]
+        ],
+        f"{kind}s": {str(label): part for label, part in summaries.items()},
+    }
 
 
 @contextmanager

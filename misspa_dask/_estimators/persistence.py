@@ -31,11 +31,21 @@ class Header:
 
 
 def save(
-    estimator: BaseImputer, path: Path, overwrite: bool, storage_options: Mapping[str, Any] | None
+    estimator: BaseImputer,
+    path: Path,
+    overwrite: bool,
+    storage_options: Mapping[str, Any] | None,
+    job: str = "",
 ) -> None:
+    """`job` identifies a command's run, so that a resumed one keeps the panels it has saved."""
     fits = [leaf._fit for leaf in estimator._leaves()]
     save_model(
-        os.fspath(path), _header(estimator), fits, overwrite=overwrite, storage_options=storage_options
+        os.fspath(path),
+        _header(estimator),
+        fits,
+        overwrite=overwrite,
+        storage_options=storage_options,
+        job=job,
     )
 
 

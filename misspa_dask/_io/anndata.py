@@ -28,7 +28,7 @@ from misspa_dask._io.array_files import (
 )
 from misspa_dask._io.document import Cells, Document, Filled, LabelledMatrix, ReadOptions, WriteOptions
 from misspa_dask._io.gaps import as_gaps, check_dense_size, parse_markers, working_dtype
-from misspa_dask._io.stores.block_writer import remembered_chunks, write_blocks
+from misspa_dask._io.stores.block_writer import choose_chunks, remembered_chunks, write_blocks
 from misspa_dask._io.stores.location import Location
 from misspa_dask._io.stores.output import whole_file, whole_store
 from misspa_dask._io.stores.zarr_output import Skeleton, compressor, provenance
@@ -298,7 +298,7 @@ def _write_hdf5(
                 root.pop(path, None)
                 dataset = root.create_dataset(path, element.shape, element.dtype)
                 dataset.attrs.update(_DENSE)
-                element.store(dataset, scheduler="synchronous")
+                da.store(element, dataset, scheduler="synchronous")
 
 
 def _write_zarr(target: str, elements: Elements, options: WriteOptions, zarr_format: Any) -> None:
@@ -306,7 +306,7 @@ def _write_zarr(target: str, elements: Elements, options: WriteOptions, zarr_for
         skeleton = Skeleton(staged)
         root = zarr.create_group(skeleton.store, zarr_format=zarr_format, attributes=dict(_ROOT))
         lazy = {path: element for path, element in elements.items() if isinstance(element, da.Array)}
-        chunks = remembered_chunks(staged, lazy)
+        chunks = remembered_chunks(staged, {path: choose_chunks(cells) for path, cells in lazy.items()})
         for path, element in elements.items():
             if path not in lazy:
                 _put(root, path, element)

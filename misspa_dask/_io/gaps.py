@@ -54,7 +54,7 @@ def as_gaps(data: Any, markers: Sequence[float] = ()) -> Cells:
         raise MisspaError("The Dask array's chunk sizes are unknown. Call its compute_chunk_sizes() first.")
     if not markers and data.dtype == dtype and type(data._meta) is np.ndarray:
         return data
-    return data.map_blocks(_block_as_gaps, tuple(markers), dtype, meta=np.empty((0,) * data.ndim, dtype))
+    return da.map_blocks(_block_as_gaps, data, tuple(markers), dtype, meta=np.empty((0,) * data.ndim, dtype))
 
 
 class MarkedSource(Source):

@@ -228,7 +228,7 @@ def _attributes(array: xr.DataArray, field: str) -> dict[Hashable, Any]:
     subject = array.attrs.get("long_name", array.name or "values")
     if field == "mask":
         return {"long_name": f"whether {subject} was filled"}
-    units = {"units": array.attrs["units"]} if "units" in array.attrs else {}
+    units: dict[Hashable, Any] = {"units": array.attrs["units"]} if "units" in array.attrs else {}
     return {"long_name": f"standard error of {subject}", **units}
 
 

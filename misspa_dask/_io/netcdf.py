@@ -140,7 +140,8 @@ def _decode(stored: xr.Dataset) -> xr.Dataset:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xr.SerializationWarning)
         try:
-            return xr.decode_cf(stored, concat_characters=False, decode_timedelta=False)
+            # On a copy, since a failed attempt has already taken the markers out of the attributes.
+            return xr.decode_cf(stored.copy(), concat_characters=False, decode_timedelta=False)
         except (ValueError, OverflowError, ImportError):  # times only label the cells
             return xr.decode_cf(stored, concat_characters=False, decode_timedelta=False, decode_times=False)
 

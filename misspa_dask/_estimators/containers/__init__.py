@@ -15,7 +15,8 @@ __all__ = ["Container", "Reading", "appendable", "open_container"]
 
 def open_container(data: Any, reading: Reading, remembered: bool = False) -> Container:
     """`remembered` says that the layer and variables are those of a fit, and apply only where they can."""
-    if isinstance(data, LabelledMatrix | Source):
+    first = data[0] if isinstance(data, list) and data else data
+    if isinstance(first, LabelledMatrix | Source):
         return BareContainer(data, reading)
     if _is(data, "anndata", "AnnData"):
         from misspa_dask._estimators.containers.annotated import AnnDataContainer

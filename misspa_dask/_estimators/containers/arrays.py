@@ -10,31 +10,27 @@ import pandas as pd
 import scipy.sparse
 
 from misspa_dask._errors import MisspaError
-from misspa_dask._estimators.containers.container import Reading, Table, like, sample_axis
-from misspa_dask._execution.source import Source
+from misspa_dask._estimators.containers.container import Container, Reading, Table, like, sample_axis
+from misspa_dask._execution.source import Matrix, Source
 from misspa_dask._io.document import Cells, LabelledMatrix
 from misspa_dask._io.gaps import MarkedSource, as_gaps, flatten, sparse_like, unflatten
 
 
-class BareContainer(Table):
-    """A matrix from the reading layer. It lies the right way already, and results come back bare."""
+class BareContainer(Container):
+    """A matrix from the reading layer, or a list of them. Results come back bare, samples by features."""
 
     is_tabular = True
 
-    def __init__(self, data: LabelledMatrix | Source, reading: Reading) -> None:
-        matrix = data if isinstance(data, LabelledMatrix) else LabelledMatrix("values", data)
-        if not isinstance(matrix.values, Source):
-            matrix = replace(matrix, values=as_gaps(matrix.values, reading.markers))
-        elif reading.markers:
-            matrix = replace(matrix, values=MarkedSource(matrix.values, reading.markers))
-        self.matrices = [matrix]
+    def __init__(self, data: LabelledMatrix | Source | list[LabelledMatrix], reading: Reading) -> None:
+        self._is_list = isinstance(data, list)
+        if isinstance(data, Source):
+            data = LabelledMatrix("values", data)
+        given = data if isinstance(data, list) else [data]
+        self.matrices = [replace(matrix, values=_marked(matrix.values, reading.markers)) for matrix in given]
+        self.variables = [matrix.name for matrix in given] if self._is_list else ()
 
-    def restore(self, cells: Sequence[Cells], field: str) -> Cells:
-        return cells[0]
-
-    def append(self, filled: Any, indicator: Cells, names: Sequence[str]) -> Any:
-        # A document has no place for more columns, and writes the mask on request.
-        return filled
+    def restore(self, cells: Sequence[Cells], field: str) -> Any:
+        return list(cells) if self._is_list else cells[0]
 
 
 class ArrayContainer(Table):
@@ -43,7 +39,7 @@ class ArrayContainer(Table):
     def __init__(self, data: Any, reading: Reading) -> None:
         # Tables of other libraries, such as Polars and Arrow, come back as arrays but keep their names.
         names = getattr(data, "column_names", getattr(data, "columns", None))
-        self._array = data if isinstance(data, da.Array | np.ma.MaskedArray) else _as_numpy(data)
+        self._array: Any = data if isinstance(data, da.Array | np.ma.MaskedArray) else _as_numpy(data)
         check_dimensions(self._array.shape)
         self._axis = sample_axis(reading.sample_dim, self._array.ndim)
         self._masked = isinstance(getattr(self._array, "_meta", self._array), np.ma.MaskedArray)
@@ -91,6 +87,12 @@ def check_dimensions(shape: tuple[int, ...]) -> None:
             f"Expected samples by features, and got an array of shape {shape}. Reshape your data with "
             "reshape(-1, 1) if it is one feature, or reshape(1, -1) if it is one sample."
         )
+
+
+def _marked(values: Matrix, markers: Sequence[float]) -> Matrix:
+    if isinstance(values, Source):
+        return MarkedSource(values, markers) if markers else values
+    return as_gaps(values, markers)
 
 
 def _as_numpy(data: Any) -> np.ndarray:

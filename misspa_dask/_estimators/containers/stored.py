@@ -16,8 +16,10 @@ from misspa_dask._io.stores.zarr_source import zarr_source
 class ZarrContainer(ArrayContainer):
     def __init__(self, data: zarr.Array, reading: Reading) -> None:
         check_dimensions(data.shape)
-        names = getattr(data.metadata, "dimension_names", None) or data.attrs.get("_ARRAY_DIMENSIONS", ())
-        named = reading.sample_dim is not None and reading.sample_dim in names  # type: ignore[operator]
+        names: Any = getattr(data.metadata, "dimension_names", None) or data.attrs.get(
+            "_ARRAY_DIMENSIONS", ()
+        )
+        named = reading.sample_dim is not None and reading.sample_dim in names
         self._axis = names.index(reading.sample_dim) if named else sample_axis(reading.sample_dim, data.ndim)
         self._array = data
         self.is_tabular = data.ndim == 2 and self._axis == 0
