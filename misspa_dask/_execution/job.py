@@ -176,7 +176,7 @@ class Job:
             pilot = replace(pilot, validation=replace(pilot.validation, feature=features_at))
         return replace(fit, pilot=pilot, choice=for_all_rows(pilot.choice, method, pilot.rows, n))
 
-    def fit_panels(self, fit: Fit, bootstrap: tuple[int, ...] | None = None) -> Fit:
+    def fit_panels(self, fit: Fit, bootstrap: tuple[int, ...] | None = None, name: str = "panel") -> Fit:
         """Fit each panel with `fit.choice`, starting from its present model where the driver has one."""
         plan = self.plan(fit.method, fit.panels, fit.choice.wide)
         count = len(fit.panels.widths)
@@ -189,7 +189,7 @@ class Job:
         fit = replace(fit, parts=list(parts), token=uuid.uuid4().hex)
         if plan.wide and not self.in_memory:
             return fit
-        models = [self.journal.recall(f"panel-{index}") for index in range(count)]
+        models = [self.journal.recall(f"{name}-{index}") for index in range(count)]
         waiting = [index for index, model in enumerate(models) if model is None]
         at_once = 2 * plan.threads * plan.resources.workers if plan.resident else 1
         for begin in range(0, len(waiting), at_once):
@@ -200,11 +200,11 @@ class Job:
                 title = f"panel {some[0] + 1} of {count}, " if count > 1 else ""
                 with serial_blas():
                     rows = StreamedRows(
-                        self.reader, plan, parts[some[0]].panel, self.journal, f"panel-{some[0]}", title
+                        self.reader, plan, parts[some[0]].panel, self.journal, f"{name}-{some[0]}", title
                     )
                     found = [works[some[0]](rows)]
             for index, model in zip(some, found, strict=True):
-                self.journal.keep(f"panel-{index}", model)
+                self.journal.keep(f"{name}-{index}", model)
                 models[index] = model
         return replace(fit, parts=models)  # type: ignore[arg-type]
 

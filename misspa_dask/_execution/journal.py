@@ -1,6 +1,8 @@
 """What the engine asks of a checkpoint."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
@@ -27,3 +29,20 @@ class Journal:
             result = work()
             self.keep(step, result)
         return result
+
+
+_for_draws: ContextVar[Journal | None] = ContextVar("journal", default=None)
+
+
+@contextmanager
+def journalling_draws(journal: Journal | None) -> Iterator[None]:
+    """Each draw is a fit of its own, made after `fit` has returned. Keep their steps too."""
+    token = _for_draws.set(journal)
+    try:
+        yield
+    finally:
+        _for_draws.reset(token)
+
+
+def journal_for_draws() -> Journal | None:
+    return _for_draws.get()

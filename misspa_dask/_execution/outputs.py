@@ -11,6 +11,7 @@ from dask.task_spec import TaskRef
 
 from misspa_dask._execution.graph import Graph, together
 from misspa_dask._execution.job import Fit, Job, check_identifiable
+from misspa_dask._execution.journal import journal_for_draws
 from misspa_dask._execution.plan import make_plan
 from misspa_dask._execution.progress import advance
 from misspa_dask._execution.reader import Reader, numbers, open_reader
@@ -144,9 +145,9 @@ def draws(fit: Fit, values: Matrix, count: int, stream: int) -> Cells:
     """Each draw refits `values` under bootstrap weights, with the tuned settings, and adds residual noise."""
     widest = max(int(fit.features.modelled[numbers(columns)].sum()) for columns in fit.panels.columns)
     check_identifiable(fit.method, values.shape[0], widest)
-    job, results = Job(values), []
+    job, results = Job(values, journal_for_draws()), []
     for draw in range(count):
-        refit = job.fit_panels(fit, (fit.method.seed, _WEIGHTS, stream, draw))
+        refit = job.fit_panels(fit, (fit.method.seed, _WEIGHTS, stream, draw), f"draw-{stream}-{draw}/panel")
         tiling = _Tiling(refit, job.reader, job.in_memory, (fit.method.seed, _NOISE, stream, draw))
         results.append(tiling.output("draw", attrgetter("values")))
     return np.stack(results)  # NumPy hands Dask arrays to Dask.

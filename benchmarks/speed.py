@@ -1,0 +1,102 @@
+"""Speed in memory, as ratios within one run and on the same threads.
+
+python benchmarks/speed.py [pass tall leukemia path] [--data DIR] [--threads 1]
+"""
+
+import argparse
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from measuring import Targets, by_true_covariance, iterative, nrmse, read, timed
+from threadpoolctl import threadpool_limits
+
+from misspa_dask import MissPALasso, MisspaWarning, impute
+from misspa_dask._solvers.e_step import partial_e_step
+from misspa_dask._solvers.gaussian import Gaussian
+from misspa_dask._solvers.rows import Resident
+from misspa_dask._solvers.simulation import covariance, simulate
+
+
+def one_pass(targets: Targets, data: Path) -> None:
+    """An M-step and the E-step of all rows, against the block's X'X. Both are in float64."""
+    for p, most in (100, 6), (500, 8):
+        truth, values = simulate(4, 20_000, p, 0.1, 0)
+        sigma = covariance(4, p)
+
+        def cycle(values: np.ndarray = values, sigma: np.ndarray = sigma) -> None:
+            work = partial(partial_e_step, Gaussian(np.zeros(len(sigma)), sigma, 0), None, False)
+            Resident(values).reduce("", work, [range(len(values))], "")
+
+        ours, product = timed(cycle, 9)[0], timed(partial(np.matmul, truth.T, truth), 9)[0]
+        print(f"20,000 x {p}: a pass {1e3 * ours:.1f} ms, X'X {1e3 * product:.1f} ms")
+        targets.check("ratio", ours / product, most=most)
+
+
+def tall(targets: Targets, data: Path) -> None:
+    truth, values = simulate(4, 20_000, 100, 0.1, 0)
+    score = partial(nrmse, truth=truth, hidden=np.isnan(values))
+    peer, filled = timed(partial(iterative, values))
+    best = score(by_true_covariance(values, covariance(4, 100)))
+    print(
+        f"20,000 x 100: IterativeImputer {peer:.1f} s, NRMSE {score(filled):.4f}; true covariance {best:.4f}"
+    )
+    for method, least in ("misspa", 200), ("auto", 30):
+        seconds, ours = timed(partial(impute, values, method), 5)
+        print(f"{method}: {seconds:.3f} s, NRMSE {score(ours):.4f}")
+        targets.check("times as fast", peer / seconds, least=least)
+        targets.check("NRMSE above the peer's", score(ours) - score(filled), most=0.002)
+
+
+def _with_gaps(data: Path, name: str) -> tuple[np.ndarray, partial[float]]:
+    truth = read(data, name)
+    hidden = np.random.default_rng(0).random(truth.shape) < 0.1
+    return np.where(hidden, np.nan, truth), partial(nrmse, truth=truth, hidden=hidden)
+
+
+def leukemia(targets: Targets, data: Path) -> None:
+    values, score = _with_gaps(data, "leukemia")
+    impute(values[:, :400])  # loads the kernels
+    (seconds, ours), (peer, theirs) = timed(partial(impute, values)), timed(partial(iterative, values))
+    print(
+        f"leukemia: auto {seconds:.1f} s, {score(ours):.4f}; IterativeImputer {peer:.1f} s, {score(theirs):.4f}"
+    )
+    targets.check("times as fast", peer / seconds, least=5)
+
+
+def path(targets: Targets, data: Path) -> None:
+    values, score = _with_gaps(data, "colon")
+    penalties, found = np.geomspace(1, 0.02, 30), {}
+    for name, most in ("screened", "auto"), ("dense", None):
+        lasso = MissPALasso(max_predictors=most)
+        list(lasso.path(values[:, :600], [0.5]))  # loads the kernels
+        seconds, fills = timed(lambda lasso=lasso: list(lasso.path(values, penalties)))
+        found[name] = seconds, min(map(score, fills))
+        print(f"colon, 30 penalties, {name}: {seconds:.1f} s, best NRMSE {found[name][1]:.4f}")
+    targets.check("times as fast", found["dense"][0] / found["screened"][0], least=15)
+    targets.check("NRMSE ratio", found["screened"][1] / found["dense"][1], most=1.03)
+
+
+CASES = {"pass": one_pass, "tall": tall, "leukemia": leukemia, "path": path}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES), metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("--data", type=Path, help="the folder that holds matrices/*.csv.gz")
+    parser.add_argument("--threads", type=int, default=1)
+    args = parser.parse_args()
+    if args.data is None and {"leukemia", "path"} & set(args.cases):
+        parser.error("leukemia and path need --data")
+    warnings.simplefilter("ignore", MisspaWarning)
+    targets = Targets()
+    with threadpool_limits(args.threads):
+        for case in args.cases:
+            CASES[case](targets, args.data)
+    return int(targets.missed > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
