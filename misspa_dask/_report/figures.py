@@ -1,0 +1,140 @@
+"""The report's pictures, as SVG. No label of the user's reaches them, so none can be read as markup."""
+
+import io
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+from scipy.special import ndtri
+
+from misspa_dask._report.evidence import EDGES
+from misspa_dask._solvers.tuning import Validation
+
+_BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9741a", "#7a828c"
+_MOST_POINTS = 3000
+_STYLE = {
+    "svg.fonttype": "none",
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": _GREY,
+    "legend.frameon": False,
+    "legend.fontsize": 8,
+}
+
+
+def svg(name: str, draw: Callable[..., None], *data: Any, wide: bool = False) -> str:
+    """Draw with neither pyplot nor the user's settings. `name` keeps the page's ids apart."""
+    with matplotlib.style.context(["default", {**_STYLE, "svg.hashsalt": name}]):
+        figure = Figure((10.5, 2.1) if wide else (3.4, 2.4), layout="constrained")
+        draw(figure.subplots(), *data)
+        text = io.StringIO()
+        figure.savefig(
+            text, format="svg", dpi=150, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        )
+    markup = text.getvalue()
+    return re.sub(r'<g id="[^"]*"', "<g", markup[markup.index("<svg") :])
+
+
+def note(axes: Axes, text: str) -> None:
+    axes.text(0.5, 0.5, text, ha="center", va="center", color=_GREY, transform=axes.transAxes)
+    axes.set_axis_off()
+
+
+def missingness(axes: Axes, shares: np.ndarray, shape: tuple[int, int]) -> None:
+    extent = (0.5, shape[1] + 0.5, shape[0] + 0.5, 0.5)
+    image = axes.imshow(
+        shares, "Blues", vmin=0, vmax=shares.max() or 1, aspect="auto", interpolation="none", extent=extent
+    )
+    axes.figure.colorbar(image, format=PercentFormatter(1), label="missing", pad=0.01)
+    for axis in axes.xaxis, axes.yaxis:
+        axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+        axis.set_major_formatter("{x:,.0f}")
+    axes.set(xlabel="feature", ylabel="sample")
+
+
+def by_level(axes: Axes, shares: np.ndarray) -> None:
+    if not shares.any():
+        return note(axes, "No observed feature has a gap.")
+    axes.bar((np.arange(shares.size) + 0.5) / shares.size, shares, 0.85 / shares.size, color=_BLUE)
+    axes.set_xticks([0.08, 0.92], ["lowest", "highest"])
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.set(xlabel="features, by their observed mean", ylabel="missing")
+
+
+def held_out(axes: Axes, cells: Validation) -> None:
+    if not cells.truth.size:
+        return note(axes, "Too few cells to hold any out.")
+    shown = slice(None, None, -(-cells.truth.size // _MOST_POINTS))
+    truth, prediction = cells.truth[shown], cells.prediction[shown]
+    opacity = float(np.clip(600 / truth.size, 0.25, 0.9))
+    axes.scatter(truth, prediction, 5, _BLUE, alpha=opacity, linewidths=0, rasterized=True)
+    axes.axline((0, 0), slope=1, color=_GREY, linewidth=0.8)
+    axes.set(xlabel="held-out value (SD)", ylabel="imputed value (SD)")
+
+
+def distributions(axes: Axes, observed: np.ndarray, imputed: np.ndarray) -> None:
+    if not observed.any():
+        return note(axes, "No feature varies.")
+    width = EDGES[1] - EDGES[0]
+    axes.stairs(observed / observed.sum() / width, EDGES, fill=True, color=_BLUE, alpha=0.3, label="observed")
+    if imputed.any():
+        axes.stairs(imputed / imputed.sum() / width, EDGES, color=_ORANGE, linewidth=1.5, label="imputed")
+    axes.legend()
+    axes.set(xlabel="distance from the feature's mean (SD)", ylabel="density")
+
+
+def coverage(axes: Axes, cells: Validation) -> None:
+    if not cells.truth.size:
+        return note(axes, "Too few cells to hold any out.")
+    levels = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
+    errors = np.abs(cells.prediction - cells.truth)
+    covered = [np.mean(errors <= reach * cells.standard_error) for reach in ndtri((1 + levels) / 2)]
+    axes.plot([0, 1], [0, 1], color=_GREY, linewidth=0.8)
+    axes.plot(levels, covered, "o-", color=_BLUE, markersize=3)
+    for axis in axes.xaxis, axes.yaxis:
+        axis.set_major_formatter(PercentFormatter(1))
+    axes.set(xlabel="nominal level", ylabel="held-out cells covered")
+
+
+def convergence(axes: Axes, histories: Sequence[Mapping[str, Any]]) -> None:
+    runs = [np.array(history["changes"], float) for history in histories]
+    if not any((run > 0).any() for run in runs):
+        return note(axes, "No cycle changed the fit, or none was recorded.")
+    for run in runs:
+        cycles = np.flatnonzero(run > 0)
+        cycles = cycles[:: max(cycles.size // 200, 1)]
+        axes.semilogy(cycles + 1, run[cycles], "o-", color=_BLUE, markersize=3)
+    if histories[0]["tol"]:
+        axes.axhline(histories[0]["tol"], color=_GREY, linewidth=0.8, linestyle="--", label="tolerance")
+        axes.legend()
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.set(xlabel="cycle", ylabel="change")
+
+
+def penalty_path(axes: Axes, summaries: Sequence[Mapping[str, Any]]) -> None:
+    lines = {}
+    for summary in summaries:
+        for model, trials in summary["trials"].items():
+            for setting, colour in ("penalty", _ORANGE), ("ridge", _BLUE):
+                if any(set(trial) != {setting, "error"} or not trial[setting] for trial in trials):
+                    continue
+                path = dict(sorted((trial[setting], trial["error"]) for trial in trials))
+                (lines[f"{model} {setting}"],) = axes.semilogx(
+                    list(path), list(path.values()), "o-", color=colour, markersize=3
+                )
+                if (chosen := summary["choices"].get(model, {}).get(setting)) in path:
+                    axes.plot(chosen, path[chosen], "o", color=colour, markersize=9, fillstyle="none")
+    if not lines:
+        return note(axes, "No penalty was tuned.")
+    axes.legend(list(lines.values()), list(lines))
+    axes.tick_params(which="minor", labelbottom=False)
+    low, high = np.log10(axes.get_xlim())
+    axes.set(
+        xlabel="penalty or ridge", ylabel="held-out NRMSE", xlim=(10 ** np.floor(low), 10 ** np.ceil(high))
+    )

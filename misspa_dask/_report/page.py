@@ -1,0 +1,173 @@
+"""The report as one HTML page that loads nothing and runs nothing."""
+
+import html
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from misspa_dask._estimators.base import BaseImputer
+from misspa_dask._io.document import Cells, LabelledMatrix
+from misspa_dask._report import evidence, figures
+from misspa_dask._version import __version__
+
+# Each list is cut off, and says so, to keep the page's size bounded.
+_MOST_MATRICES, _MOST_CURVES, _MOST_ROWS, _MOST_WARNINGS = 8, 8, 15, 200
+_LONGEST_LABEL, _LONGEST_WARNING = 120, 2000
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 1080px;
+  margin: 24px auto; padding: 0 20px; overflow-wrap: anywhere }
+h1 { font-size: 24px; margin: 0 } h2 { font-size: 19px; margin: 24px 0 4px }
+h3 { font-size: 15px; margin: 18px 0 2px }
+p { margin: 2px 0 8px } .aside, figcaption, dt { color: #566070; font-size: 13px }
+dl { display: flex; flex-wrap: wrap; gap: 10px; margin: 14px 0 0 }
+dl div { flex: 1 0 auto; background: #f1f4f8; border-radius: 6px; padding: 8px 14px }
+dd { margin: 0; font-size: 20px; font-weight: 600 }
+ul { background: #fdf3e7; border-left: 4px solid #d9741a; margin: 6px 0; padding: 8px 14px 8px 30px }
+figure { margin: 0 } svg { width: 100%; height: auto; display: block }
+.figures { display: grid; grid-template-columns: repeat(auto-fit, minmax(290px, 1fr)); gap: 0 22px }
+table { border-collapse: collapse; width: 100%; font-size: 14px; font-variant-numeric: tabular-nums }
+th, td { padding: 3px 10px; border-bottom: 1px solid #e1e6ec; text-align: right }
+th:first-child, td:first-child { text-align: left }
+"""
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A matrix, the estimator that was fitted to it, and the result."""
+
+    matrix: LabelledMatrix
+    imputer: BaseImputer
+    filled: Cells
+
+
+def render(title: str, subjects: Sequence[Subject], warnings: Sequence[str] = ()) -> str:
+    """`warnings` are those of the whole run; the fits' own are added where they are not among them."""
+    texts = list(dict.fromkeys(warnings))
+    for subject in subjects:
+        for text in subject.imputer.summary_["warnings"]:
+            if not any(given.endswith(text) for given in warnings):
+                texts.append(f"In {subject.matrix.name}: {text}" if len(subjects) > 1 else text)
+    body = [f"<h1>{_text(title)}</h1>", f'<p class="aside">Imputation report, misspa {__version__}</p>']
+    if texts:
+        items = "".join(f"<li>{_text(text, _LONGEST_WARNING)}</li>" for text in texts[:_MOST_WARNINGS])
+        body += ["<h3>Warnings</h3>", f"<ul>{items}</ul>", _more(len(texts), _MOST_WARNINGS, "warnings")]
+    for number, subject in enumerate(subjects[:_MOST_MATRICES]):
+        if len(subjects) > 1:
+            body.append(f"<h2>{_text(subject.matrix.name)}</h2>")
+        body += _section(subject, number)
+    body.append(_more(len(subjects), _MOST_MATRICES, "variables"))
+    head = (
+        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        f"<title>{_text(title)}</title><style>{_STYLE}</style>"
+    )
+    return "\n".join(
+        ["<!doctype html>", f'<html lang="en"><head>{head}</head><body>', *body, "</body></html>\n"]
+    )
+
+
+def _section(subject: Subject, number: int) -> Iterator[str]:
+    matrix, imputer = subject.matrix, subject.imputer
+    leaves = list(imputer._leaves())
+    fits, summaries = [leaf._fit for leaf in leaves], [leaf.summary_ for leaf in leaves[:_MOST_CURVES]]
+    features, cells, scale = evidence.Features.of(fits), evidence.held_out(fits), fits[0].controls.scale
+    n, p = matrix.values.shape
+    facts = {
+        "samples × features": f"{n:,} × {p:,}",
+        "missing": f"{100 * features.missing.mean():.3g}%",
+        "method": type(imputer).__name__,
+        "held-out NRMSE": _number(imputer.held_out_error_, ".3f"),
+        "NRMSE of the mean": _number(imputer.mean_fill_error_, ".3f"),
+    }
+    tiles = (f"<div><dt>{name}</dt><dd>{_text(fact)}</dd></div>" for name, fact in facts.items())
+    yield f"<dl>{''.join(tiles)}</dl>"
+
+    def figure(title: str, caption: str, *drawing: Any, wide: bool = False) -> str:
+        picture = figures.svg(f"{number} {title}", *drawing, wide=wide)
+        return f"<figure><h3>{title}</h3>{picture}<figcaption>{caption}</figcaption></figure>"
+
+    shares = evidence.missingness_map(matrix.values)
+    caption = (
+        ""
+        if shares.shape == (n, p)
+        else "Each rectangle is the share of gaps among the cells that it covers."
+    )
+    yield figure("Map of missingness", caption, figures.missingness, shares, (n, p), wide=True)
+    yield '<div class="figures">'
+    on_scale = f" on the {scale} scale" if scale else ""
+    caption = (
+        f"Observed cells that were hidden from the fit, in their feature's standard deviations{on_scale}."
+    )
+    yield figure("Held-out against imputed", caption, figures.held_out, cells)
+    counts = evidence.distributions(matrix.values, subject.filled, features, scale)
+    caption = f"From {counts[1].sum():,} filled cells. Fills are expected values, so they spread less."
+    yield figure("Observed and imputed values", caption, figures.distributions, *counts)
+    caption = "The standard errors were scaled to cover 90% of these cells. Other levels test the shape."
+    yield figure("Interval coverage", caption, figures.coverage, cells)
+    caption = "A fall from left to right suggests a detection limit, below which fills are too high."
+    yield figure("Gaps by intensity", caption, figures.by_level, features.missing_by_level())
+    groups = f" One line for each of {len(summaries)} groups, of {len(leaves):,}." * (len(leaves) > 1)
+    histories = [summary["convergence"] for summary in summaries]
+    yield figure("Convergence", f"The fit stops below the tolerance.{groups}", figures.convergence, histories)
+    yield figure("Penalty path", f"A ring marks the choice.{groups}", figures.penalty_path, summaries)
+    yield "</div>"
+
+    worst = evidence.least_reliable(fits, _MOST_ROWS)
+    yield "<h3>Least reliable features</h3>"
+    yield (
+        '<p class="aside">The error share is the part of a feature\'s variance that the errors of its fills '
+        "are expected to make up: its share of gaps times their squared error.</p>"
+    )
+    labels = [f"column {j}" for j in worst.index] if matrix.features is None else matrix.features[worst.index]
+    rows = [
+        (label, f"{row.share:.1%}", f"{row.gaps:.1%}", _number(row.error, ".2f"), f"{row.cells:,.0f}")
+        for label, row in zip(labels, worst.itertuples(), strict=True)
+    ]
+    heads = "feature", "error share", "gaps", "held-out error (SD)", "held-out cells"
+    yield _table(heads, rows) if rows else "<p>No fill is in doubt.</p>"
+    yield from _choices(imputer, summaries[0])
+
+
+def _choices(imputer: BaseImputer, first: dict[str, Any]) -> Iterator[str]:
+    groups = list(getattr(imputer, "estimators_", {}).items())
+    yield f"<h3>{'Groups' if groups else 'Models'}</h3>"
+    if groups:
+        rows = (
+            (label, f"{member._fit.survey.rows:,}", _number(member.held_out_error_, ".3f"))
+            for label, member in groups[:_MOST_ROWS]
+        )
+        yield _table(("group", "samples", "held-out NRMSE"), rows) + _more(len(groups), _MOST_ROWS, "groups")
+    else:
+        models = (
+            (model.replace("_", " "), f"{chosen['weight']:.2f}",
+             ", ".join(f"{name} {value:.3g}" for name, value in chosen.items() if name != "weight"))
+            for model, chosen in first["choices"].items()
+        )  # fmt: skip
+        yield _table(("model", "weight", "settings"), models)
+    settings = ", ".join(f"{name}={_text(repr(value))}" for name, value in first["settings"].items())
+    yield f'<h3>Options</h3><p class="aside">{settings}</p>'
+
+
+def _table(heads: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    lines = ["".join(f"<th>{head}</th>" for head in heads)]
+    lines += ["".join(f"<td>{_text(cell)}</td>" for cell in row) for row in rows]
+    return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
+
+
+def _more(count: int, shown: int, what: str) -> str:
+    return f'<p class="aside">The first {shown} of {count:,} {what} are shown.</p>' * (count > shown)
+
+
+def _number(value: float, form: str) -> str:
+    return format(value, form) if np.isfinite(value) else "–"
+
+
+def _text(value: Any, longest: int = _LONGEST_LABEL) -> str:
+    text = str(value)
+    if len(text) > longest:  # Paths, which some files have for names, differ at their ends.
+        text = f"{text[: longest // 2]}…{text[-longest // 2 :]}"
+    return html.escape(text)
