@@ -97,6 +97,7 @@ class BaseImputer(TransformerMixin, MatrixImputer, BaseEstimator):
     def draw(self, X: Any, n_draws: int = 5, *, groups: Any = None) -> Any:
         """Completed copies of `X` for multiple imputation, along a leading `draw` dimension.
 
+        Each draw refits the model to a reweighted `X`, so pass the data of the fit.
         A DataFrame gets an outer index level, an AnnData a layer for each draw, and a sparse matrix
         becomes a list.
         """
