@@ -1,7 +1,6 @@
 """What all estimators share: the user's containers, labels, groups and scikit-learn's contract."""
 
 import os
-import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,13 +12,14 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
-from misspa_dask._errors import MisspaError, MisspaWarning
+from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.containers import Container, Reading, appendable, open_container
 from misspa_dask._estimators.containers.arrays import BareContainer
-from misspa_dask._estimators.groups import Chapter, merge, speaking_of, split, summarise
+from misspa_dask._estimators.groups import Chapter, merge, split, summarise
 from misspa_dask._estimators.labels import annotation, as_text, feature_order, listed
 from misspa_dask._estimators.numeric import MatrixImputer
 from misspa_dask._estimators.schema import Schema
+from misspa_dask._estimators.warning import Relay, warn
 from misspa_dask._execution.journal import Journal
 from misspa_dask._execution.source import Matrix, Source
 from misspa_dask._io.document import Cells, LabelledMatrix
@@ -177,7 +177,7 @@ class BaseImputer(TransformerMixin, MatrixImputer, BaseEstimator):
             yield from member._leaves()
 
     def _reading(self, groups: Any = None, **choices: Any) -> Reading:
-        given = self.missing_values
+        given = list(self.missing_values) if isinstance(self.missing_values, set) else self.missing_values
         markers = [marker for marker in np.ravel(np.array(given, dtype=object)) if not pd.isna(marker)]
         annotations = [*choices.pop("annotations", ()), *([groups] if isinstance(groups, str) else ())]
         return Reading(self.sample_dim, parse_markers(markers), annotations=annotations, **choices)
@@ -206,7 +206,7 @@ class BaseImputer(TransformerMixin, MatrixImputer, BaseEstimator):
             appendable(container)
         tasks = [_Task(_not_empty(matrix), groups, panels) for matrix in container.matrices]
         for remark in container.remarks:
-            warnings.warn(remark, MisspaWarning, stacklevel=3)
+            warn(remark)
         with self._journal(checkpoint, resume, tasks) as journal:
             if len(tasks) == 1:
                 schema = self._fit_task(tasks[0], journal)
@@ -214,6 +214,7 @@ class BaseImputer(TransformerMixin, MatrixImputer, BaseEstimator):
                 self._fit_members("variable", [(task.matrix.name, task) for task in tasks], journal)
                 schema = Schema(sum(task.matrix.values.shape[1] for task in tasks), split="variable")
         schema.variables, schema.layer = list(container.variables), layer
+        schema.sample_dim = container.sample_dim
         schema.groups = groups if isinstance(groups, str) else None
         schema.passed_through = list(container.passed_through)
         if container.columns is not None and container.passed_through:
@@ -264,10 +265,10 @@ class BaseImputer(TransformerMixin, MatrixImputer, BaseEstimator):
         return schema
 
     def _fit_members(self, kind: str, tasks: Any, journal: Journal) -> None:
-        members = {}
+        members, relay = {}, Relay()
         for number, (label, task) in enumerate(tasks):
             member = members[label] = clone(self)
-            with speaking_of(f"{kind} {label!r}"):
+            with relay.about(f"{kind} {label!r}"):
                 member._schema = member._fit_task(task, Chapter(journal, f"{kind}-{number}"))
         self.estimators_ = members
 
@@ -278,12 +279,13 @@ class BaseImputer(TransformerMixin, MatrixImputer, BaseEstimator):
             schema.groups if groups is None else groups,
             variables=schema.variables,
             layer=schema.layer,
+            fitted_dim=schema.sample_dim,
             features=schema.features or (),
             annotations=schema.passed_through,
         )
         container = open_container(X, reading, remembered=True)
         for remark in container.remarks:
-            warnings.warn(remark, MisspaWarning, stacklevel=3)
+            warn(remark)
         return container
 
     def _for_sklearn(self, container: Container, groups: Any) -> Any:
@@ -351,10 +353,10 @@ class BaseImputer(TransformerMixin, MatrixImputer, BaseEstimator):
         if groups is None:
             raise MisspaError("This estimator was fitted within groups. Give each sample's, with groups=.")
         labels = annotation("groups", groups, matrix.sample_notes, matrix.samples, matrix.values.shape[0])
-        results, rows = [], []
+        results, rows, relay = [], [], Relay()
         for label, members, part in split(matrix, labels):
             member = self._member("group", label)
-            with speaking_of(f"group {label!r}"):
+            with relay.about(f"group {label!r}"):
                 results.append(compute(member, part.values))
             rows.append(members)
         return merge(results, rows)

@@ -1,16 +1,13 @@
 """Cutting a matrix into groups of samples, and putting the results together again."""
 
-import warnings
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import pandas as pd
 
-from misspa_dask._errors import MisspaError, MisspaWarning
 from misspa_dask._execution.journal import Journal
 from misspa_dask._execution.source import Matrix, Source
 from misspa_dask._io.document import Cells, LabelledMatrix
@@ -63,23 +60,6 @@ def summarise(summaries: Mapping[Any, dict[str, Any]], kind: str) -> dict[str, A
         ],
         f"{kind}s": {str(label): part for label, part in summaries.items()},
     }
-
-
-@contextmanager
-def speaking_of(subject: str) -> Iterator[None]:
-    """Say in errors and warnings which group or variable they are about."""
-    caught: list[warnings.WarningMessage] = []
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", MisspaWarning)
-            yield
-    except MisspaError as error:
-        raise MisspaError(f"In {subject}: {error}") from error
-    finally:
-        for warning in caught:
-            ours = issubclass(warning.category, MisspaWarning)
-            message = f"In {subject}: {warning.message}" if ours else warning.message
-            warnings.warn_explicit(message, warning.category, warning.filename, warning.lineno)
 
 
 class Chapter(Journal):

@@ -1,6 +1,5 @@
 """Matching features, groups and panels by their labels."""
 
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -8,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from misspa_dask._errors import MisspaError, MisspaWarning
+from misspa_dask._errors import MisspaError
+from misspa_dask._estimators.warning import warn
 
 _MOST_LISTED = 8
 
@@ -38,7 +38,7 @@ def feature_order(
             side = "The fitted features have" if given is None else "These features have"
             other = "these have" if given is None else "the fitted ones had"
             message = f"{side} labels and {other} none, so they are matched by position."
-            warnings.warn(message, MisspaWarning, stacklevel=2)
+            warn(message)
         return None
     if list(fitted) == list(given):
         return None

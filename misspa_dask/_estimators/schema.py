@@ -24,6 +24,8 @@ class Schema:
     """The features that had gaps."""
     variables: list[str] = field(default_factory=list)
     layer: str | None = None
+    sample_dim: str | None = None
+    """The name of the samples' dimension, where it had one."""
     groups: str | None = None
     """The name of the annotation that gave the groups."""
     split: str | None = None

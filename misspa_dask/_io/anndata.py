@@ -28,10 +28,10 @@ from misspa_dask._io.array_files import (
 )
 from misspa_dask._io.document import Cells, Document, Filled, LabelledMatrix, ReadOptions, WriteOptions
 from misspa_dask._io.gaps import as_gaps, check_dense_size, parse_markers, working_dtype
-from misspa_dask._io.stores.block_writer import choose_chunks, remembered_chunks, write_blocks
+from misspa_dask._io.stores.block_writer import write_blocks
 from misspa_dask._io.stores.location import Location
 from misspa_dask._io.stores.output import whole_file, whole_store
-from misspa_dask._io.stores.zarr_output import Skeleton, compressor, provenance
+from misspa_dask._io.stores.zarr_output import Skeleton, provenance
 from misspa_dask._io.stores.zarr_source import ZarrSource, as_dask, refuse_pickle, zarr_store
 
 _ROOT = {"encoding-type": "anndata", "encoding-version": "0.1.0"}
@@ -305,20 +305,11 @@ def _write_zarr(target: str, elements: Elements, options: WriteOptions, zarr_for
     with whole_store(target, options) as staged:
         skeleton = Skeleton(staged)
         root = zarr.create_group(skeleton.store, zarr_format=zarr_format, attributes=dict(_ROOT))
-        lazy = {path: element for path, element in elements.items() if isinstance(element, da.Array)}
-        chunks = remembered_chunks(staged, {path: choose_chunks(cells) for path, cells in lazy.items()})
+        pairs = []
         for path, element in elements.items():
-            if path not in lazy:
+            if isinstance(element, da.Array):
+                pairs.append((element, skeleton.add_array(path, element, zarr_format, _DENSE)))
+            else:
                 _put(root, path, element)
-                continue
-            root.create_array(
-                path,
-                shape=element.shape,
-                dtype=element.dtype,
-                chunks=chunks[path],
-                compressors=compressor(zarr_format),
-                fill_value=np.nan if element.dtype.kind == "f" else 0,
-                attributes=dict(_DENSE),
-            )
-        write_blocks([(element, skeleton.destination(path)) for path, element in lazy.items()])
+        write_blocks(pairs)
         skeleton.finish({}, consolidate=True)

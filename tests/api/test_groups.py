@@ -155,3 +155,10 @@ def test_an_interrupted_fit_resumes_only_with_the_same_groups(batches, tmp_path)
         resumed = MissPA().fit(lazy, groups=BATCH, checkpoint=tmp_path / "work", resume=True)
     assert len(steps) < everything
     assert_array_equal(resumed.transform(lazy, groups=BATCH), whole.transform(lazy, groups=BATCH))
+
+
+def test_many_groups_do_not_flood_the_user_with_warnings(gaps):
+    with pytest.warns(MisspaWarning) as caught:
+        fitted = MissPA().fit(gaps[:30], groups=np.arange(30))
+    assert len(caught) == 21
+    assert len(fitted.summary_["warnings"]) >= 30

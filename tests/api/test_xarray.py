@@ -150,3 +150,14 @@ def test_import_loads_nothing_heavy():
         "import sys, misspa_dask; print(*{'numpy', 'dask', 'xarray', 'sklearn', 'pandas'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+def test_the_samples_dimension_of_the_fit_is_remembered(gaps, expected):
+    array = xr.DataArray(gaps, dims=("patient", "gene"))
+    assert_allclose(MissPA().fit(array).transform(array[:6].T), expected[:6].T)
+
+
+def test_warnings_point_at_the_callers_line(gaps):
+    with pytest.warns(MisspaWarning) as caught:
+        xr.DataArray(gaps, dims=("gene", "sample")).misspa.impute("misspa")
+    assert {warning.filename for warning in caught} == {__file__}

@@ -1,12 +1,11 @@
 """AnnData: `X` or a layer in, and a copy with a further layer out."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from misspa_dask._errors import MisspaWarning
 from misspa_dask._estimators.containers.container import Container, Reading, like
 from misspa_dask._estimators.labels import listed
+from misspa_dask._estimators.warning import warn
 from misspa_dask._io.anndata_layers import annotated_matrix, choose_layer, new_layers, samples_are_obs
 from misspa_dask._io.document import Cells
 from misspa_dask._io.gaps import as_gaps
@@ -32,11 +31,7 @@ class AnnDataContainer(Container):
         )
         layers = new_layers(self._layer, field, values, self._stored)
         if taken := [name for name in layers if name in self._data.layers]:
-            warnings.warn(
-                f"In the copy that is returned, the layers {listed(taken)} are replaced.",
-                MisspaWarning,
-                stacklevel=2,
-            )
+            warn(f"In the copy that is returned, the layers {listed(taken)} are replaced.")
         result = self._data.copy()
         result.layers.update(layers)
         return result

@@ -19,6 +19,8 @@ class Reading:
     """The numbers that stand for a gap, besides NaN."""
     variables: tuple[str, ...] = ()
     layer: str | None = None
+    fitted_dim: str | None = None
+    """The samples' dimension at the fit, which stands in for the default where the input has it."""
     features: Sequence[str] = ()
     """The fitted features. A table's column with no value at all does not show its type."""
     annotations: Sequence[str] = ()
@@ -31,6 +33,8 @@ class Container(ABC):
     """What the user should be warned of."""
     variables: Sequence[str] = ()
     """The variables that were taken from a dataset."""
+    sample_dim: str | None = None
+    """The name of the samples' dimension, if it has one."""
     columns: Sequence[Hashable] | None = None
     """All of a table's columns, where they are features or stand among them."""
     passed_through: Sequence[str] = ()

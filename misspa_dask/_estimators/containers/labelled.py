@@ -1,5 +1,6 @@
 """xarray's DataArray and Dataset."""
 
+import re
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -15,11 +16,12 @@ _LARGEST_LOADED = 2**29
 
 class DataArrayContainer(Container):
     def __init__(self, data: xr.DataArray, reading: Reading) -> None:
-        sample_dim = reading.sample_dim
+        sample_dim = _sample_dim(data, reading)
         if isinstance(sample_dim, int) and sample_dim not in data.dims:
             sample_dim = data.dims[sample_axis(sample_dim, data.ndim)]
         self._labelled = LabelledArray(_within_memory(data), sample_dim, reading.markers)
         self.matrices = [self._labelled.matrix]
+        self.sample_dim = _own_name(self._labelled.sample_dim)
         self.remarks = _doubts(data, sample_dim)
         self.is_tabular = data.ndim == 2 and self._labelled.sample_dim == data.dims[0]
 
@@ -30,15 +32,17 @@ class DataArrayContainer(Container):
 class DatasetContainer(Container):
     def __init__(self, data: xr.Dataset, reading: Reading) -> None:
         data = data.assign({name: _within_memory(array).variable for name, array in data.data_vars.items()})
+        sample_dim = _sample_dim(data, reading)
         options = ReadOptions(
             variables=reading.variables,
-            sample_dim=reading.sample_dim,  # type: ignore[arg-type]
+            sample_dim=sample_dim,  # type: ignore[arg-type]
             missing_values=tuple(map(repr, reading.markers)),
         )
         self._labelled = LabelledDataset(data, options, annotations=reading.annotations)
         self.matrices = self._labelled.matrices
+        self.sample_dim = _own_name(self._labelled.sample_dim)
         self.variables = list(self._labelled.arrays)
-        doubts = [_doubts(part.array, reading.sample_dim) for part in self._labelled.arrays.values()]
+        doubts = [_doubts(part.array, sample_dim) for part in self._labelled.arrays.values()]
         self.remarks = list(dict.fromkeys(doubt for found in doubts for doubt in found))
 
     def restore(self, cells: Sequence[Cells], field: str) -> xr.Dataset:
@@ -52,6 +56,17 @@ class DatasetContainer(Container):
         if field == "draws":
             return result.assign_coords({DRAW: np.arange(len(cells[0]))})
         return result if field == "values" else result[list(variables)]
+
+
+def _sample_dim(data: xr.DataArray | xr.Dataset, reading: Reading) -> Hashable | None:
+    if reading.sample_dim is None and reading.fitted_dim in data.dims:
+        return reading.fitted_dim
+    return reading.sample_dim
+
+
+def _own_name(dim: Hashable) -> str | None:
+    """xarray's `dim_0` and `dim_1` only say where a dimension stood, and mean nothing in another array."""
+    return dim if isinstance(dim, str) and not re.fullmatch(r"dim_\d+", dim) else None
 
 
 def _like(result: xr.DataArray, labelled: LabelledArray, field: str) -> xr.DataArray:
