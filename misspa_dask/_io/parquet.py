@@ -76,8 +76,8 @@ class ParquetDocument(Document):
             remarks.append(
                 f"{counted(len(others), 'column')} kept and not filled: {listed(notes.column_names)}."
             )
-        if options.samples_in is None and not self._is_transposed and label is not None:
-            remarks += doubt_orientation(heading or "", data_names, length)
+        if options.samples_in is None and not self._is_transposed:
+            remarks += doubt_orientation(heading or "", matrix)
         self.remarks = remarks
 
     @contextmanager

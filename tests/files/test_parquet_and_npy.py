@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from misspa_dask._errors import MisspaError
+from misspa_dask._io import parquet
 
 
 def test_a_data_frame_comes_back_with_its_index_and_types(files):
@@ -83,3 +84,11 @@ def test_an_array_that_declares_more_than_it_holds_is_refused(files):
         )
     with pytest.raises(MisspaError, match="not a whole NumPy array"):
         files.open(files.folder / "in.npy")
+
+
+def test_a_parquet_file_that_declares_too_much_for_its_size_is_refused(files, monkeypatch):
+    monkeypatch.setattr(parquet, "FREE_CELLS", 0)
+    monkeypatch.setattr(parquet, "MAX_CELLS_A_BYTE", 100)
+    pq.write_table(pa.table({"a": pa.nulls(10**6, pa.float64())}), files.folder / "in.parquet")
+    with pytest.raises(MisspaError, match="declares 1,000,000 x 1 cells"):
+        files.open(files.folder / "in.parquet")

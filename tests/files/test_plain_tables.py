@@ -221,9 +221,30 @@ def test_samples_in_columns_with_a_row_of_classes(files):
 
 
 @pytest.mark.parametrize(
-    ("header", "is_doubted"), [("gene,x,y", True), ("name,GSM1,GSM2", True), ("sample,x,y", False)]
+    ("header", "label", "is_doubted"),
+    [
+        ("gene,x,y", "p", True),
+        ("name,GSM1,GSM2", "p", True),
+        (",x,y", "ENSG0", True),
+        ("sample,x,y", "p", False),
+        ("generation,x,y", "p", False),
+    ],
 )
-def test_a_table_that_looks_transposed_is_pointed_out(files, header, is_doubted):
-    path = files.put(f"{header}\np,1,2\nq,3,\n")
+def test_a_table_that_looks_transposed_is_pointed_out(files, header, label, is_doubted):
+    path = files.put(f"{header}\n{label}1,1,2\n{label}2,3,\n")
     assert ("--samples-in columns" in files.open(path).remarks[-1]) == is_doubted
     assert "--samples-in" not in " ".join(files.open(path, samples_in="rows").remarks)
+
+
+@pytest.mark.parametrize(
+    ("text", "remark"),
+    [
+        ("a,b\n1,2\n,\n3,4\n", "1 row with no value and no name kept empty"),
+        ("id,a,symbol\nv,1,TP53\nw,1,EGFR\nx,2,MYC\ny,3,45170\n", "'symbol' holds 3 words and 1 number"),
+        (SAVED_AGAIN["row of totals"], "'Total', sums up the others"),
+        (SAVED_AGAIN["units below"], "Rows kept as annotations"),
+        (SAVED_AGAIN["title"], "The header is line 3"),
+    ],
+)
+def test_what_is_left_out_of_the_matrix_is_reported(files, text, remark):
+    assert remark in " ".join(files.open(files.put(text)).remarks)

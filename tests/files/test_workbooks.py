@@ -161,3 +161,8 @@ def test_a_new_workbook_keeps_labels_as_text_and_numbers_exact(files):
     assert cells(output) == [["id", "=b", "c"], ["=1+1", 0.1 + 0.2, None], ["#N/A", 1e-300, 2]]
     sheet = openpyxl.load_workbook(output).active
     assert {sheet[place].data_type for place in ("B1", "A2", "A3")} == {"s"}
+
+
+def test_a_known_format_is_recognised_in_a_sheet(files):
+    rows = [["Protein IDs", "Score", "LFQ intensity x", "LFQ intensity y"], ["P1", 0, 0, 5], ["P2", 3, 6, 7]]
+    assert_array_equal(files.open(save(files, {"data": rows})).matrices[0].values, [[np.nan, 6], [5, 7]])

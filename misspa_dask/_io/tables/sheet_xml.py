@@ -119,6 +119,8 @@ def copy_workbook(source: Path, target: Path, edits: Mapping[str, Iterator[Edit]
 
 
 def _edit_sheet(content: bytes, edits: Iterator[Edit], file: IO[bytes]) -> None:
+    if b"\0" in content[:4]:
+        raise MisspaError("The sheet is not stored as UTF-8. Open it in a spreadsheet and save it.")
     copied, edit = 0, next(edits, None)
     orphaned: dict[str, Translator] = {}
     for row in _walk(content):

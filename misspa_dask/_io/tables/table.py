@@ -157,18 +157,18 @@ class Table:
         """Judge again, on all their cells, the columns that looked like text from the top."""
         found, self._flaws = False, []
         for column, chunks in texts.items():
-            if not self._guessed[column]:
+            if not self._guessed[column] or not any(NUMBER in kinds(chunk) for chunk in chunks.chunks):
                 continue
             cells = chunks.combine_chunks()
             classes = kinds(cells, self._missing_values)
-            if not (classes == NUMBER).any():
-                continue
             if not is_text(cells, self._missing_values, column == self.layout.label):
                 self.layout.data[column], self._guessed[column], found = True, False, True
             elif column != self.layout.label:
+                words = counted(int((classes == WORD).sum()), "word")
+                numbers = counted(int((classes == NUMBER).sum()), "number")
                 self._flaws.append(
-                    f"The column {shown(self.layout.title(column))} holds {(classes == WORD).sum():,} words "
-                    f"and {(classes == NUMBER).sum():,} numbers, and is kept as text."
+                    f"The column {shown(self.layout.title(column))} holds {words} and {numbers}, "
+                    "and is kept as text."
                 )
         return found
 
@@ -215,11 +215,8 @@ class Table:
         if self._kept:
             yield f"{counted(len(self._kept), 'column')} kept and not filled: {listed(self._kept)}."
         yield from self._flaws
-        if layout.form == PLAIN and self._options.samples_in is None and layout.header_line:
-            corner = "" if layout.label is None else layout.names[layout.label]
-            names = [layout.names[column] for column in np.flatnonzero(layout.data)]
-            if layout.label is not None:
-                yield from doubt_orientation(corner, names, self.matrix.values.shape[0])
+        if layout.form == PLAIN and self._options.samples_in is None and layout.label is not None:
+            yield from doubt_orientation(layout.names[layout.label], self.matrix)
 
 
 def _find_layout(grid: Grid, file_name: str, options: ReadOptions) -> Layout:

@@ -17,8 +17,8 @@ from misspa_dask._errors import MisspaError
 
 MAX_LINE = 128 * 2**20
 MAX_EXPANSION = 500
-"""How many times its size a compressed file may expand to. Sparse tables of counts reach about 200."""
-FREE_EXPANSION = 256 * 2**20
+"""How many times its size a compressed file may expand to. Gzip cannot exceed about 1,000."""
+FREE_EXPANSION = 16 * 2**20
 """What any compressed file may expand to."""
 
 _PIECE = 2**20
