@@ -13,6 +13,7 @@ from misspa_dask._cli.planning import Layout, Planner, plan_job
 from misspa_dask._cli.progress import say
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.base import BaseImputer, _not_empty
+from misspa_dask._execution.journal import journalling_draws
 from misspa_dask._execution.source import Source
 from misspa_dask._execution.tasks import without_distributed
 from misspa_dask._io.document import Filled, LabelledMatrix
@@ -62,6 +63,7 @@ class Job(ExitStack):
                 say(f"{ledger.target} is already finished.")
                 return None
             ledger.check([args.output, *extras])
+            self.enter_context(journalling_draws(ledger.journal))
         matrices = self._open()
         ledger.check([*self._outputs, *extras], replacing=args.dry_run)
 

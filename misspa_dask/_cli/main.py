@@ -1,6 +1,7 @@
 """The entry point: choose a subcommand, and turn what ends it into one message and a status."""
 
 import argparse
+import gc
 import importlib
 import os
 import signal
@@ -74,6 +75,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         number = stop.number if isinstance(stop, Signalled) else signal.SIGINT
         _complain(f"stopped by {signal.Signals(number).name}.", stop)
         return 128 + number
+
+
+def console() -> int:
+    """`main` in a process of its own."""
+    # Python's collector would walk the libraries' objects again and again while they are imported, and
+    # once more at exit, which is a quarter of a small job's time.
+    gc.set_threshold(200_000, 10, 10)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def _complain(message: str, cause: BaseException) -> None:

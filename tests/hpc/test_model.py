@@ -77,9 +77,15 @@ def test_a_changed_number_a_pickle_and_a_newer_format_are_refused(saved, tmp_pat
     def change_a_number(path):
         zarr.open_array(path / "fit-0/part-0/0")[0] += 1e-9
 
+    pickled_text = {
+        "dtype": "|O",
+        "fill_value": None,
+        "filters": [{"id": "vlen-utf8"}],
+        "compressor": {"id": "pickle"},
+    }
     changes = {
         "checksum": change_a_number,
-        "encoded with pickle": lambda path: update(path / "fit-0/0/.zarray", compressor={"id": "pickle"}),
+        "encoded with pickle": lambda path: update(path / "fit-0/0/.zarray", **pickled_text),
         "newer release 9": lambda path: update(path / ".zattrs", version=2, release="9"),
     }
     for number, (cause, change) in enumerate(changes.items()):

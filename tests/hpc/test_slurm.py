@@ -4,15 +4,18 @@ import logging
 import os
 import signal
 import subprocess
+import sys
 import time
 
 import dask
 import psutil
 import pytest
+import zarr
 
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.batch_cluster import batch_cluster
 from misspa_dask._execution.batch_request import BatchRequest
+from tests.api.data import correlated, error
 from tests.hpc.processes import DEPLOY, MISSPA, Running, misspa, queued_jobs, wait_until
 
 
@@ -143,3 +146,13 @@ def test_the_driver_runs_under_sbatch_and_queues_itself_again_before_its_wall_ti
     log = (tmp_path / f"misspa-{job}.log").read_text()
     assert state() == "COMPLETED" and "Going on from the checkpoint" in log, log
     tall.check(tmp_path / "out.zarr")
+
+
+def test_the_example_script(tmp_path):
+    truth, values = correlated()
+    zarr.create_array(tmp_path / "in.zarr", data=values)
+    subprocess.run(
+        [sys.executable, DEPLOY.parent / "examples/slurm.py", "in.zarr", "out.zarr", "lo"], check=True
+    )
+    assert error(zarr.open_array(tmp_path / "out.zarr")[:], truth, values) < 0.3
+    wait_until(lambda: not queued_jobs())

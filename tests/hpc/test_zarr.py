@@ -221,7 +221,7 @@ def test_a_chunk_that_cannot_be_decoded_is_named(tmp_path, shards, key):
 def test_what_is_not_a_matrix_is_refused_with_its_cause(tmp_path):
     zarr.create_array(tmp_path / "text", shape=(2, 2), dtype=str)
     zarr.create_array(
-        tmp_path / "pickled", shape=(2, 2), dtype="f8", zarr_format=2, compressors=numcodecs.Pickle()
+        tmp_path / "pickled", shape=(2, 2), dtype=str, zarr_format=2, compressors=numcodecs.Pickle()
     )
     zarr.open_group(tmp_path / "plain").create_array("x", shape=(2, 2), dtype="f8")
     zarr.create_array(tmp_path / "packed", shape=(2, 2), dtype="i2", attributes={"scale_factor": "ten"})

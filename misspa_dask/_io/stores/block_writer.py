@@ -8,7 +8,7 @@ import itertools
 import json
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,14 +54,13 @@ def _divisor(length: int, longest: int) -> int:
     return longest
 
 
-def remembered_chunks(staged: Location, wanted: Mapping[str, tuple[int, ...]]) -> dict[str, tuple[int, ...]]:
-    """The chunk shapes that an earlier run began with, whose workers may have had other blocks."""
+def remembered_chunks(staged: Location, name: str, wanted: tuple[int, ...]) -> tuple[int, ...]:
+    """The chunk shape that an earlier run began with, whose workers may have had other blocks."""
     note = Location(f"{staged.url}-chunks.json", staged.options)
     with staged.reporting("write"):
-        earlier = json.loads(note.read() or "{}")
-        chunks = {name: tuple(earlier.get(name, shape)) for name, shape in wanted.items()}
-        note.write(json.dumps(chunks).encode())
-    return chunks
+        shapes = {name: wanted, **json.loads(note.read() or "{}")}
+        note.write(json.dumps(shapes).encode())
+    return tuple(shapes[name])
 
 
 def align(cells: da.Array, chunks: Sequence[int]) -> da.Array:

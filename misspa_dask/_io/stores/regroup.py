@@ -8,14 +8,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import zarr
 from dask.utils import format_bytes
 
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Matrix, Source
-from misspa_dask._io.stores.block_writer import remembered_chunks, write_blocks
+from misspa_dask._io.stores.block_writer import write_blocks
 from misspa_dask._io.stores.location import Location
-from misspa_dask._io.stores.zarr_output import Skeleton, compressor
+from misspa_dask._io.stores.zarr_output import Skeleton
 from misspa_dask._io.stores.zarr_source import ZarrSource, as_dask, block_shape
 
 # Zarr spends about as long on finding a chunk as on decoding this many bytes.
@@ -51,17 +50,9 @@ class Regrouping:
 
     def copy_to(self, folder: Location) -> ZarrSource:
         """The copy never gets its metadata, so only this job can read it."""
-        source, skeleton = self.source, Skeleton(folder)
-        zarr.create_array(
-            skeleton.store,
-            shape=source.shape,
-            dtype=source.dtype,
-            chunks=remembered_chunks(folder, {"": self.chunks})[""],
-            compressors=compressor(3),
-            fill_value=np.nan,
-        )
-        destination = skeleton.destination()
-        write_blocks([(as_dask(source, self.read_bytes), destination)], "regrouping")
+        cells = as_dask(self.source, self.read_bytes)
+        destination = Skeleton(folder).add_array("", cells, chunks=self.chunks)
+        write_blocks([(cells, destination)], "regrouping")
         return ZarrSource(destination.array, (), 0, folder)
 
 

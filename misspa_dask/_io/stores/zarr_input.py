@@ -64,6 +64,10 @@ def further_store(target: str, field: str) -> str:
     return f"{target.rstrip('/').removesuffix('.zarr')}.{field}.zarr"
 
 
+def _dimensions(array: zarr.Array) -> Any:
+    return getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+
+
 def _remarks_on_gaps(source: ZarrSource) -> list[str]:
     array, markers = source.array, (*source.packing.markers, *source.markers)
     remarks = [f"Unpacked {source.place.name} to floating point."] if source.packing.is_scaled else []
@@ -85,7 +89,7 @@ class ZarrArray(Document):
         if array.ndim == 0:
             raise MisspaError(f"{place} holds a single value. Give an array of samples by features.")
         self._array = array
-        self._names = getattr(array.metadata, "dimension_names", None)
+        self._names = _dimensions(array)
         self._axis = self._sample_axis(place, options)
         source = ZarrSource(array, parse_markers(options.missing_values), self._axis, place)
         dropped = _ENCODING_ATTRIBUTES + ("valid_range", "valid_min", "valid_max") * source.packing.is_scaled
@@ -100,7 +104,7 @@ class ZarrArray(Document):
     def _sample_axis(self, place: Location, options: ReadOptions) -> int:
         if options.sample_dim is None:
             return self._array.ndim - 1 if options.samples_in == "columns" else 0
-        names: Any = self._names or self._array.attrs.get("_ARRAY_DIMENSIONS") or ()
+        names = self._names or ()
         for choices in (list(names), [str(axis) for axis in range(self._array.ndim)]):
             if options.sample_dim in choices:
                 return choices.index(options.sample_dim)
@@ -115,12 +119,9 @@ class ZarrArray(Document):
             if (cells := getattr(results[0], field.name)) is None:
                 continue
             lead = [DRAW] * (cells.ndim - 2)
-            attributes: dict[str, Any] = dict(self._attributes) if field.name == "values" else {}
-            if dimensions := self._attributes.get("_ARRAY_DIMENSIONS"):
-                attributes["_ARRAY_DIMENSIONS"] = [*lead, *dimensions]  # type: ignore[misc]
             arrays[target if field.name == "values" else further_store(target, field.name)] = (
                 unflatten(cells, self._array.shape, self._axis),
-                attributes,
+                self._attributes if field.name == "values" else {},
                 self._names and (*lead, *self._names),
             )
         write_arrays(arrays, options, self._array.metadata.zarr_format)
@@ -154,8 +155,7 @@ class ZarrGroup(Document):
         unnamed = []
         for name, array in arrays.items():
             refuse_pickle(array, self._place / name)
-            names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-            if not names and array.ndim:
+            if not _dimensions(array) and array.ndim:
                 unnamed.append(name)
         if unnamed:
             raise MisspaError(
@@ -176,14 +176,8 @@ class ZarrGroup(Document):
 
     def write(self, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
         """All but the filled variables is copied byte for byte, subgroups included."""
-        import xarray as xr
-
         filled, original = self.labelled.assemble(results), self.labelled.dataset
         changed = [n for n in filled.variables if n in self.labelled.arrays or n not in original.variables]
-        variables = {name: filled.variables[name].copy(deep=False) for name in changed}
-        for variable in variables.values():
-            links = {key: text for key, text in variable.encoding.items() if key == "coordinates"}
-            variable.attrs, variable.encoding = {**variable.attrs, **links}, {}
         with self._place.reporting("read"):
             files = {n: d for n, d in self._place.files().items() if n.partition("/")[0] not in changed}
             metadata = {
@@ -193,7 +187,7 @@ class ZarrGroup(Document):
             }
         with whole_store(target, options) as staged:
             skeleton = Skeleton(staged, metadata)
-            pairs = skeleton.add_dataset(xr.Dataset(variables), self._format)
+            pairs = skeleton.add_variables({str(n): filled.variables[n] for n in changed}, self._format)
             present = staged.files()
             names = [
                 name

@@ -6,7 +6,6 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any, Literal
 
-import dask.array as da
 import numcodecs
 import numpy as np
 import zarr
@@ -26,7 +25,8 @@ if TYPE_CHECKING:
 
 ZarrFormat = Literal[2, 3]
 SAMPLE, FEATURE = "sample", "feature"
-_CF_ENCODING = ("coordinates", "grid_mapping", "bounds", "units", "calendar")
+_LINKS = ("coordinates", "grid_mapping", "bounds")
+_CF_ENCODING = (*_LINKS, "units", "calendar")
 
 
 def compressor(zarr_format: ZarrFormat) -> Any:
@@ -53,36 +53,48 @@ class Skeleton:
         self.files: dict[str, Any] = {name: cpu.Buffer.from_bytes(b) for name, b in (files or {}).items()}
         self.store = MemoryStore(self.files)
 
-    def add_dataset(self, dataset: "xr.Dataset", zarr_format: ZarrFormat) -> list[tuple[Cells, Destination]]:
-        """Lay out a dataset, and return its large arrays with the places where they go."""
-        dataset = dataset.copy()
-        large = {str(name): v.data for name, v in dataset.variables.items() if _is_large(v)}
-        chunks = remembered_chunks(self.staged, {name: choose_chunks(cells) for name, cells in large.items()})
-        for name, variable in dataset.variables.items():
-            encoding = {key: variable.encoding[key] for key in _CF_ENCODING if key in variable.encoding}
-            if name in large:
-                variable.data = da.empty(variable.shape, dtype=variable.dtype, chunks=-1)
-                encoding.update(chunks=chunks[str(name)], compressors=(compressor(zarr_format),))
-            else:
-                variable.load()
-            variable.encoding = encoding
-        fresh: dict[str, Any] = {}
-        with _quietly():
-            dataset.to_zarr(
-                MemoryStore(fresh),
-                zarr_format=zarr_format,
-                compute=False,
-                consolidated=False,
-                safe_chunks=False,
-            )
-        self.files.update({name: f for name, f in fresh.items() if "/" in name or name not in self.files})
-        return [(cells, self.destination(name)) for name, cells in large.items()]
-
-    def destination(self, name: str = "") -> Destination:
-        metadata = zarr.open_array(self.store, path=name, mode="r").metadata
+    def add_array(
+        self,
+        name: str,
+        cells: Cells,
+        zarr_format: ZarrFormat = 3,
+        attributes: Mapping[str, Any] | None = None,
+        dimensions: Sequence[str | None] | None = None,
+        chunks: tuple[int, ...] | None = None,
+    ) -> Destination:
+        """Lay out an array, and return the place where its cells go."""
+        attributes = {key: _plain(value) for key, value in (attributes or {}).items()}
+        if dimensions and zarr_format == 2:
+            attributes["_ARRAY_DIMENSIONS"], dimensions = list(dimensions), None
+        # In format 2 xarray would read a fill value of zero as a gap.
+        fill_value = np.nan if cells.dtype.kind == "f" else None
+        metadata = zarr.create_array(
+            self.store,
+            name=name or None,
+            shape=cells.shape,
+            dtype=cells.dtype.newbyteorder("="),
+            chunks=remembered_chunks(self.staged, name, chunks or choose_chunks(cells)),
+            compressors=compressor(zarr_format),
+            fill_value=fill_value,
+            attributes=attributes,
+            dimension_names=dimensions,
+            zarr_format=zarr_format,
+        ).metadata
         path = StorePath(zarr_store(self.staged, read_only=False), name)
         array = zarr.AsyncArray(metadata, path, config={"write_empty_chunks": True})  # type: ignore[call-overload]
         return Destination(zarr.Array(array), self.staged / name)
+
+    def add_variables(
+        self, variables: Mapping[str, "xr.Variable"], zarr_format: ZarrFormat
+    ) -> list[tuple[Cells, Destination]]:
+        pairs = []
+        for name, variable in variables.items():
+            links = {key: text for key, text in variable.encoding.items() if key in _LINKS and text}
+            attributes, dimensions = {**links, **variable.attrs}, list(map(str, variable.dims))
+            pairs.append(
+                (variable.data, self.add_array(name, variable.data, zarr_format, attributes, dimensions))
+            )
+        return pairs
 
     def finish(self, attributes: Mapping[str, Any], consolidate: bool = False) -> None:
         root = zarr.open(self.store, mode="r+")
@@ -109,6 +121,10 @@ def _quietly() -> Iterator[None]:
         yield
 
 
+def _plain(attribute: Any) -> Any:
+    return attribute.tolist() if isinstance(attribute, np.ndarray | np.generic) else attribute
+
+
 def _cells(values: Cells | Source) -> Cells:
     return as_dask(values) if isinstance(values, Source) else values
 
@@ -129,19 +145,8 @@ def write_arrays(
         skeletons, pairs = [], []
         for target, (cells, attributes, dimensions) in arrays.items():
             skeleton = Skeleton(stack.enter_context(whole_store(target, options)))
-            zarr.create_array(
-                skeleton.store,
-                shape=cells.shape,
-                dtype=cells.dtype,
-                chunks=remembered_chunks(skeleton.staged, {"": choose_chunks(cells)})[""],
-                compressors=compressor(zarr_format),
-                fill_value=np.nan if cells.dtype.kind == "f" else 0,
-                attributes=dict(attributes),
-                dimension_names=dimensions,
-                zarr_format=zarr_format,
-            )
             skeletons.append(skeleton)
-            pairs.append((cells, skeleton.destination()))
+            pairs.append((cells, skeleton.add_array("", cells, zarr_format, attributes, dimensions)))
         write_blocks(pairs)
         for skeleton in skeletons:
             skeleton.finish(provenance(options))
@@ -149,9 +154,21 @@ def write_arrays(
 
 def write_dataset(target: str, dataset: "xr.Dataset", options: WriteOptions) -> None:
     """Write the values as they are, decoded: no variable is packed."""
+    import xarray as xr
+
     with whole_store(target, options) as staged:
+        with _quietly():
+            variables, attributes = xr.conventions.encode_dataset_coordinates(dataset)
+        large = {str(name): variable for name, variable in variables.items() if _is_large(variable)}
+        small = {name: v.to_base_variable().compute() for name, v in variables.items() if name not in large}
+        for variable in small.values():
+            variable.encoding = {
+                key: value for key, value in variable.encoding.items() if key in _CF_ENCODING
+            }
         skeleton = Skeleton(staged)
-        write_blocks(skeleton.add_dataset(dataset, 3))
+        with _quietly():
+            xr.Dataset(small, attrs=attributes).to_zarr(skeleton.store, zarr_format=3, consolidated=False)
+        write_blocks(skeleton.add_variables(large, 3))
         skeleton.finish(provenance(options), consolidate=True)
 
 
