@@ -65,7 +65,7 @@ def annotation(
     argument: str, value: Any, notes: Mapping[str, np.ndarray], labels: np.ndarray | None, length: int
 ) -> np.ndarray:
     """One value for each sample (`groups`) or feature (`panels`), from a name or from the values."""
-    each = "sample" if argument == "groups" else "feature"
+    each = "sample" if argument.endswith("groups") else "feature"
     if isinstance(value, str):
         if value not in notes:
             offer = f"Choose from {listed(notes)}, or give" if notes else "It has none; give"
@@ -74,9 +74,9 @@ def annotation(
             )
         value = notes[value]
     elif isinstance(value, pd.Series) and labels is not None:
-        index = pd.Index(labels)
-        if index.is_unique and value.index.is_unique and index.isin(value.index).all():
-            value = value.reindex(index)
+        given = pd.Index(as_text(value.index.to_numpy()))
+        if given.is_unique and ((places := given.get_indexer(as_text(labels))) >= 0).all():
+            value = value.iloc[places]
     values = np.asarray(value)
     if values.shape != (length,):
         raise MisspaError(

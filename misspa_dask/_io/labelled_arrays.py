@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from misspa_dask._errors import MisspaError
@@ -244,7 +245,9 @@ def _labels(variables: Mapping[Any, xr.Variable], dim: Hashable) -> np.ndarray |
     # sgkit names its samples and variants in `sample_id` and `variant_id`, and has no index.
     for name in (dim, f"{str(dim).removesuffix('s')}_id"):
         if name in variables and variables[name].dims == (dim,):
-            return variables[name].values
+            labels = variables[name].values
+            # As text, so that a date reads 1999-01-31 and is the same label at any resolution.
+            return pd.Index(labels).astype(str).to_numpy() if labels.dtype.kind == "M" else labels
     return None
 
 

@@ -77,6 +77,9 @@ class NetcdfDocument(Document):
             kind = "NETCDF4"
             message = "The output is NetCDF-4: a classic file of this size would have to be built in memory."
             warnings.warn(message, MisspaWarning, stacklevel=2)
+        if kind != "NETCDF4" and results[0].draws is not None:
+            # A classic file's record dimension must come first in every variable, and there `draw` does.
+            stored.encoding["unlimited_dims"] = set()
         _write(target, groups, kind, options, self.scratch)
 
     def close(self) -> None:

@@ -50,6 +50,16 @@ def test_all_but_the_gaps_comes_back_as_stored(weather, expected, tmp_path, kind
     )
 
 
+def test_further_outputs_in_a_classic_file_with_a_record_dimension(weather, gaps, tmp_path):
+    weather.to_netcdf(tmp_path / "in.nc", format="NETCDF3_CLASSIC", unlimited_dims=["time"])
+    flags = ["--method", "misspa", "--standard-error", "--mask", "--draws", 2]
+    misspa("impute", tmp_path / "in.nc", tmp_path / "out.nc", *flags)
+    after = xr.load_dataset(tmp_path / "out.nc", decode_times=False)
+    assert_array_equal(after["rain_mask"].values.reshape(120, 6), np.isnan(gaps))
+    assert_array_equal(after["rain_standard_error"] > 0, after["rain_mask"])
+    assert_array_equal(after["rain_draws"].std("draw") > 0, after["rain_mask"])
+
+
 def test_packed_variable_in_a_group(weather, tmp_path):
     weather["rain"].encoding = {"dtype": "i2", "scale_factor": 0.25, "_FillValue": -99}
     xr.DataTree.from_dict({"/": xr.Dataset(), "a": weather, "b": weather}).to_netcdf(tmp_path / "in.nc")
