@@ -1,22 +1,19 @@
 """A CSV of 2 GB through the command: the peak memory of all processes, and how the time grows.
 
-    python benchmarks/large_csv.py [--gigabytes 0.5 2] [--features 100] [--folder DIR] [flags of impute]
+    python benchmarks/large_csv.py [--gigabytes 1 2] [--features 100] [--folder DIR] [flags of impute]
 
 It needs about four times the largest size on disk.
 """
 
 import argparse
-import subprocess
 import sys
 import tempfile
-import time
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pyarrow as pa
 import pyarrow.csv
+from measuring import run
 
 MEMORY_TARGET = 3 * 2**30
 GROWTH_TARGET = 1.1
@@ -44,20 +41,6 @@ def write_table(path: Path, size: float, features: int) -> int:
     return rows
 
 
-def run(command: list[str]) -> tuple[float, int]:
-    """Return the seconds, and the peak of the resident memory of the command and all its children."""
-    start, peak = time.perf_counter(), 0
-    process = psutil.Popen(command)
-    while process.poll() is None:
-        with suppress(psutil.Error):
-            family = [process, *process.children(recursive=True)]
-            peak = max(peak, sum(member.memory_info().rss for member in family))
-        time.sleep(0.05)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, command)
-    return time.perf_counter() - start, peak
-
-
 def error_in_first_block(path: Path, features: int) -> float:
     truth, gaps = block(0, features)
     batches, options = [], pyarrow.csv.ReadOptions(block_size=2**26)
@@ -73,7 +56,7 @@ def error_in_first_block(path: Path, features: int) -> float:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
-    parser.add_argument("--gigabytes", type=float, nargs="+", default=[0.5, 2])
+    parser.add_argument("--gigabytes", type=float, nargs="+", default=[1, 2])
     parser.add_argument("--features", type=int, default=100)
     parser.add_argument("--folder")
     args, flags = parser.parse_known_args()
@@ -83,7 +66,7 @@ def main() -> int:
             table, filled = Path(folder, "in.csv"), Path(folder, "out.csv")
             rows = write_table(table, gigabytes * 1e9, args.features)
             command = [sys.executable, "-m", "misspa_dask", "impute", str(table), str(filled), *flags]
-            seconds, peak = run(command)
+            seconds, peak, _ = run(command)
             size, error = table.stat().st_size / 1e9, error_in_first_block(filled, args.features)
         rates.append(seconds / size)
         peaks.append(peak)
