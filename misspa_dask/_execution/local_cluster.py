@@ -15,6 +15,8 @@ LOOPBACK = "127.0.0.1"
 CLUSTER_SETTINGS = {
     # Losing a worker counts against every task that it was running, and Dask gives up after three.
     "distributed.scheduler.allowed-failures": 10,
+    # Dask drops a worker for good if its restart takes 15 s, as it does from a slow file system.
+    "distributed.deploy.lost-worker-timeout": "10 minutes",
     # The sampling profiler costs time and keeps a history that nobody reads.
     "distributed.worker.profile.enabled": False,
 }
@@ -43,4 +45,22 @@ def local_cluster(workers: int, memory_limit: str | int = "auto") -> Iterator["L
             silence_logs=logging.ERROR,
         ) as cluster,
     ):
+        cluster.sync(_keep_staffed, cluster, workers)
         yield cluster
+
+
+async def _keep_staffed(cluster: "LocalCluster", workers: int) -> None:
+    """A nanny restarts its worker, but gives up if that one dies while starting. Replace such nannies."""
+    from distributed import Status
+    from tornado.ioloop import PeriodicCallback
+
+    def replace() -> None:
+        for name, nanny in list(cluster.workers.items()):
+            if nanny.status in (Status.closed, Status.failed):
+                del cluster.workers[name]
+        if cluster.status == Status.running and len(cluster.workers) < workers:
+            cluster.scale(workers)
+
+    # The cluster stops its periodic callbacks when it closes.
+    cluster.periodic_callbacks["staffing"] = PeriodicCallback(replace, 1000)
+    cluster.periodic_callbacks["staffing"].start()

@@ -8,6 +8,7 @@ from distributed import SchedulerPlugin
 
 from misspa_dask._cli.main import main
 from misspa_dask._execution.local_cluster import local_cluster
+from tests.hpc.processes import wait_until
 
 # For each phase, the name of its tasks and how many of them start before the blow falls.
 PHASES = {
@@ -56,3 +57,11 @@ def test_the_result_is_unchanged(kind, everyone, own_cluster, request, tmp_path)
         own_cluster.scheduler.remove_plugin("killer")
     assert not killer.waiting and len(killer.killed) >= 3
     case.check(tmp_path / "out.zarr")
+
+
+def test_a_nanny_that_has_given_up_is_replaced(own_cluster):
+    own_cluster.wait_for_workers(2)
+    gone = own_cluster.workers[0]
+    own_cluster.sync(gone.close)
+    wait_until(lambda: own_cluster.workers.get(0, gone) is not gone)
+    own_cluster.wait_for_workers(2, timeout=60)

@@ -16,6 +16,7 @@ import dask.array as da
 import numpy as np
 import zarr
 from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Alias
 from dask.utils import cached_cumsum
 
 from misspa_dask._errors import MisspaError
@@ -134,7 +135,10 @@ def write_blocks(pairs: Sequence[tuple[Cells, Destination]], phase: str = "writi
         lazy.append((blocks, destination))
     if keys:
         finished = sum(blocks.npartitions for blocks, _ in lazy) - len(keys)
-        run_tasks(da.optimize(HighLevelGraph.merge(*graphs), keys), keys, phase, finished)
+        graph = dict(da.optimize(HighLevelGraph.merge(*graphs), keys))
+        # Fusing leaves an alias for each chain, which would double the scheduler's work.
+        keys = [graph.pop(key).target if isinstance(graph[key], Alias) else key for key in keys]
+        run_tasks(graph, keys, phase, finished)
     for blocks, destination in lazy:
         _await_files(blocks, destination)
 

@@ -74,12 +74,11 @@ def _write_part(folder: Location, index: int, part: Any) -> None:
 def _write_record(folder: Location, value: Any) -> None:
     tree, arrays = encode(value)
     (folder / ".zgroup").write(_GROUP)
-    store = zarr_store(folder, read_only=False)
     for name, array in arrays.items():
-        # Opened for appending, since a task that runs twice must not delete what its twin has written.
+        # Opened for appending, since a task that runs twice must not delete what its twin has written, and
+        # as a store of its own, or Zarr would write the .zattrs that mark the record as finished.
         stored = zarr.open_array(
-            store,
-            path=name,
+            zarr_store(folder / name, read_only=False),
             mode="a",
             zarr_format=2,
             shape=array.shape,
