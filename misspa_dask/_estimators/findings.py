@@ -65,13 +65,15 @@ def about(fit: Fit, samples: np.ndarray | None, features: np.ndarray | None) -> 
     return found + unconverged(fit)
 
 
+def _converged(fit: Fit, run: History) -> bool:
+    return run.converged or run.changes[-1] <= fit.method.tol
+
+
 def unconverged(fit: Fit) -> list[str]:
     run = history(fit)
-    if (
-        run.converged
-        or not any(isinstance(part, Blend) for part in fit.parts)
-        and fit.method.max_iter > len(run.changes)
-    ):
+    # The fits to the sample stop sooner than the user's, so only one that used all its cycles is a sign.
+    only_sampled = not any(isinstance(part, Blend) for part in fit.parts)
+    if _converged(fit, run) or (only_sampled and len(run.changes) < fit.method.max_iter):
         return []
     remedy = "The held-out error still says how good the fills are."
     if fit.method.kind != "auto":
@@ -103,6 +105,10 @@ def summary(fit: Fit, settings: dict[str, Any]) -> dict[str, Any]:
         "empty_samples": survey.empty_samples.count,
         "skipped_samples": survey.skipped_samples.count,
         "plan": dict(fit.plan),
-        "convergence": {"converged": run.converged, "tol": fit.method.tol, "changes": list(run.changes)},
+        "convergence": {
+            "converged": _converged(fit, run),
+            "tol": fit.method.tol,
+            "changes": list(run.changes),
+        },
         "warnings": list(fit.warnings),
     }

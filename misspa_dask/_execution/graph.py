@@ -3,7 +3,7 @@
 import uuid
 from collections.abc import Callable, Sequence
 from functools import reduce
-from operator import add
+from operator import add, itemgetter
 from typing import TYPE_CHECKING, Any
 
 import dask.config
@@ -84,6 +84,14 @@ class Graph:
         """Send a value once for all tasks. Unlike scattered data, it outlives the workers that hold it."""
         self.tasks[key] = Task(key, _Held(value))
         return TaskRef(key)
+
+    def anywhere(self, key: Any, argument: Task) -> Task:
+        """Let the task that takes this argument run on any worker.
+
+        Dask spreads a large group of tasks, but puts a small one where its shared input lies. A
+        further, empty input for each task lands on an idle worker, and draws the task there.
+        """
+        return inline(itemgetter(0), together([argument, self.share(key, None)]))
 
     def tree_sum(self, name: str, parts: Sequence[TaskRef]) -> TaskRef:
         """Add up on the workers, in a fixed order."""

@@ -150,7 +150,13 @@ class Job:
     ) -> Fit:
         """Everything but the panels' models."""
         n, p = self.reader.shape
-        plan = self.plan(method, *cut(n, p, method, labels))
+        panels, wide = cut(n, p, method, labels)
+        try:
+            plan = self.plan(method, panels, wide)
+        except MisspaError:
+            # More memory would not help a model that the data cannot determine.
+            check_identifiable(method, n, max(panels.widths))
+            raise
         logger.info("%s", plan.describe())
         survey = self.journal.remember("survey", lambda: take_survey(self.reader, plan, controls))
         if (overflowed := np.flatnonzero((survey.count > 0) & ~np.isfinite(survey.sd))).size:

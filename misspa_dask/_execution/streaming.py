@@ -82,22 +82,22 @@ class StreamedRows(Rows):
         self, work: Callable[[Iterable[Batch]], Any], spans: list[range], report: Callable[[float], None]
     ) -> Any:
         blocks = [block for span in spans for block in pieces(span, self.plan.block_rows)]
-        size = 1
+        size, threads = 1, self.plan.threads * self.plan.resources.workers
         if self.reader.reads_in_turn:
             # Fewer, longer tasks spare the scheduler, as long as there are enough to even out the load.
-            tasks = _TASKS_A_THREAD * self.plan.threads * self.plan.resources.workers
-            size = min(max(len(blocks) // tasks, 1), _MOST_BLOCKS_A_TASK)
+            size = min(max(len(blocks) // (_TASKS_A_THREAD * threads), 1), _MOST_BLOCKS_A_TASK)
         graph = Graph()
         shared = graph.share(graph.key("m-step"), (work, self.panel))
-        shares = [
-            graph.add(
-                graph.key("e-step", i),
-                _on_batches,
-                shared,
-                self.reader.tiles(graph, blocks[i : i + size], self.panel.columns),
-            )
-            for i in range(0, len(blocks), size)
-        ]
+        shares = []
+        for i in range(0, len(blocks), size):
+            tiles = self.reader.tiles(graph, blocks[i : i + size], self.panel.columns)
+            if (
+                self.reader.reads_in_turn
+                and len(blocks) <= 2 * threads
+                and not self.plan.resources.in_process
+            ):
+                tiles = graph.anywhere(graph.key("start", i), tiles)
+            shares.append(graph.add(graph.key("e-step", i), _on_batches, shared, tiles))
         report(0)
         total = graph.tree_sum("e-step", shares)
         return graph.compute([total], self.plan.threads, shares, lambda done: report(done / len(shares)))[0]

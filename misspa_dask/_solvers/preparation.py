@@ -110,7 +110,7 @@ class Features:
         centre = np.zeros(kept.size) if centred else survey.mean
         spread = np.hypot(survey.sd, survey.mean) if centred else survey.sd
         with np.errstate(all="ignore"):
-            doubt = survey.sd * np.sqrt((survey.count + 1) / (survey.count - 1))
+            doubt = np.where(kept, survey.sd * np.sqrt((survey.count + 1) / (survey.count - 1)), np.nan)
         empty = np.nan if controls.fill_empty is None else controls.fill_empty
         constant = np.where(survey.count == 0, empty, np.nan)
         return cls(

@@ -15,7 +15,7 @@ from misspa_dask._solvers.e_step import Prediction
 from misspa_dask._solvers.gaussian import Gaussian
 from misspa_dask._solvers.implicit import FeatureGaps
 from misspa_dask._solvers.rows import Resident, batch_spans
-from misspa_dask._solvers.waves import Schedule, misspa
+from misspa_dask._solvers.waves import History, Schedule, misspa
 from misspa_dask._statistics.moments import Moments
 
 _LARGEST_OFFSET = 1e3
@@ -71,8 +71,8 @@ def fit_transposed(
     ridge: float,
     schedule: Schedule,
     start: Moments | None,
-) -> tuple[Prediction, np.ndarray, Moments]:
-    """Returns the fills, each feature's misfit, and T, from which another ridge can start."""
+) -> tuple[Prediction, np.ndarray, Moments, History]:
+    """Returns the fills, each feature's misfit, T, from which another ridge can start, and the cycles."""
     n, p = z.shape
     y = np.add(z.T, offsets[:, None], order="C")
     if start is None:
@@ -80,7 +80,7 @@ def fit_transposed(
         start = Moments(p, by_means.sum(axis=0), by_means.T @ by_means + np.diag(np.isnan(y).sum(axis=0)))
         del by_means
     ridge = _safe_ridge(ridge, n, p)
-    moments = misspa(Resident(y), ridge, schedule, start)[0]
+    moments, history = misspa(Resident(y), ridge, schedule, start)
     gaussian = Gaussian(*moments.parameters(False), ridge)
     values, variances = gaussian.predict(y)
     y[np.isnan(y)] = values
@@ -90,8 +90,5 @@ def fit_transposed(
         distance[span] = np.einsum("ij,ij->i", centred @ gaussian.precision, centred)
     counts = np.diff(gaps.starts)
     misfit = distance / np.maximum(n - counts, 1)
-    return (
-        gaps.by_row(values - np.repeat(offsets, counts), variances * np.repeat(misfit, counts)),
-        misfit,
-        moments,
-    )
+    fills = gaps.by_row(values - np.repeat(offsets, counts), variances * np.repeat(misfit, counts))
+    return fills, misfit, moments, history

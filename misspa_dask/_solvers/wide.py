@@ -73,7 +73,7 @@ class WideBench(Bench):
     def _dense(self, settings: Settings) -> tuple[WideMember, Prediction]:
         schedule = replace(_DENSE_SCHEDULE, bootstrap=self.bootstrap)
         ridge = settings["ridge"]
-        fills, misfit, self._moments = fit_transposed(
+        fills, misfit, self._moments, self.history = fit_transposed(
             self.z, self.gaps, self.offsets, ridge, schedule, self._moments
         )
         return Transposed(np.empty((0, 0), np.float32), self.offsets, ridge, misfit), fills

@@ -1,0 +1,137 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import skew
+
+from misspa_dask._kernels.selection import largest
+from misspa_dask._kernels.weighted_ridge import solve_by_candidates, solve_by_samples
+from misspa_dask._solvers import simulation
+from misspa_dask._solvers.e_step import partial_e_step
+from misspa_dask._solvers.gaussian import Gaussian
+from misspa_dask._solvers.implicit import FeatureGaps
+from misspa_dask._solvers.rows import Batch, wave_spans
+from misspa_dask._statistics.patterns import Patterns
+from misspa_dask._statistics.survey import RowList, Survey, Tally
+from tests.core import oracles
+
+seeds = st.integers(0, 2**32 - 1)
+
+
+def check_e_step(n, p, missing, seed):
+    random = np.random.default_rng(seed)
+    root = random.normal(size=(p, 2 * p))
+    mean, covariance = random.normal(size=p), root @ root.T / (2 * p) + 0.1 * np.eye(p)
+    x = np.where(random.random((n, p)) < missing, np.nan, random.normal(size=(n, p)))
+    x[n // 2 :] = np.where(np.isnan(x[0]), np.nan, random.normal(size=(n - n // 2, p)))
+    rows, residuals = map(
+        np.array, zip(*(oracles.conditional(row, mean, covariance) for row in x), strict=True)
+    )
+
+    gaussian = Gaussian(mean, covariance, 0)
+    share = partial_e_step(gaussian, None, False, [Batch(x, np.arange(n))])
+    values, variances = gaussian.predict(x)
+    np.testing.assert_allclose(values, rows[np.isnan(x)], atol=1e-6)
+    np.testing.assert_allclose(variances, np.einsum("ijj->ij", residuals)[np.isnan(x)], atol=1e-6)
+    np.testing.assert_allclose(share.moments(mean).gram, rows.T @ rows + residuals.sum(axis=0), atol=1e-5)
+    assert gaussian.log_likelihood(share) == pytest.approx(
+        oracles.log_likelihood(x, mean, covariance), rel=1e-6, abs=1e-6
+    )
+
+
+@given(st.integers(1, 40), st.integers(1, 25), st.floats(0, 1), seeds)
+def test_the_e_step_is_the_conditional_distribution(n, p, missing, seed):
+    check_e_step(n, p, missing, seed)
+
+
+@pytest.mark.parametrize("missing", [0.45, 0.9], ids=["missing side", "observed side"])
+def test_large_patterns_are_solved_on_either_side(missing):
+    check_e_step(6, 420, missing, 0)
+
+
+@given(st.integers(1, 60), st.integers(1, 5), seeds)
+def test_rows_are_grouped_by_pattern(n, p, seed):
+    x = np.where(np.random.default_rng(seed).random((n, p)) < 0.4, np.nan, 0.0)
+    found = Patterns.of(x)
+    groups = [(rows.tolist(), missing.tolist()) for rows, missing in found.members(np.sort(found.first))]
+    assert groups == [(rows.tolist(), m.tolist()) for rows, m, _ in oracles.patterns(x)]
+
+
+@given(st.integers(1, 80), st.data(), seeds)
+def test_selection_is_a_stable_sort(width, data, seed):
+    scores = np.random.default_rng(seed).integers(0, 12, (3, width)).astype(np.float32)
+    count = data.draw(st.integers(1, width))
+    np.testing.assert_array_equal(
+        largest(scores, count), np.argsort(-scores, axis=1, kind="stable")[:, :count]
+    )
+
+
+@given(st.integers(1, 39), seeds)
+def test_merged_moments_keep_their_precision_far_from_zero(cut, seed):
+    random = np.random.default_rng(seed)
+    small = np.where(random.random((40, 3)) < 0.2, np.nan, random.exponential(size=(40, 3)))
+    tally = Tally.of(small[:cut] + 1e9)[0] + Tally.of(small[cut:] + 1e9)[0]
+    survey = Survey.of(40, tally, RowList(0, []), RowList(0, []))
+    np.testing.assert_allclose(survey.sd, np.nanstd(small, axis=0), rtol=1e-5)
+    np.testing.assert_allclose(survey.skewness, skew(small, nan_policy="omit"), atol=1e-4)
+
+
+@given(st.integers(1, 10**6), st.integers(1, 3000), st.integers(1, 9))
+def test_waves_hold_each_row_once(n, p, waves):
+    waves = min(waves, n)
+    by_wave = [wave_spans(n, p, wave, waves) for wave in range(waves)]
+    spans = sorted((span.start, span.stop) for wave in by_wave for span in wave)
+    assert all(by_wave)
+    assert [start for start, _ in spans] + [n] == [0] + [stop for _, stop in spans]
+
+
+@pytest.mark.parametrize("by_candidates", [False, True])
+def test_the_weighted_ridge_is_its_gaussian_process(by_candidates):
+    random = np.random.default_rng(0)
+    z = random.normal(size=(9, 30)).astype(np.float32)
+    observed = random.random(z.shape) > 0.2
+    gaps = FeatureGaps.of(np.where(observed, z, np.nan).T.astype(float))
+    candidates = np.array([np.delete(np.arange(9), j)[:5] for j in range(9)], np.int32)
+    priors = random.uniform(0.01, 1, candidates.shape)
+    cross = 1 + 0.3 * z.T.astype(float) @ z / 9
+    base = cross + 0.2 * np.eye(30)
+    values, misfit = np.zeros((2, gaps.samples.size))
+    problem = observed, np.arange(9), candidates, priors, z, gaps.starts, gaps.samples, values, misfit
+    if by_candidates:
+        scales, axes = np.linalg.eigh(base)
+        whitener = (axes / np.sqrt(scales)) @ axes.T
+        solve_by_candidates(
+            (z @ whitener).astype(np.float32), whitener.astype(np.float32), cross @ whitener, *problem
+        )
+    else:
+        solve_by_samples(z, base, cross, *problem)
+
+    for j, o in enumerate(observed):
+        kernel = base + (z[candidates[j]].T * priors[j]) @ z[candidates[j]]
+        dual = np.linalg.solve(kernel[np.ix_(o, o)], z[j, o])
+        cells = slice(*gaps.starts[j : j + 2])
+        np.testing.assert_allclose(values[cells], kernel[np.ix_(~o, o)] @ dual, atol=1e-3)
+        np.testing.assert_allclose(misfit[cells], dual @ z[j, o] / o.sum(), rtol=1e-3)
+
+
+@pytest.mark.parametrize("model", [1, 2, 3, 4])
+def test_simulated_data_have_the_paper_s_covariance(model):
+    expected = {
+        1: np.kron(np.eye(3), np.full((2, 2), 0.9)),
+        2: np.kron(np.diag([0, 1]), 0.9 ** np.abs(np.subtract.outer(range(3), range(3)))),
+        3: 0.9 * np.equal.outer([0, 1, 1, 2, 2, 2], [0, 1, 1, 2, 2, 2]),
+        4: 0.9 ** np.abs(np.subtract.outer(range(6), range(6))),
+    }[model]
+    np.fill_diagonal(expected, 1)
+    truth, values = simulation.simulate(model, 40_000, 6, 0.1, 0)
+    np.testing.assert_allclose(simulation.covariance(model, 6), expected)
+    np.testing.assert_allclose(np.cov(truth.T), expected, atol=0.03)
+    assert np.isnan(values).mean() == pytest.approx(0.1, abs=0.003)
+
+
+@pytest.mark.parametrize("model", [1, 2, 3, 4])
+def test_a_simulated_region_is_part_of_the_whole(model):
+    whole = simulation.simulate(model, 9, 1200, 0, 3)[0]
+    for columns in range(7, 20), range(590, 700), range(1101, 1200):
+        region = simulation.truth(model, 1200, 3, np.arange(4, 8), columns)
+        np.testing.assert_allclose(region, whole[4:8, columns], atol=1e-12)
