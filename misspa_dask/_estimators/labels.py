@@ -9,14 +9,11 @@ import pandas as pd
 
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.warning import warn
-
-_MOST_LISTED = 8
+from misspa_dask._io.tables import layout
 
 
 def listed(labels: Iterable[Any]) -> str:
-    texts = [repr(str(label)) for label in labels]
-    more = f" and {len(texts) - _MOST_LISTED:,} more" if len(texts) > _MOST_LISTED else ""
-    return ", ".join(texts[:_MOST_LISTED]) + more
+    return layout.listed([str(label) for label in labels])
 
 
 def as_text(labels: np.ndarray | None) -> list[str] | None:
