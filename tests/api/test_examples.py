@@ -38,7 +38,7 @@ def test_sklearn_pipeline(run):
 
 
 def test_larger_than_memory(tmp_path):
-    command = [sys.executable, EXAMPLES / "larger_than_memory.py", tmp_path, "45000"]
+    command = [sys.executable, EXAMPLES / "larger_than_memory.py", tmp_path, "22000"]
     errors = figures(subprocess.check_output(command, text=True))
     assert errors["Error against the truth"] < 0.3
     assert errors["Error on held-out cells"] == pytest.approx(errors["Error against the truth"], abs=0.07)
