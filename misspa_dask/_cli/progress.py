@@ -6,7 +6,6 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 from misspa_dask._execution.progress import Listener, listening
 
@@ -73,14 +72,14 @@ def _bars() -> Iterator[Listener]:
         transient=True,
         redirect_stdout=False,
     )
-    bars: dict[str, Any] = {}
+    bar, shown = display.add_task("", visible=False), ("", 0)
 
     def show(phase: str, done: int, total: int) -> None:
-        if phase not in bars:
-            bars[phase] = display.add_task(phase, total=total, completed=done)
-        if done < display.tasks[bars[phase]].completed:  # the next group, or the next variable
-            display.reset(bars[phase])
-        display.update(bars[phase], completed=done, total=total)
+        nonlocal shown
+        if phase != shown[0] or done < shown[1]:
+            display.reset(bar, description=phase, total=total, completed=done, visible=True)
+        display.update(bar, completed=done, total=total)
+        shown = phase, done
 
     with display:
         yield show

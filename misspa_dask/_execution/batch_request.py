@@ -2,7 +2,9 @@
 
 import math
 import re
+import signal
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import dask
@@ -21,6 +23,18 @@ _WALLTIME_UNITS = {
 }
 
 
+@cache
+def _import_jobqueue() -> None:
+    """The import adds the defaults to Dask's configuration. It also makes Ctrl-C exit with status 0."""
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    try:
+        import dask_jobqueue  # noqa: F401
+    except ImportError:
+        raise MisspaError("--cluster needs dask-jobqueue. Install the extra `hpc`.") from None
+    if signal.getsignal(signal.SIGINT) is not on_interrupt:
+        signal.signal(signal.SIGINT, on_interrupt)
+
+
 @dataclass(frozen=True)
 class BatchRequest:
     system: str
@@ -35,10 +49,7 @@ class BatchRequest:
     queue_timeout: float = 3600
 
     def configured(self, key: str) -> Any:
-        try:
-            import dask_jobqueue  # noqa: F401  (it adds its defaults to Dask's configuration)
-        except ImportError:
-            raise MisspaError("--cluster needs dask-jobqueue. Install the extra `hpc`.") from None
+        _import_jobqueue()
         return dask.config.get(f"jobqueue.{self.system}.{key}", None)
 
     def size(self) -> tuple[int, int, int]:

@@ -31,7 +31,11 @@ class Running(subprocess.Popen):
     def __init__(self, *words, command=MISSPA):
         self._log = tempfile.TemporaryFile()  # noqa: SIM115
         super().__init__(
-            [*command, *map(str, words)], stdout=self._log, stderr=self._log, start_new_session=True
+            [*command, *map(str, words)],
+            stdout=self._log,
+            stderr=self._log,
+            start_new_session=True,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a shell's `&` has it ignored
         )
 
     @property

@@ -38,7 +38,7 @@ def test_a_loaded_model_gives_the_same_outputs_without_its_files(estimator, shap
 def test_a_large_wide_model_is_written_and_read_by_the_workers(client, tmp_path, monkeypatch):
     monkeypatch.setattr(storage, "LOADED_BYTES", 0)
     lazy = da.from_array(low_rank(20, 600)[1], chunks=(20, 250))
-    estimator = MissPALasso(penalty=0.1).fit(lazy, panels=np.arange(600) // 200)
+    estimator = MissPALasso(penalty=0.1, max_predictors=10).fit(lazy, panels=np.arange(600) // 200)
     estimator.save(tmp_path / "model")
     loaded = load(tmp_path / "model")
     np.testing.assert_allclose(loaded.transform(lazy), estimator.transform(lazy), atol=1e-12)

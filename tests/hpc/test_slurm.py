@@ -117,7 +117,7 @@ def test_running_and_queued_jobs_are_cancelled_on_a_signal(tall, stop, queue):
         run.until(lambda: ("survey" if queue == "main" else "Waiting for a worker") in run.log)
         assert len(queued_jobs()) == 2
         os.killpg(run.pid, stop)
-        assert run.wait() == 128 + stop
+        assert run.wait() == 128 + stop, run.log
         assert "--resume" in run.log and "Traceback" not in run.log
 
 
@@ -141,7 +141,6 @@ def test_the_driver_runs_under_sbatch_and_queues_itself_again_before_its_wall_ti
     wait_until(lambda: list(tmp_path.glob("out.zarr.misspa-partial/checkpoint/steps/survey.npz")))
     slurm_says("scancel", "--batch", "--signal=USR1", job)
     wait_until(lambda: state() == "PENDING")
-    slurm_says("scontrol", "update", f"JobId={job}", "StartTime=now")  # Slurm would wait two minutes
     wait_until(lambda: state() in ("COMPLETED", "FAILED"))
     log = (tmp_path / f"misspa-{job}.log").read_text()
     assert state() == "COMPLETED" and "Going on from the checkpoint" in log, log

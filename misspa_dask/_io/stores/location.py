@@ -4,7 +4,8 @@ import os
 import re
 import stat
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -25,6 +26,15 @@ def redact(text: str) -> str:
     """Remove the passwords and signed queries from the URLs in a text."""
     text = re.sub(r"(?<=://)[^/\s]*@", "", text)
     return re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1", text)
+
+
+def concurrently(request: Callable[[str], object], names: Iterable[str]) -> None:
+    """Make many small requests of an object store, whose time is all latency."""
+    pool = ThreadPoolExecutor(32)
+    try:
+        list(pool.map(request, names))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _secrets(options: Mapping[str, Any], secret: bool = False) -> Iterator[str]:
@@ -181,8 +191,7 @@ class Location:
         with suppress(FileNotFoundError):
             if not self.is_local:
                 # `rm` would read brackets and stars in a name as a pattern.
-                for path in self.fs.find(self.path):
-                    self.fs.rm_file(path)
+                concurrently(self.fs.rm_file, self.fs.find(self.path))
             elif os.path.isdir(self.url) and not os.path.islink(self.url):
                 self.fs.rm(self.url, recursive=True)
             else:

@@ -7,7 +7,6 @@ import os
 import tempfile
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -16,7 +15,7 @@ from typing import Any
 
 from misspa_dask._errors import MisspaError
 from misspa_dask._io.document import WriteOptions
-from misspa_dask._io.stores.location import Location
+from misspa_dask._io.stores.location import Location, concurrently
 from misspa_dask._io.stores.lock import PREFIX, Lock
 
 SUFFIX = ".misspa-partial"
@@ -213,10 +212,6 @@ def _copy(staged: Location, held: Claim) -> None:
     for name in staged.files():
         rounds.setdefault(metadata_depth(name), []).append(name)
     fs, origin, destination = target.fs, staged.path, target.path
-    pool = ThreadPoolExecutor(32)
-    try:
-        for depth in sorted(rounds, key=lambda depth: (depth is not None, -(depth or 0))):
-            list(pool.map(lambda n: fs.cp_file(f"{origin}/{n}", f"{destination}/{n}"), rounds[depth]))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    for depth in sorted(rounds, key=lambda depth: (depth is not None, -(depth or 0))):
+        concurrently(lambda name: fs.cp_file(f"{origin}/{name}", f"{destination}/{name}"), rounds[depth])
     (held.folder / _COPYING).remove()

@@ -32,8 +32,8 @@ _CF_ENCODING = (*_LINKS, "units", "calendar")
 def compressor(zarr_format: ZarrFormat) -> Any:
     """Measurements hardly compress, so the codec is chosen for speed."""
     if zarr_format == 2:
-        return numcodecs.Blosc(cname="lz4", clevel=1, shuffle=numcodecs.Blosc.SHUFFLE)
-    return BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")
+        return numcodecs.Blosc(cname="lz4", clevel=5, shuffle=numcodecs.Blosc.SHUFFLE)
+    return BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
 
 
 def provenance(options: WriteOptions) -> dict[str, Any]:
