@@ -25,8 +25,8 @@ def run(args: argparse.Namespace) -> int:
         raise MisspaError("--missing must be at least 0 and below 1, and --seed at least 0.")
     if args.truth == args.output:
         raise MisspaError("--truth names the output itself. Give it another path.")
-    from misspa_dask._io.document import Filled, WriteOptions
     from misspa_dask._execution.simulated import simulated
+    from misspa_dask._io.document import Filled, WriteOptions
     from misspa_dask._io.formats import write_document
     from misspa_dask._io.generated import Generated
     from misspa_dask._io.stores.output import check_target

@@ -23,7 +23,8 @@ class AutoImputer(BaseImputer):
     random_state : int, default 0
         Seeds the held-out cells and the draws.
     min_value, max_value : number, one a feature, or a mapping from features to numbers
-        Limits for the filled values. Observed values are never changed.
+        Limits for the filled values. Observed values are never changed. Without them, a matrix with
+        no negative value gets no negative fill, and one of proportions none above 1.
     scale : {None, "log", "logit"}
         Fit on this scale, and undo it on output.
     infinite : {"error", "missing"}

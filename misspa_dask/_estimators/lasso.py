@@ -11,7 +11,7 @@ from misspa_dask._errors import MisspaError
 from misspa_dask._estimators import findings, options, parameters
 from misspa_dask._estimators.base import BaseImputer
 from misspa_dask._estimators.containers import open_container
-from misspa_dask._estimators.numeric import warn
+from misspa_dask._estimators.numeric import report
 from misspa_dask._execution import outputs
 from misspa_dask._execution.job import Job
 from misspa_dask._solvers.method import Method
@@ -117,7 +117,7 @@ class MissPALasso(BaseImputer):
             fit = job.fit_panels(
                 replace(fit, choice=replace(fit.choice, settings={"lasso": {"penalty": penalty}}))
             )
-            warn(fit, findings.unconverged(fit))
+            report(fit, findings.unconverged(fit))
             yield container.restore([outputs.fill(fit, matrix.values)], "values")
 
     def residual_covariance(self, missing: Sequence[int]) -> np.ndarray:

@@ -1,6 +1,5 @@
 """An estimator's numeric side: from a bare matrix to a fit, and from a fit to its outputs."""
 
-import warnings
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any
@@ -10,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from misspa_dask._errors import MisspaError, MisspaWarning
 from misspa_dask._estimators import findings, options
+from misspa_dask._estimators.warning import warn
 from misspa_dask._execution import outputs
 from misspa_dask._execution.job import Fit, Job
 from misspa_dask._execution.journal import Journal
@@ -26,10 +26,10 @@ class _Unconverged(MisspaWarning, ConvergenceWarning):
     """Either package's filter catches it."""
 
 
-def warn(fit: Fit, texts: list[str]) -> None:
+def report(fit: Fit, texts: list[str]) -> None:
     unconverged = findings.unconverged(fit)
     for text in texts:
-        warnings.warn(text, _Unconverged if text in unconverged else MisspaWarning, stacklevel=6)
+        warn(text, _Unconverged if text in unconverged else MisspaWarning)
 
 
 def _plain(value: Any) -> Any:
@@ -104,7 +104,7 @@ class MatrixImputer(ABC):
         job = Job(values, journal)
         fit = job.fit_panels(self._prepare(job, method, samples, features, panels))
         self._fit = replace(fit, warnings=findings.about(fit, samples, features))
-        warn(fit, self._fit.warnings)
+        report(fit, self._fit.warnings)
 
     def _plan_matrix(
         self,
@@ -128,7 +128,16 @@ class MatrixImputer(ABC):
         return outputs.mask(self._fitted, values)
 
     def _draw_matrix(self, values: Matrix, n_draws: int, stream: int = 0) -> Cells:
-        return outputs.draws(self._fitted, values, n_draws, stream)
+        fit = self._fitted
+        refit = values.shape[0] == fit.survey.rows
+        if not refit:
+            warn(
+                f"These {values.shape[0]:,} samples are not the {fit.survey.rows:,} of the fit, so the draws "
+                "vary about one model, and leave out the uncertainty of its parameters. For pooled "
+                "inference, fit all the samples together and draw from them.",
+                MisspaWarning,
+            )
+        return outputs.draws(fit, values, n_draws, stream, refit)
 
     @property
     def _fitted(self) -> Fit:

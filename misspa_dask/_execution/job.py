@@ -121,7 +121,7 @@ def _tune(offsets: np.ndarray, method: Method, wide: bool, sample: Resident) -> 
     return tune(sample.z, offsets, method, wide)
 
 
-def check_identifiable(method: Method, rows: int, features: int) -> None:
+def _check_identifiable(method: Method, rows: int, features: int) -> None:
     if method.kind == "misspa" and method.ridge == 0 and features >= rows + method.centred and features > 1:
         raise MisspaError(
             f"Unpenalised MissPA needs more samples than features, and has {rows:,} samples for {features:,} "
@@ -155,7 +155,7 @@ class Job:
             plan = self.plan(method, panels, wide)
         except MisspaError:
             # More memory would not help a model that the data cannot determine.
-            check_identifiable(method, n, max(panels.widths))
+            _check_identifiable(method, n, max(panels.widths))
             raise
         logger.info("%s", plan.describe())
         survey = self.journal.remember("survey", lambda: take_survey(self.reader, plan, controls))
@@ -165,8 +165,10 @@ class Job:
                 "held. If such a number marks a gap, say so with missing_values (--missing-value)."
             )
         features = Features.of(survey, controls, method.centred, *bounds)
+        if method.kind == "auto" and controls.scale is None:
+            features = features.within_natural_limits(survey)
         sizes = [int(features.modelled[numbers(columns)].sum()) for columns in plan.panels.columns]
-        check_identifiable(method, n - survey.empty_samples.count, max(sizes))
+        _check_identifiable(method, n - survey.empty_samples.count, max(sizes))
         pilot = untuned(method, plan.wide, n)
         fit = Fit(
             method, controls, survey, features, plan.panels, pilot, pilot.choice, plan.as_dict(), [], [], ""

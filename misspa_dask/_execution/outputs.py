@@ -10,7 +10,7 @@ from dask.base import tokenize
 from dask.task_spec import TaskRef
 
 from misspa_dask._execution.graph import Graph, together
-from misspa_dask._execution.job import Fit, Job, check_identifiable
+from misspa_dask._execution.job import Fit, Job
 from misspa_dask._execution.journal import journal_for_draws
 from misspa_dask._execution.plan import make_plan
 from misspa_dask._execution.progress import advance
@@ -141,13 +141,11 @@ def mask(fit: Fit, values: Matrix) -> Cells:
     return _tiling(fit, values).output("mask", None)
 
 
-def draws(fit: Fit, values: Matrix, count: int, stream: int) -> Cells:
-    """Each draw refits `values` under bootstrap weights, with the tuned settings, and adds residual noise."""
-    widest = max(int(fit.features.modelled[numbers(columns)].sum()) for columns in fit.panels.columns)
-    check_identifiable(fit.method, values.shape[0], widest)
+def draws(fit: Fit, values: Matrix, count: int, stream: int, refit: bool) -> Cells:
+    """Each draw adds residual noise; with `refit`, to a fit of `values` under its own bootstrap weights."""
     job, results = Job(values, journal_for_draws()), []
     for draw in range(count):
-        refit = job.fit_panels(fit, (fit.method.seed, _WEIGHTS, stream, draw), f"draw-{stream}-{draw}/panel")
-        tiling = _Tiling(refit, job.reader, job.in_memory, (fit.method.seed, _NOISE, stream, draw))
-        results.append(tiling.output("draw", attrgetter("values")))
+        weights, noise = ((fit.method.seed, use, stream, draw) for use in (_WEIGHTS, _NOISE))
+        model = job.fit_panels(fit, weights, f"draw-{stream}-{draw}/panel") if refit else fit
+        results.append(_Tiling(model, job.reader, job.in_memory, noise).output("draw", attrgetter("values")))
     return np.stack(results)  # NumPy hands Dask arrays to Dask.

@@ -21,6 +21,8 @@ _SMALLEST_BLOCK = 2**18
 _LARGE_JOB = 2**25
 _TILE_COPIES = 6
 _COSTLY_REREADS = 8
+_TASKS_A_THREAD = 8
+_MOST_BLOCKS_A_TASK = 8
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,12 @@ class Plan:
     @property
     def blocks(self) -> list[range]:
         return pieces(range(self.shape[0]), self.block_rows)
+
+    def in_tasks(self, blocks: list[range], reads_in_turn: bool) -> list[list[range]]:
+        """Fewer, longer tasks spare the scheduler, as long as there are enough to even out the load."""
+        tasks = _TASKS_A_THREAD * self.threads * self.resources.workers
+        size = min(max(len(blocks) // tasks, 1), _MOST_BLOCKS_A_TASK) if reads_in_turn else 1
+        return [blocks[start : start + size] for start in range(0, len(blocks), size)]
 
     def as_dict(self) -> dict[str, Any]:
         n, p = self.shape

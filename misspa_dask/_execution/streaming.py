@@ -16,9 +16,6 @@ from misspa_dask._execution.reader import Columns, Reader
 from misspa_dask._solvers.preparation import Controls, Features, Tile
 from misspa_dask._solvers.rows import Batch, Resident, Rows, batch_spans, sample_spans
 
-_TASKS_A_THREAD = 8
-_MOST_BLOCKS_A_TASK = 8
-
 
 @dataclass(frozen=True)
 class Panel:
@@ -82,20 +79,14 @@ class StreamedRows(Rows):
         self, work: Callable[[Iterable[Batch]], Any], spans: list[range], report: Callable[[float], None]
     ) -> Any:
         blocks = [block for span in spans for block in pieces(span, self.plan.block_rows)]
-        size, threads = 1, self.plan.threads * self.plan.resources.workers
-        if self.reader.reads_in_turn:
-            # Fewer, longer tasks spare the scheduler, as long as there are enough to even out the load.
-            size = min(max(len(blocks) // (_TASKS_A_THREAD * threads), 1), _MOST_BLOCKS_A_TASK)
+        groups = self.plan.in_tasks(blocks, self.reader.reads_in_turn)
+        few = len(groups) <= 2 * self.plan.threads * self.plan.resources.workers
         graph = Graph()
         shared = graph.share(graph.key("m-step"), (work, self.panel))
         shares = []
-        for i in range(0, len(blocks), size):
-            tiles = self.reader.tiles(graph, blocks[i : i + size], self.panel.columns)
-            if (
-                self.reader.reads_in_turn
-                and len(blocks) <= 2 * threads
-                and not self.plan.resources.in_process
-            ):
+        for i, group in enumerate(groups):
+            tiles = self.reader.tiles(graph, group, self.panel.columns)
+            if few and self.reader.reads_in_turn and not self.plan.resources.in_process:
                 tiles = graph.anywhere(graph.key("start", i), tiles)
             shares.append(graph.add(graph.key("e-step", i), _on_batches, shared, tiles))
         report(0)

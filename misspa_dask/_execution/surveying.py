@@ -1,8 +1,9 @@
 """The first pass, tree-reduced over tiles."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from operator import add
 
 import numpy as np
 
@@ -44,26 +45,29 @@ def _across(controls: Controls, start: int, tiles: Sequence[tuple[Tally, np.ndar
     return _Rows(tally, RowList.of(gaps == p, start), RowList.of(controls.skips(gaps, p), start))
 
 
-def _whole_rows(controls: Controls, tile: Tile) -> _Rows:
-    return _across(controls, int(tile.rows[0]), [_tally(controls, tile)])
+def _whole_rows(controls: Controls, tiles: Iterable[Tile]) -> _Rows:
+    return reduce(add, (_across(controls, int(tile.rows[0]), [_tally(controls, tile)]) for tile in tiles))
 
 
 def survey(reader: Reader, plan: Plan, controls: Controls) -> Survey:
     graph, across = Graph(), strips(plan)
     blocks, watched = [], []
-    for i, rows in enumerate(plan.blocks):
-        if len(across) == 1:
+    if len(across) == 1:
+        for i, group in enumerate(plan.in_tasks(plan.blocks, reader.reads_in_turn)):
             blocks.append(
-                graph.add(graph.key("survey", i), _whole_rows, controls, reader.tile(graph, rows, across[0]))
+                graph.add(
+                    graph.key("survey", i), _whole_rows, controls, reader.tiles(graph, group, across[0])
+                )
             )
-            watched.append(blocks[-1])
-            continue
-        tiles = [
-            graph.add(graph.key("survey", i, j), _tally, controls, reader.tile(graph, rows, columns))
-            for j, columns in enumerate(across)
-        ]
-        blocks.append(graph.add(graph.key("join", i), _across, controls, rows.start, together(tiles)))
-        watched += tiles
+        watched = blocks
+    else:
+        for i, rows in enumerate(plan.blocks):
+            tiles = [
+                graph.add(graph.key("survey", i, j), _tally, controls, reader.tile(graph, rows, columns))
+                for j, columns in enumerate(across)
+            ]
+            blocks.append(graph.add(graph.key("join", i), _across, controls, rows.start, together(tiles)))
+            watched += tiles
     report = partial(advance, "survey", total=len(watched))
     report(0)
     (found,) = graph.compute([graph.tree_sum("survey", blocks)], plan.threads, watched, report)

@@ -1,6 +1,6 @@
 """From the user's values to the standardised ones that the solvers see, and back."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -116,6 +116,23 @@ class Features:
         return cls(
             centre, spread, modelled, np.where(kept, survey.mean, np.nan), doubt, constant, lower, upper
         )
+
+    def within_natural_limits(self, survey: Survey) -> "Features":
+        """Where the user set no bound: keep a matrix with no negative value so, and proportions below 1.
+
+        The bound is halfway from a feature's extreme to the limit, so that a logarithm stays possible.
+        """
+        if not self.modelled.any() or np.nanmin(survey.minimum) < 0:
+            return self
+        lower = np.where(
+            self.modelled & np.isinf(self.lower), np.minimum(survey.minimum / 2, self.upper), self.lower
+        )
+        upper = self.upper
+        if np.nanmax(survey.maximum) <= 1:
+            upper = np.where(
+                self.modelled & np.isinf(upper), np.maximum((survey.maximum + 1) / 2, lower), upper
+            )
+        return replace(self, lower=lower, upper=upper)
 
     def __getitem__(self, columns: np.ndarray) -> "Features":
         return Features(*(getattr(self, field.name)[columns] for field in fields(self)))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from misspa_dask import AutoImputer, MisspaError, MissPA, MissPALasso, MisspaWarning, impute
+from misspa_dask import AutoImputer, MissPA, MisspaError, MissPALasso, MisspaWarning, impute
 from tests.core import oracles
 from tests.core.data import correlated
 
@@ -99,3 +99,22 @@ def test_too_empty_features_and_samples_are_left_alone(chunks):
     np.testing.assert_array_equal(np.isnan(fitted.transform(data)), left)
     np.testing.assert_array_equal(np.isnan(fitted.standard_error(data)), left)
     np.testing.assert_array_equal(fitted.filled_mask(data), np.isnan(x) & ~left)
+
+
+def test_draws_for_new_samples_come_from_the_fitted_model():
+    x = correlated(500, 4)[1]
+    fitted, new = MissPA().fit(x), x[np.isnan(x).any(axis=1)][:1]
+    with pytest.warns(MisspaWarning, match="leave out the uncertainty of its parameters"):
+        draws = fitted.draw(new, 150)
+    np.testing.assert_allclose(draws.mean(axis=0), fitted.transform(new), atol=0.25)
+    np.testing.assert_allclose(draws.std(axis=0), fitted.standard_error(new), rtol=0.25, atol=1e-9)
+
+
+def test_the_default_keeps_proportions_between_0_and_1_unless_bounds_are_given():
+    x = correlated(150, 6)[1]
+    x = expit(4 * (x - np.nanmean(x, axis=0)))
+    free = AutoImputer(min_value=-9, max_value=9).fit_transform(x)
+    assert free.min() < 0 or free.max() > 1
+    filled = impute(x)
+    assert filled.min() > 0
+    assert filled.max() < 1

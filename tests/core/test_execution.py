@@ -10,7 +10,7 @@ from dask.callbacks import Callback
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from misspa_dask import AutoImputer, MisspaError, MissPA, MissPALasso, impute
+from misspa_dask import AutoImputer, MissPA, MisspaError, MissPALasso, impute
 from misspa_dask._cli.main import main
 from misspa_dask._execution import plan
 from misspa_dask._execution.journal import Journal
@@ -130,7 +130,7 @@ class Notebook(Journal):
 @ESTIMATORS
 def test_a_fit_resumes_from_each_step_without_redoing_any(streamed, estimator):
     x, journal = correlated(1100, 6)[1], Notebook()
-    for journal.limit in range(3, 200, 3):  # noqa: B020
+    for journal.limit in range(3, 200, 3):
         try:
             filled = impute(x, estimator, checkpoint=journal)
             break

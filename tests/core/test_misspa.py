@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.exceptions import ConvergenceWarning
 
-from misspa_dask import MisspaError, MissPA, MisspaWarning
+from misspa_dask import MissPA, MisspaError, MisspaWarning
 from tests.core import oracles
 from tests.core.data import correlated
 
