@@ -1,0 +1,76 @@
+"""The paper's data and protocol: a mean of zero, real data standardised before cells are deleted."""
+
+import functools
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from misspa_dask._solvers.simulation import covariance
+
+SAMPLES = 50
+PERCENTS = (5, 10, 15)
+LOW = (("model 1", 50), ("model 2", 100), ("model 3", 55), ("model 4", 100))
+HIGH = (("model 1", 500), ("model 2", 1000), ("model 3", 496), ("model 4", 500))
+REAL = (("isoprenoid", 39), ("colon", 2000), ("lymphoma", 1332), ("yeast", 573))
+
+
+@dataclass(frozen=True)
+class Case:
+    source: str
+    p: int
+    percent: int
+    real_gaps: bool = False
+    """Take the `p` most variable of all the genes, and not only of the complete ones."""
+
+    @property
+    def model(self) -> int | None:
+        return int(self.source[-1]) if self.source.startswith("model") else None
+
+    @property
+    def name(self) -> str:
+        return f"{self.source}{' with its gaps' * self.real_gaps}, p = {self.p}, {self.percent}%"
+
+    def draw(self, data: Path, run: int) -> tuple[np.ndarray, np.ndarray]:
+        """One run's matrix, and the cells to delete from it. Every method gets the same."""
+        rng = np.random.default_rng([zlib.crc32(self.name.encode()), run])
+        if self.model:
+            truth = rng.standard_normal((SAMPLES, self.p)) @ _factor(self.model, self.p).T
+        else:
+            truth = most_variable(data, self.source, self.p, self.real_gaps)
+        observed = np.flatnonzero(~np.isnan(truth))
+        deleted = np.zeros(truth.shape, bool)
+        deleted.flat[rng.choice(observed, round(truth.size * self.percent / 100), replace=False)] = True
+        return truth, deleted
+
+
+def table(rows: tuple[tuple[str, int], ...]) -> list[Case]:
+    return [Case(source, p, percent) for source, p in rows for percent in PERCENTS]
+
+
+def nrmse(filled: np.ndarray, truth: np.ndarray, deleted: np.ndarray) -> float:
+    return float(np.sqrt(np.mean((filled - truth)[deleted] ** 2) / truth[deleted].var(ddof=1)))
+
+
+def standardise(values: np.ndarray) -> np.ndarray:
+    return (values - np.nanmean(values, axis=0)) / np.nanstd(values, axis=0, ddof=1)
+
+
+@functools.cache
+def read(data: Path, source: str) -> np.ndarray:
+    return pd.read_csv(data / "matrices" / f"{source}.csv.gz", index_col=0).to_numpy(float)
+
+
+@functools.cache
+def most_variable(data: Path, source: str, p: int, real_gaps: bool) -> np.ndarray:
+    values = read(data, source)
+    if not real_gaps:
+        values = values[:, ~np.isnan(values).any(axis=0)]
+    return standardise(values[:, np.sort(np.argsort(-np.nanvar(values, axis=0))[:p])])
+
+
+@functools.cache
+def _factor(model: int, p: int) -> np.ndarray:
+    return np.linalg.cholesky(covariance(model, p))
