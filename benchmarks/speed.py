@@ -61,7 +61,8 @@ def leukemia(targets: Targets, data: Path) -> None:
     impute(values[:, :400])  # loads the kernels
     (seconds, ours), (peer, theirs) = timed(partial(impute, values)), timed(partial(iterative, values))
     print(
-        f"leukemia: auto {seconds:.1f} s, {score(ours):.4f}; IterativeImputer {peer:.1f} s, {score(theirs):.4f}"
+        f"leukemia: auto {seconds:.1f} s, {score(ours):.4f}; "
+        f"IterativeImputer {peer:.1f} s, {score(theirs):.4f}"
     )
     targets.check("times as fast", peer / seconds, least=5)
 

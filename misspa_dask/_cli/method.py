@@ -9,8 +9,8 @@ if TYPE_CHECKING:
     from misspa_dask._estimators.base import BaseImputer
 
 _ARGUMENTS = (
-    "ridge", "penalty", "max_predictors", "schedule", "n_waves", "m_step", "assume_centered", "max_iter", "tol",
-    "random_state", "min_value", "max_value", "scale", "infinite", "fill_empty", "max_feature_missing",
+    "ridge", "penalty", "max_predictors", "schedule", "n_waves", "m_step", "assume_centered", "max_iter",
+    "tol", "random_state", "min_value", "max_value", "scale", "infinite", "fill_empty", "max_feature_missing",
     "max_sample_missing",
 )  # fmt: skip
 _FLAGS = {"n_waves": "--waves", "random_state": "--seed"}

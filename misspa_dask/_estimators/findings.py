@@ -41,7 +41,8 @@ def about(fit: Fit, samples: np.ndarray | None, features: np.ndarray | None) -> 
     )
     texts = {
         "empty": f"Never observed: {{}}. {fate}",
-        "skipped": f"More gaps than max_feature_missing={controls.max_feature_missing} allows: {{}}. Left as they are.",
+        "skipped": f"More gaps than max_feature_missing={controls.max_feature_missing} allows: {{}}. "
+        "Left as they are.",
         "rare": "Observed only once or twice: {}. Filled with the mean of those values.",
     }
     for kind, chosen in _kinds(fit).items():
@@ -54,12 +55,12 @@ def about(fit: Fit, samples: np.ndarray | None, features: np.ndarray | None) -> 
     elif (rows := survey.skipped_samples).count:
         named = _named("sample", rows.count, rows.first, samples)
         found.append(
-            f"More gaps than max_sample_missing={controls.max_sample_missing} allows: {named}. Left as they are."
+            f"More gaps than max_sample_missing={controls.max_sample_missing} allows: {named}. "
+            "Left as they are."
         )
     elif (rows := survey.empty_samples).count and survey.count.any():
-        found.append(
-            f"Never observed: {_named('sample', rows.count, rows.first, samples)}. Filled with the features' means."
-        )
+        named = _named("sample", rows.count, rows.first, samples)
+        found.append(f"Never observed: {named}. Filled with the features' means.")
     if (survey.count < survey.rows).any():
         found += diagnose(survey, rescaled=controls.scale is not None)
     return found + unconverged(fit)

@@ -161,8 +161,8 @@ class Job:
         survey = self.journal.remember("survey", lambda: take_survey(self.reader, plan, controls))
         if (overflowed := np.flatnonzero((survey.count > 0) & ~np.isfinite(survey.sd))).size:
             raise MisspaError(
-                f"The values of column {overflowed[0]} (counted from 0) are too large for their squares to be "
-                "held. If such a number marks a gap, say so with missing_values (--missing-value)."
+                f"The values of column {overflowed[0]} (counted from 0) are too large for their squares "
+                "to be held. If such a number marks a gap, say so with missing_values (--missing-value)."
             )
         features = Features.of(survey, controls, method.centred, *bounds)
         if method.kind == "auto" and controls.scale is None:

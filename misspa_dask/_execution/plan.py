@@ -173,6 +173,6 @@ def _refusal(task: int, decoding: int, width: int, method: Method, resources: Re
         cause = f"a task works on a panel of {width:,} features"
         remedies.append("choose narrower panels (panels=, --panels)")
     return (
-        f"This job needs about {format_bytes(needed)} in {holder}, which has {format_bytes(resources.memory)}: "
-        f"{cause}. Either {', or '.join(remedies)}."
+        f"This job needs about {format_bytes(needed)} in {holder}, which has "
+        f"{format_bytes(resources.memory)}: {cause}. Either {', or '.join(remedies)}."
     )

@@ -119,7 +119,7 @@ def _join(grid: Sequence[Sequence[np.ndarray]], rows: range, columns: Columns) -
 
 
 def _overlaps(borders: list[int], wanted: Columns) -> Iterator[tuple[int, slice | np.ndarray, bool]]:
-    """Each chunk that holds some of `wanted`: its index, the selection within it, and whether that is all of it."""
+    """Each chunk that holds some of `wanted`: its index, the selection in it, and whether that is all."""
     for index in range(bisect_right(borders, wanted[0]) - 1, bisect_left(borders, wanted[-1] + 1)):
         start, stop = borders[index], borders[index + 1]
         within = wanted[bisect_left(wanted, start) : bisect_left(wanted, stop)]

@@ -21,7 +21,7 @@ class Member(ABC):
 
 
 def combine(predictions: Mapping[str, Prediction], weights: Mapping[str, float], gaps: int) -> Prediction:
-    """Values are summed by weight, so that any weight short of one goes to the mean; variances are averaged."""
+    """Values are summed by weight, so any weight short of one goes to the mean. Variances are averaged."""
     used = {name: weight for name, weight in weights.items() if name in predictions and weight > 0}
     values, variances = np.zeros(gaps), np.zeros(gaps) if used else np.ones(gaps)
     for name, weight in used.items():

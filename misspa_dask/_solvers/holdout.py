@@ -17,6 +17,8 @@ _ENOUGH_CELLS = 6000
 _MOST_FOLDS = 10
 _TARGET_CELLS = 16_000
 _FEWEST_TARGETS = 600
+_PLENTY_OF_CELLS = 50_000
+_FEWEST_SCORED_ROWS = 1000
 _FEWEST_LEFT = 3
 _HOLDOUT, _TARGETS = 101, 102
 
@@ -27,8 +29,9 @@ class Fold:
 
     bench: Bench
     z: np.ndarray
+    """The rows that the bench's trials predict."""
     held: np.ndarray
-    """Which of the bench's gaps are the hidden cells."""
+    """Which of their gaps are the hidden cells."""
     truth: np.ndarray
     feature: np.ndarray
     shift: np.ndarray
@@ -50,6 +53,11 @@ def make_folds(z: np.ndarray, offsets: np.ndarray, method: Method, wide: bool) -
     if wide and method.kind == "auto" and count < p:
         targets = np.sort(np.argsort(uniform((method.seed, _TARGETS), np.arange(1), np.arange(p))[0])[:count])
         eligible &= np.isin(np.arange(p), targets)
+    stride = 1
+    if not wide and not method.literal:
+        # Rows with more gaps cost more, so cells are hidden in no more of them than the scores need.
+        stride = max(min(int(_SHARE * eligible.sum()) // _PLENTY_OF_CELLS, n // _FEWEST_SCORED_ROWS), 1)
+        eligible &= (np.arange(n) % stride == 0)[:, None]
     lots = (uniform((method.seed, _HOLDOUT), np.arange(n), np.arange(p)) / _SHARE).astype(np.uint8)
     wanted = min(int(np.ceil(_ENOUGH_CELLS / max(_SHARE * eligible.sum(), 1))), _MOST_FOLDS)
     # Trials only have to rank settings, so they need not converge as far as the user's fit.
@@ -72,11 +80,10 @@ def make_folds(z: np.ndarray, offsets: np.ndarray, method: Method, wide: bool) -
         if wide:
             bench = WideBench(rest, (offsets + shift) / stretch, rough, targets)
         else:
-            bench = TallBench(Resident(rest), rough)
-        feature = np.nonzero(hidden)[1]
-        folds.append(
-            Fold(bench, rest, hidden[np.isnan(rest)], z[hidden], feature, shift[feature], stretch[feature])
-        )
+            bench = TallBench(Resident(rest), rough, stride=stride)
+        feature, scored = np.nonzero(hidden)[1], np.ascontiguousarray(rest[::stride])
+        held = hidden[::stride][np.isnan(scored)]
+        folds.append(Fold(bench, scored, held, z[hidden], feature, shift[feature], stretch[feature]))
     return folds
 
 

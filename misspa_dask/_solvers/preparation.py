@@ -61,7 +61,7 @@ class Controls:
         outside = values <= 0 if self.scale == "log" else (values <= 0) | (values >= 1)
         if outside.any():
             needs = "above 0" if self.scale == "log" else "strictly between 0 and 1"
-            remedy = "Leave the scale out, or if such values are gaps, say so with missing_values (--missing-value)."
+            remedy = "Leave the scale out, or mark such values as gaps with missing_values (--missing-value)."
             _refuse(tile, outside, f"but the {self.scale} scale needs values {needs}. {remedy}")
         return (np.log if self.scale == "log" else logit)(values, dtype=np.float64)
 

@@ -42,9 +42,16 @@ def _find_twins(likeliest: np.ndarray, sample: Resident) -> Twins:
 
 class TallBench(Bench):
     def __init__(
-        self, rows: Rows, method: Method, bootstrap: tuple[int, ...] | None = None, start: Blend | None = None
+        self,
+        rows: Rows,
+        method: Method,
+        bootstrap: tuple[int, ...] | None = None,
+        start: Blend | None = None,
+        stride: int = 1,
     ) -> None:
+        """A trial predicts only every `stride`-th row."""
         self.rows, self.method, self.schedule = rows, method, method.schedule(bootstrap)
+        self.stride = stride
         self.members: dict[str, Member] = {}
         self.history = History()
         self._moments: Moments | None = None
@@ -57,6 +64,10 @@ class TallBench(Bench):
     def _z(self) -> np.ndarray:
         assert isinstance(self.rows, Resident)
         return self.rows.z
+
+    @cached_property
+    def _scored(self) -> np.ndarray:
+        return np.ascontiguousarray(self._z[:: self.stride])
 
     @property
     def _first(self) -> Dense | Sparse:
@@ -116,7 +127,7 @@ class TallBench(Bench):
 
     @cached_property
     def _guess(self) -> np.ndarray:
-        return self._first.regression.predict(self._z).values
+        return self._first.regression.predict(self._scored).values
 
     @cached_property
     def _neighbourhood(self) -> tuple[References, np.ndarray]:
@@ -131,11 +142,11 @@ class TallBench(Bench):
             model = NeighbourCentred.fit(
                 Resident(self._z), references, nearest, reach, ridge, self._deviations
             )
-            return model.around(self._z, nearest)
+            return model.around(self._scored, nearest[:: self.stride])
         member = self._fit(name, settings)
         if name == "lasso" and self.method.literal:
             return self._by_pattern.fills()
-        return member.predict(self._z, self._guess if self.members else np.empty(0))
+        return member.predict(self._scored, self._guess if self.members else np.empty(0))
 
     def adopt(self, name: str, settings: Settings, guide: dict[str, float]) -> None:
         self.members[name] = self._fit(name, settings)

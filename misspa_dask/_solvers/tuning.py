@@ -21,6 +21,7 @@ _WORTH_RUNNING = 2e-3
 """The share that a further model must save."""
 _OUTLIER = 5.0
 _FEWEST_CELLS = 20
+_RELIABLE_CELLS = 30_000
 _KEPT_CELLS = 20_000
 
 
@@ -136,6 +137,9 @@ class _Scorer:
         weights = nnls(design * self.weights[:, None], self.target * self.weights)[0]
         return dict(zip(values, weights.tolist(), strict=True)), self.loss(design @ weights)
 
+    def adds(self, new: np.ndarray, earlier: dict[str, np.ndarray]) -> bool:
+        return self.blend({**earlier, "new": new})[1] < self.blend(earlier)[1] * (1 - _LEAST_GAIN)
+
     def pruned_blend(self, values: dict[str, np.ndarray]) -> dict[str, float]:
         """Leave out, from the last to the first, each model that the others nearly make up for."""
         weights, least = self.blend(values)
@@ -147,8 +151,9 @@ class _Scorer:
 
 
 def _tune_model(
-    name: str, axes: dict[str, Axis], scorer: _Scorer, every: bool, first: bool
+    name: str, axes: dict[str, Axis], scorer: _Scorer, every: bool, earlier: dict[str, np.ndarray]
 ) -> tuple[Settings, list[Prediction], list[dict[str, float]]]:
+    """The best settings, their predictions in each fold, and all trials. `every` tries a whole axis."""
     losses: dict[tuple[float, ...], float] = {}
     trials: list[dict[str, float]] = []
     latest: dict[tuple[float, ...], list[Prediction]] = {}
@@ -158,7 +163,7 @@ def _tune_model(
         if key not in losses:
             latest[key] = [fold.bench.trial(name, settings) for fold in scorer.folds]
             values = scorer.gather(latest[key]).values
-            if first and not losses:
+            if not earlier and not losses:
                 scorer.discount_outliers(values)
             losses[key] = scorer.loss(values)
             trials.append({**settings, "error": scorer.error(values)})
@@ -171,7 +176,12 @@ def _tune_model(
     if every:
         best = min(({axis: value} for axis in axes for value in axes[axis].values), key=loss)
     else:
-        best = _climb(axes, loss)
+        best = {axis: grid.start for axis, grid in axes.items()}
+        loss(best)
+        start = scorer.gather(latest[tuple(best.values())]).values
+        # Each trial of this model is a whole fit, spared where plenty of cells show it to add nothing.
+        if name != "neighbour_centred" or start.size < _RELIABLE_CELLS or scorer.adds(start, earlier):
+            best = _climb(axes, loss)
     return best, latest[tuple(best.values())], trials
 
 
@@ -197,9 +207,7 @@ def tune(z: np.ndarray, offsets: np.ndarray, method: Method, wide: bool) -> Pilo
     trials, guide = {}, {"dense": 1.0}
     for name in names:
         axes = _grids(method, settings, name)
-        settings[name], best, trials[name] = _tune_model(
-            name, axes, scorer, bool(method.penalties), not settings
-        )
+        settings[name], best, trials[name] = _tune_model(name, axes, scorer, bool(method.penalties), values)
         values[name] = scorer.gather(best).values
         if wide and name == "sparse":
             guide = scorer.blend(values)[0]

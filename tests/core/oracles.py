@@ -1,4 +1,4 @@
-"""Slow, plain versions of the algorithms, written from their definitions. They import nothing of the package."""
+"""Slow, plain versions of the algorithms, written from their definitions and without the package."""
 
 import numpy as np
 from scipy.stats import multivariate_normal
