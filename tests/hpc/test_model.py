@@ -5,12 +5,14 @@ import shutil
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import zarr
 
 from misspa_dask import AutoImputer, MissPA, MisspaError, MissPALasso, load
 from misspa_dask._io.stores import model as storage
 from tests.hpc.cases import low_rank
+from tests.hpc.model_fixture import FOLDER
 
 
 @pytest.fixture(scope="module")
@@ -99,3 +101,15 @@ def test_a_model_is_replaced_only_on_request(saved):
     before = load(saved).mean_
     load(saved).save(saved, overwrite=True)
     np.testing.assert_array_equal(load(saved).mean_, before)
+
+
+@pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
+def test_the_models_of_every_format_version_still_fill_as_they_did(version, tmp_path):
+    shutil.unpack_archive(FOLDER / f"version-{version}.zip", tmp_path)
+    names = [path.stem for path in tmp_path.glob("*.npz")]
+    assert len(names) >= 5
+    for name in names:
+        estimator, kept = load(tmp_path / name), np.load(tmp_path / f"{name}.npz")
+        given = pd.DataFrame(kept["given"]).add_prefix("f")
+        np.testing.assert_allclose(estimator.transform(given), kept["filled"], atol=1e-5)
+        np.testing.assert_allclose(estimator.standard_error(given), kept["standard_error"], atol=1e-5)
