@@ -53,7 +53,7 @@ class Loadable(Deferred):
 
 @dataclass(frozen=True)
 class _Recipe(Deferred):
-    """A wide model is its panel's data, so it is fitted where and when that panel is filled."""
+    """A model as large as its panel's data, which is therefore fitted where and when the panel is filled."""
 
     reader: Reader
     panel: Panel
@@ -195,7 +195,7 @@ class Job:
             works.append(partial(fit_panel, panel.features.offsets, fit.method, fit.choice, bootstrap, start))
             parts.append(_Recipe(self.reader, panel, works[-1]))
         fit = replace(fit, parts=list(parts), token=uuid.uuid4().hex)
-        if plan.wide and not self.in_memory:
+        if plan.on_demand and not self.in_memory:
             return fit
         models = [self.journal.recall(f"{name}-{index}") for index in range(count)]
         waiting = [index for index, model in enumerate(models) if model is None]

@@ -8,7 +8,7 @@ from dask.utils import format_bytes
 
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.panels import RESIDENT_CELLS, Panels
-from misspa_dask._execution.resources import Resources
+from misspa_dask._execution.resources import Resources, this_process
 from misspa_dask._solvers.method import Method
 from misspa_dask._solvers.rows import stripe_rows
 from misspa_dask._solvers.tall import sample_size
@@ -20,6 +20,8 @@ _SMALL_PANEL = 2**21
 _SMALLEST_BLOCK = 2**18
 _LARGE_JOB = 2**25
 _TILE_COPIES = 6
+_KEPT_COPIES = 3
+_MOST_KEPT = 2**29
 _COSTLY_REREADS = 8
 _TASKS_A_THREAD = 8
 _MOST_BLOCKS_A_TASK = 8
@@ -33,6 +35,8 @@ class Plan:
     wide: bool
     resident: bool
     """Whether one task fits a whole panel; otherwise waves of row blocks do."""
+    on_demand: bool
+    """Whether a lazy matrix's panels are fitted as they are filled, since their models are too large to keep."""
     block_rows: int
     threads: int
     task_memory: int
@@ -128,7 +132,16 @@ def make_plan(
 ) -> Plan:
     """Raises an error, before any work, if the job cannot fit."""
     n, width, itemsize = shape[0], max(panels.widths), np.dtype(dtype).itemsize
-    resident = wide or method.literal or n * width <= _SMALL_PANEL
+    # Every panel's T, on the driver and again on the scheduler.
+    kept = 0 if wide or len(panels.widths) == 1 else _KEPT_COPIES * 8 * sum(size**2 for size in panels.widths)
+    on_demand = wide or (kept > _MOST_KEPT and n * width <= RESIDENT_CELLS)
+    resident = on_demand or method.literal or n * width <= _SMALL_PANEL
+    if fitting and not on_demand and kept > _MOST_KEPT and kept > (driver := this_process().memory):
+        raise MisspaError(
+            f"The models of {len(panels.widths):,} panels need about {format_bytes(kept)} in this process, which "
+            f"has {format_bytes(driver)}. Start the job where there is more memory, choose narrower panels "
+            "(panels=, --panels), or fill part of the features at a time."
+        )
     # A wide model has few rows however many it is applied to.
     model_rows = n if fitting else min(n, RESIDENT_CELLS // width, 2048) if wide else 0
     model = _model_memory(model_rows, width, method, wide)
@@ -151,7 +164,9 @@ def make_plan(
             rows -= rows % 64
     rereads = 1.0 if chunks is None else max(chunks[0] / rows, 1) * max(chunks[1] / width, 1)
     memory = max(model, rows * row_bytes) + decoding
-    return Plan(shape, method, panels, wide, resident, min(rows, n), threads, memory, resources, rereads)
+    return Plan(
+        shape, method, panels, wide, resident, on_demand, min(rows, n), threads, memory, resources, rereads
+    )
 
 
 def _refusal(task: int, decoding: int, width: int, method: Method, resources: Resources, threads: int) -> str:

@@ -111,6 +111,14 @@ class LassoByPattern:
         self.total = _total(self.patterns)
         self.rows = self.total.weight
 
+    def start_from(self, total: Moments, betas: np.ndarray) -> None:
+        """From another fit's T, and its coefficients (p, p) for each feature."""
+        self.total = total * (self.rows / total.weight)
+        for pattern in self.patterns:
+            own = betas[pattern.missing]
+            own[:, pattern.missing] = 0
+            pattern.betas = csr_array(own)
+
     def fills(self) -> Prediction:
         values, variances = np.zeros((2, *self.z.shape))
         for pattern in self.patterns:

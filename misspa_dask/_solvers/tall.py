@@ -86,7 +86,10 @@ class TallBench(Bench):
 
     @cached_property
     def _by_pattern(self) -> LassoByPattern:
-        return LassoByPattern(self._z, self.schedule)
+        cycles = LassoByPattern(self._z, self.schedule)
+        if self._moments is not None and self._betas is not None:
+            cycles.start_from(self._moments, self._betas)
+        return cycles
 
     def _lasso(self, penalty: float) -> Sparse:
         predictors = None if self.method.literal else self.method.predictors(False, self.rows.shape[1])

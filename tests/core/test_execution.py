@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from misspa_dask import AutoImputer, MissPA, MisspaError, MissPALasso, impute
 from misspa_dask._cli.main import main
 from misspa_dask._execution import plan
+from misspa_dask._execution.job import Deferred
 from misspa_dask._execution.journal import Journal
 from misspa_dask._execution.panels import cut
 from misspa_dask._execution.resources import Resources, planning_for
@@ -82,6 +83,19 @@ def test_a_matrix_large_both_ways_has_an_explicit_t_for_each_panel(streamed, mon
     fitted = AutoImputer().fit(da.from_array(x, chunks=(500, 20)))
     assert fitted.summary_["plan"]["panels"] == 3
     assert error(fitted.transform(x), truth, x) < 0.37
+
+
+def test_many_tall_panels_are_fitted_on_demand_or_refused(monkeypatch):
+    assert planned((5000, 700_000), 4 * GIB, AutoImputer()).on_demand
+    with pytest.raises(MisspaError, match=r"panels need about [\d.]+ TiB in this process, which has"):
+        planned((10**5, 10**8), 4 * GIB, AutoImputer())
+
+    x, panels = correlated(300, 12)[1], np.arange(12) // 4
+    expected = impute(x, "lasso", panels=panels)
+    monkeypatch.setattr(plan, "_MOST_KEPT", 0)
+    fitted = MissPALasso().fit(da.from_array(x, chunks=(100, 5)), panels=panels)
+    assert all(isinstance(part, Deferred) for part in fitted._fit.parts)
+    np.testing.assert_allclose(fitted.transform(x), expected, atol=1e-9)
 
 
 def test_a_feature_is_predicted_from_its_own_panel_alone():

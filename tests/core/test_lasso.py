@@ -93,12 +93,14 @@ def test_waves_and_screening_cost_little_accuracy(most):
         assert ours == pytest.approx(literal, abs=0.02)
 
 
-@pytest.mark.parametrize("most", [None, 20])
-def test_a_path_ends_where_cold_starts_do(most):
+@pytest.mark.parametrize("options", [{}, {"max_predictors": 20}, {"schedule": "patterns"}], ids=str)
+def test_a_path_ends_where_cold_starts_do(options):
     x = correlated(30, 40, 0.1)[1]
-    lasso, penalties = MissPALasso(max_predictors=most, tol=1e-10), [1.0, 0.4, 0.2]
+    lasso, penalties = MissPALasso(tol=1e-10, **options), [1.0, 0.4, 0.2]
     fills = list(lasso.path(x, penalties))
-    np.testing.assert_allclose(fills[0], np.where(np.isnan(x), np.nanmean(x, axis=0), x), atol=1e-3)
+    np.testing.assert_allclose(
+        fills[0], np.where(np.isnan(x), np.nanmean(x, axis=0), x), atol=0.5 if "schedule" in options else 1e-3
+    )
     for penalty, filled in zip(penalties, fills, strict=True):
         np.testing.assert_allclose(filled, lasso.set_params(penalty=penalty).fit_transform(x), atol=5e-3)
 
