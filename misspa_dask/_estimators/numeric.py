@@ -1,6 +1,7 @@
 """An estimator's numeric side: from a bare matrix to a fit, and from a fit to its outputs."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sized
 from dataclasses import replace
 from typing import Any
 
@@ -42,9 +43,7 @@ def _plain(value: Any) -> Any:
         return value
     if isinstance(value, list | tuple | np.ndarray) and np.ndim(value) == 1 and len(value) <= 100:
         return [_plain(part) for part in value]
-    return (
-        f"{len(value)} values" if np.iterable(value) and hasattr(value, "__len__") else type(value).__name__
-    )
+    return f"{len(value)} values" if isinstance(value, Sized) else type(value).__name__
 
 
 class MatrixImputer(ABC):

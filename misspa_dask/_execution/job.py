@@ -191,7 +191,8 @@ class Job:
         works, parts = [], []
         for index in range(count):
             panel = fit.panel(index)
-            start = fit.parts[index] if fit.parts and isinstance(fit.parts[index], Blend) else None
+            earlier = fit.parts[index] if fit.parts else None
+            start = earlier if isinstance(earlier, Blend) else None
             works.append(partial(fit_panel, panel.features.offsets, fit.method, fit.choice, bootstrap, start))
             parts.append(_Recipe(self.reader, panel, works[-1]))
         fit = replace(fit, parts=list(parts), token=uuid.uuid4().hex)

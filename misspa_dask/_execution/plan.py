@@ -36,7 +36,7 @@ class Plan:
     resident: bool
     """Whether one task fits a whole panel; otherwise waves of row blocks do."""
     on_demand: bool
-    """Whether a lazy matrix's panels are fitted as they are filled, since their models are too large to keep."""
+    """Whether a lazy matrix's panels are fitted as they are filled, their models being too large to keep."""
     block_rows: int
     threads: int
     task_memory: int
@@ -138,9 +138,9 @@ def make_plan(
     resident = on_demand or method.literal or n * width <= _SMALL_PANEL
     if fitting and not on_demand and kept > _MOST_KEPT and kept > (driver := this_process().memory):
         raise MisspaError(
-            f"The models of {len(panels.widths):,} panels need about {format_bytes(kept)} in this process, which "
-            f"has {format_bytes(driver)}. Start the job where there is more memory, choose narrower panels "
-            "(panels=, --panels), or fill part of the features at a time."
+            f"The models of {len(panels.widths):,} panels need about {format_bytes(kept)} in this process, "
+            f"which has {format_bytes(driver)}. Start the job where there is more memory, choose narrower "
+            "panels (panels=, --panels), or fill part of the features at a time."
         )
     # A wide model has few rows however many it is applied to.
     model_rows = n if fitting else min(n, RESIDENT_CELLS // width, 2048) if wide else 0

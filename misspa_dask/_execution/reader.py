@@ -137,7 +137,7 @@ class _DaskReader(Reader):
 
     def __init__(self, array: "dask.array.Array") -> None:
         self.array, self.shape, self.dtype = array, array.shape, array.dtype
-        self.chunks, self.token = array.chunksize, array.name
+        self.chunks, self.token = (int(array.chunksize[0]), int(array.chunksize[1])), array.name
         self.borders = [list(accumulate(lengths, initial=0)) for lengths in array.chunks]
         self._tasks: dict[Any, Any] | None = None
 

@@ -1,6 +1,7 @@
 """How every kernel is compiled."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
@@ -13,10 +14,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     """Compile serially and without the GIL, since Dask supplies the threads."""
     compile_with = numba.njit(nogil=True, fastmath=_FAST, error_model="numpy")
     compiled = compile_with(function)
-    if not numba.config.DISABLE_JIT:
-        try:
-            compiled.enable_caching()
-        except RuntimeError:
-            # No folder is writable, so this process compiles for itself; results are the same.
-            return compiled
+    # Where no folder is writable, each process compiles for itself; the results are the same.
+    with suppress(RuntimeError):
+        compiled.enable_caching()
     return compiled

@@ -44,9 +44,9 @@ def _descend(
     `reciprocal` is 1 / diagonal, but zero for a predictor that must stay out; its beta must be zero.
     The search for the best coordinate shares a loop with the update of the slope, and both vectorise.
     """
-    k, step = 0, 0.0
+    k, step = np.int64(0), 0.0
     for _ in range(steps):
-        top = 0
+        top = np.int64(0)
         for v in range(slope.size):
             slope[v] -= step * t[k, v]
             pull = diagonal[v] * beta[v] + slope[v]
@@ -54,7 +54,7 @@ def _descend(
             change = slope[v] - (above if above > -penalty else -penalty)
             # Positive doubles order as their bits do, so the place can ride in the last of them.
             key = (np.float64(change * change * reciprocal[v]).view(np.int64) & ~_PLACE_BITS) | v
-            top = max(top, key)
+            top = key if key > top else top
         if not np.int64(top & ~_PLACE_BITS).view(np.float64) > least_gain:
             return
         k = top & _PLACE_BITS

@@ -94,7 +94,7 @@ def partial_e_step(
             values = out.values + regression.mean[patterns.columns]
             add_to_sketch(sketch, rows, patterns.starts, patterns.columns, values)
         weight += weights.sum()
-        gaps += weights @ np.diff(patterns.starts)
+        gaps += float(weights @ np.diff(patterns.starts))
         total += weights @ x
         if bootstrap is not None:
             x *= np.sqrt(weights)[:, None]

@@ -144,4 +144,5 @@ def misspa_lasso(
         fills = sketch
         if converged := cycle > 1 and change <= schedule.tol:
             break
+    assert whole is not None
     return whole, History(changes, [], converged)
