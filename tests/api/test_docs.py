@@ -13,7 +13,7 @@ from misspa_dask._cli.main import build_parser, main
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-RUN = ["api.md", "commands.md", "tutorial.md"]
+RUN = ["api.md", "commands.md", "tutorial.md", "trust.md"]
 BLOCK = re.compile(r"^(<!-- not run.*?-->\n)?```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
