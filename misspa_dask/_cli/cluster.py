@@ -190,6 +190,8 @@ def _running_cluster(args: argparse.Namespace) -> Iterator["Client"]:
     from distributed import Client
 
     try:
+        # Tried first on its own, because a client that fails to connect would stay the default one.
+        Client(args.scheduler, set_as_default=False).close()
         client = Client(args.scheduler)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise MisspaError(
