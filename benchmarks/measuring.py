@@ -40,12 +40,16 @@ def by_true_covariance(values: np.ndarray, covariance: np.ndarray) -> np.ndarray
 
 
 def iterative(values: np.ndarray) -> np.ndarray:
-    """scikit-learn's IterativeImputer at its defaults, on standardised features; transposed if wide."""
+    """scikit-learn's IterativeImputer at its defaults, on standardised features; transposed if wide.
+
+    Transposed features are not centred: it would learn that each sums to zero, and fill in the means.
+    """
     from sklearn.experimental import enable_iterative_imputer  # noqa: F401
     from sklearn.impute import IterativeImputer
 
-    centre, spread = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
-    z, wide = (values - centre) / spread, values.shape[1] > values.shape[0]
+    wide = values.shape[1] > values.shape[0]
+    centre, spread = 0 if wide else np.nanmean(values, axis=0), np.nanstd(values, axis=0)
+    z = (values - centre) / spread
     with warnings.catch_warnings(action="ignore"):
         filled = IterativeImputer(random_state=0, keep_empty_features=True).fit_transform(z.T if wide else z)
     return (filled.T if wide else filled) * spread + centre
@@ -61,6 +65,13 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return float(np.median(seconds)), result
 
 
+def _resident(process: psutil.Process) -> int:
+    try:
+        return process.memory_info().rss
+    except psutil.Error:
+        return 0
+
+
 def run(
     command: Sequence[str], watch: Callable[[list[psutil.Process]], None] | None = None
 ) -> tuple[float, int, str]:
@@ -68,13 +79,16 @@ def run(
     with tempfile.TemporaryFile("w+") as log:
         start, peak = time.perf_counter(), 0
         process = psutil.Popen(command, stderr=log)
+        family, listed = [process], start
         while process.poll() is None:
-            with suppress(psutil.Error):
-                family = [process, *process.children(recursive=True)]
-                peak = max(peak, sum(member.memory_info().rss for member in family))
-                if watch is not None:
-                    watch(family)
-            time.sleep(0.2)
+            # Finding the children reads every process of the machine, which would compete with them.
+            if time.perf_counter() - listed > 2:
+                with suppress(psutil.Error):
+                    family, listed = [process, *process.children(recursive=True)], time.perf_counter()
+                    if watch is not None:
+                        watch(family)
+            peak = max(peak, sum(map(_resident, family)))
+            time.sleep(0.1)
         seconds = time.perf_counter() - start
         log.seek(0)
         text = log.read()

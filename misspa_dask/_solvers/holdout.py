@@ -15,7 +15,7 @@ from misspa_dask._statistics.randomness import uniform
 _SHARE = 0.05
 _ENOUGH_CELLS = 6000
 _MOST_FOLDS = 10
-_TARGET_CELLS = 16_000
+_TARGET_CELLS = 7000
 _FEWEST_TARGETS = 600
 _PLENTY_OF_CELLS = 50_000
 _FEWEST_SCORED_ROWS = 1000
