@@ -12,6 +12,7 @@ import pandas as pd
 
 from misspa_dask import AutoImputer, MissPA, MissPALasso
 from misspa_dask._io.stores.model import VERSION
+from misspa_dask._solvers.simulation import simulate
 from tests.hpc.cases import low_rank
 
 FOLDER = Path(__file__).with_name("saved_models")
@@ -33,7 +34,8 @@ def main():
     tall, wide = clustered(160, 8), low_rank(16, 48)[1]
     fits = {
         "auto-tall": (AutoImputer(), tall, {}),
-        "auto-linear": (AutoImputer(), low_rank(30, 8)[1], {}),
+        "auto-linear": (AutoImputer(), simulate(2, 40, 16, 0.1, 0)[1], {}),
+        "auto-ridge": (AutoImputer(), simulate(4, 20, 40, 0.1, 0)[1], {}),
         "auto-wide": (AutoImputer(), wide, {}),
         "misspa-panels": (MissPA(ridge=0.1, min_value=-2.0), tall, {"panels": [0, 1] * 4}),
         "lasso-patterns": (MissPALasso(penalty=0.1, schedule="patterns"), tall[:30], {}),
