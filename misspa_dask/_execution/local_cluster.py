@@ -20,6 +20,11 @@ CLUSTER_SETTINGS = {
     # The sampling profiler costs time and keeps a history that nobody reads.
     "distributed.worker.profile.enabled": False,
 }
+# Dask has glibc return freed memory at once, so each batch's arrays would fault in fresh pages.
+_ALLOCATOR = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 64 * 2**20,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 16 * 2**20,
+}
 
 
 @contextmanager
@@ -32,7 +37,7 @@ def local_cluster(workers: int, memory_limit: str | int = "auto") -> Iterator["L
     from distributed import LocalCluster
 
     with (
-        dask.config.set(CLUSTER_SETTINGS),
+        dask.config.set(CLUSTER_SETTINGS | _ALLOCATOR),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
