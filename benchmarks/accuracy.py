@@ -13,7 +13,7 @@ import numpy as np
 from measuring import MATRICES, Targets, by_true_covariance, iterative, nrmse, read
 
 from misspa_dask import MisspaWarning, impute
-from misspa_dask._solvers.simulation import covariance, simulate
+from misspa_dask._evaluation.simulation import covariance, simulate
 
 SIZES = {1: (50, 500), 2: (100, 1000), 3: (55, 496), 4: (100, 500)}
 GAPS = ("10%", "30%", "50%", "blocks")

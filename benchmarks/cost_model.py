@@ -25,24 +25,24 @@ import zarr
 from distributed import Client, SchedulerPlugin
 
 from misspa_dask import MissPA
+from misspa_dask._cluster.local import local_cluster
+from misspa_dask._data.document import WriteOptions
+from misspa_dask._data.stores.zarr_output import write_array
+from misspa_dask._em import rows
+from misspa_dask._em.gaussian import Gaussian
+from misspa_dask._em.waves import WAVES
+from misspa_dask._evaluation.simulated import simulated
 from misspa_dask._execution import plan
-from misspa_dask._execution.journal import Journal
-from misspa_dask._execution.local_cluster import local_cluster
+from misspa_dask._execution.checkpoint import Checkpoint
 from misspa_dask._execution.resources import Resources, planning_for
-from misspa_dask._execution.simulated import simulated
 from misspa_dask._execution.threads import serial_blas
-from misspa_dask._io.document import WriteOptions
-from misspa_dask._io.stores.zarr_output import write_array
-from misspa_dask._solvers import rows
-from misspa_dask._solvers.gaussian import Gaussian
-from misspa_dask._solvers.waves import WAVES
 
 TWO, HUNDRED = Resources(2, 1, 2 * 2**30), Resources(100, 1, 4 * 2**30)
 PHASES = ("survey", "wave", "write")
 _TINY_BLOCKS = 2400
 
 
-class Meter(Journal, SchedulerPlugin):
+class Meter(Checkpoint, SchedulerPlugin):
     """Adds up what each kind of step costs. The engine's journal marks where a step starts and ends."""
 
     def __init__(self, client: Client) -> None:

@@ -19,7 +19,7 @@ import psutil
 import zarr
 from measuring import Targets, by_true_covariance, run
 
-from misspa_dask._solvers import simulation
+from misspa_dask._evaluation import simulation
 
 MISSPA = [sys.executable, "-m", "misspa_dask"]
 GIB = 2**30

@@ -14,10 +14,10 @@ from measuring import Targets, by_true_covariance, iterative, nrmse, read, timed
 from threadpoolctl import threadpool_limits
 
 from misspa_dask import MissPALasso, MisspaWarning, impute
-from misspa_dask._solvers.e_step import partial_e_step
-from misspa_dask._solvers.gaussian import Gaussian
-from misspa_dask._solvers.rows import Resident
-from misspa_dask._solvers.simulation import covariance, simulate
+from misspa_dask._em.e_step import partial_e_step
+from misspa_dask._em.gaussian import Gaussian
+from misspa_dask._em.rows import Resident
+from misspa_dask._evaluation.simulation import covariance, simulate
 
 
 def one_pass(targets: Targets, data: Path) -> None:

@@ -10,11 +10,11 @@ from misspa_dask._version import __version__
 if TYPE_CHECKING:
     from misspa_dask._estimators.auto import AutoImputer
     from misspa_dask._estimators.impute import impute
-    from misspa_dask._estimators.lasso import MissPALasso
     from misspa_dask._estimators.misspa import MissPA
+    from misspa_dask._estimators.misspa_lasso import MissPALasso
     from misspa_dask._estimators.persistence import load
-    from misspa_dask._estimators.pooling import pool
-    from misspa_dask._report.evaluate import evaluate
+    from misspa_dask._evaluation.evaluate import evaluate
+    from misspa_dask._evaluation.pooling import pool
     from misspa_dask._report.writing import write_report
 
 __all__ = [
@@ -35,11 +35,11 @@ __all__ = [
 _MODULES = {
     "AutoImputer": "_estimators.auto",
     "MissPA": "_estimators.misspa",
-    "MissPALasso": "_estimators.lasso",
-    "evaluate": "_report.evaluate",
+    "MissPALasso": "_estimators.misspa_lasso",
+    "evaluate": "_evaluation.evaluate",
     "impute": "_estimators.impute",
     "load": "_estimators.persistence",
-    "pool": "_estimators.pooling",
+    "pool": "_evaluation.pooling",
     "write_report": "_report.writing",
 }
 

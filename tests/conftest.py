@@ -22,7 +22,7 @@ def shared():
 
 @pytest.fixture(scope="session")
 def cluster():
-    from misspa_dask._execution.local_cluster import local_cluster
+    from misspa_dask._cluster.local import local_cluster
 
     with local_cluster(workers=2, memory_limit="1GiB") as running:
         yield running

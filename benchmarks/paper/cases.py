@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from misspa_dask._solvers.simulation import covariance
+from misspa_dask._evaluation.simulation import covariance
 
 SAMPLES = 50
 PERCENTS = (5, 10, 15)

@@ -10,7 +10,7 @@ from benchmarks.paper.cases import most_variable, read, standardise
 from benchmarks.paper.experiments import PAPER_METHODS, REAL_GAPS, TIMING
 from benchmarks.paper.results import Results
 from misspa_dask import MissPA, MisspaWarning
-from misspa_dask._solvers.simulation import covariance
+from misspa_dask._evaluation.simulation import covariance
 
 _DPI = 80
 _SCHEDULES = {"EM": {"n_waves": 1}, "MissPA": {"schedule": "patterns"}}

@@ -11,10 +11,10 @@ import misspa_dask
 from benchmarks.measuring import by_true_covariance
 from benchmarks.paper import free_energy
 from benchmarks.paper.cases import Case, nrmse
-from misspa_dask._report.comparators.knn import knn_path
-from misspa_dask._report.comparators.miss_glasso import miss_glasso_path
-from misspa_dask._report.comparators.soft_impute import soft_impute_path
-from misspa_dask._solvers.simulation import covariance
+from misspa_dask._evaluation.comparators.knn import knn_path
+from misspa_dask._evaluation.comparators.miss_glasso import miss_glasso_path
+from misspa_dask._evaluation.comparators.soft_impute import soft_impute_path
+from misspa_dask._evaluation.simulation import covariance
 
 Fills = tuple[Sequence[Any], Iterator[np.ndarray]]
 

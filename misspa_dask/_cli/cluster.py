@@ -14,7 +14,7 @@ from misspa_dask._version import __version__
 if TYPE_CHECKING:
     from distributed import Client
 
-    from misspa_dask._execution.batch_request import BatchRequest
+    from misspa_dask._cluster.request import BatchRequest
     from misspa_dask._execution.resources import Resources
 
 _BATCH_FLAGS = ("jobs", "cores", "memory", "queue", "account", "walltime", "interface", "no_tls")
@@ -98,7 +98,7 @@ def _check(args: argparse.Namespace) -> None:
 
 
 def _request(args: argparse.Namespace) -> "BatchRequest":
-    from misspa_dask._execution.batch_request import BatchRequest
+    from misspa_dask._cluster.request import BatchRequest
 
     names = (*_BATCH_FLAGS[:-1], "queue_timeout")
     given = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
@@ -151,11 +151,11 @@ def connect(args: argparse.Namespace, large: bool, planned: "Resources | None" =
         if wanted is None:
             _check_workers(stack.enter_context(_running_cluster(args)))
         elif args.cluster:
-            from misspa_dask._execution.batch_cluster import batch_cluster
+            from misspa_dask._cluster.batch import batch_cluster
 
             _check_workers(stack.enter_context(batch_cluster(_request(args))))
         else:
-            from misspa_dask._execution.local_cluster import local_cluster
+            from misspa_dask._cluster.local import local_cluster
 
             say(f"Starting a local cluster: {wanted.workers} x {format_bytes(wanted.memory)}.")
             stack.enter_context(Client(stack.enter_context(local_cluster(wanted.workers, wanted.memory))))

@@ -15,12 +15,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from misspa_dask._data.document import Filled, WriteOptions
+    from misspa_dask._data.formats import open_document, write_document
+    from misspa_dask._data.stores.zarr_source import as_dask
     from misspa_dask._execution.source import Source
-    from misspa_dask._io.document import Filled, WriteOptions
-    from misspa_dask._io.formats import open_document, write_document
-    from misspa_dask._io.stores.location import redact
-    from misspa_dask._io.stores.output import check_target
-    from misspa_dask._io.stores.zarr_source import as_dask
+    from misspa_dask._storage.location import redact
+    from misspa_dask._storage.output import check_target
 
     options = reading.options(args)
     storage = options.storage_options

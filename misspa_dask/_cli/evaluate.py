@@ -11,8 +11,8 @@ from misspa_dask._cli import cluster, progress, reading
 from misspa_dask._errors import MisspaError
 
 if TYPE_CHECKING:
-    from misspa_dask._io.document import LabelledMatrix
-    from misspa_dask._report.evaluate import Evaluation
+    from misspa_dask._data.document import LabelledMatrix
+    from misspa_dask._evaluation.evaluate import Evaluation
 
 _LOADED_CELLS = 10_000_000
 _WORST_SHOWN = 5
@@ -42,11 +42,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     import pandas as pd
 
-    from misspa_dask._io.document import WriteOptions
-    from misspa_dask._io.formats import open_document
-    from misspa_dask._io.stores.location import Location
-    from misspa_dask._io.stores.output import check_target, whole_file
-    from misspa_dask._report.evaluate import evaluate, labelled
+    from misspa_dask._data.document import WriteOptions
+    from misspa_dask._data.formats import open_document
+    from misspa_dask._evaluation.evaluate import evaluate, labelled
+    from misspa_dask._storage.location import Location
+    from misspa_dask._storage.output import check_target, whole_file
 
     methods, options = labelled(args.method), reading.options(args)
     storage = options.storage_options
@@ -103,7 +103,7 @@ def _is_large(matrix: "LabelledMatrix") -> bool:
 
 def _loaded_if_small(matrix: "LabelledMatrix") -> "LabelledMatrix":
     """Each method reads the matrix several times, and its time should not be that of the store."""
-    from misspa_dask._report.blocks import loaded
+    from misspa_dask._evaluation.blocks import loaded
 
     n, p = matrix.values.shape
     return replace(matrix, values=loaded(matrix.values)) if 0 < n * p <= _LOADED_CELLS else matrix

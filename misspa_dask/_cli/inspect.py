@@ -11,9 +11,9 @@ from misspa_dask._errors import MisspaError
 if TYPE_CHECKING:
     import numpy as np
 
+    from misspa_dask._data.document import Document, LabelledMatrix
     from misspa_dask._estimators.base import BaseImputer
     from misspa_dask._execution.plan import Plan
-    from misspa_dask._io.document import Document, LabelledMatrix
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from misspa_dask._io.formats import open_document
+    from misspa_dask._data.formats import open_document
 
     estimator, options = method.estimator(args), reading.options(args)
     cluster.resources(args)
@@ -59,9 +59,9 @@ def _plan(estimator: "BaseImputer", matrix: "LabelledMatrix", args: argparse.Nam
 
 
 def _facts(document: "Document", matrix: "LabelledMatrix") -> dict[str, Any]:
-    from misspa_dask._io.census import take_census, worst
-    from misspa_dask._io.formats import CONTAINERS
-    from misspa_dask._io.tables.arrangement import Arrangement
+    from misspa_dask._data.census import take_census, worst
+    from misspa_dask._data.formats import CONTAINERS
+    from misspa_dask._data.tables.arrangement import Arrangement
 
     def named(ranked: list[tuple[int, int]], labels: "np.ndarray | None") -> list[dict[str, Any]]:
         return [
@@ -93,8 +93,8 @@ def _facts(document: "Document", matrix: "LabelledMatrix") -> dict[str, Any]:
 
 
 def _lines(facts: dict[str, Any]) -> list[str]:
-    from misspa_dask._io.census import MOST_PATTERNS
-    from misspa_dask._io.tables.layout import shown
+    from misspa_dask._data.census import MOST_PATTERNS
+    from misspa_dask._data.tables.layout import shown
 
     rows = {}
     for kind in ("samples", "features"):

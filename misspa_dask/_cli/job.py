@@ -11,16 +11,16 @@ from misspa_dask._cli import cluster, reading
 from misspa_dask._cli.ledger import Ledger
 from misspa_dask._cli.planning import Layout, Planner, plan_job
 from misspa_dask._cli.progress import say
+from misspa_dask._data.document import Filled, LabelledMatrix
+from misspa_dask._data.formats import check_target_format, open_document, output_paths, write_document
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.base import BaseImputer
 from misspa_dask._estimators.splitting import not_empty
-from misspa_dask._execution.journal import journalling_draws
+from misspa_dask._execution.checkpoint import checkpointing_draws
 from misspa_dask._execution.source import Source
 from misspa_dask._execution.tasks import without_distributed
-from misspa_dask._io.document import Filled, LabelledMatrix
-from misspa_dask._io.formats import check_target_format, open_document, output_paths, write_document
-from misspa_dask._io.stores.fingerprint import fingerprint
-from misspa_dask._io.stores.location import redact
+from misspa_dask._storage.fingerprint import fingerprint
+from misspa_dask._storage.location import redact
 from misspa_dask._version import __version__
 
 _LOADED_SHARE = 1 / 8  # of the memory, for a small matrix together with its outputs
@@ -64,7 +64,7 @@ class Job(ExitStack):
                 say(f"{ledger.target} is already finished.")
                 return None
             ledger.check([args.output, *extras])
-            self.enter_context(journalling_draws(ledger.journal))
+            self.enter_context(checkpointing_draws(ledger.journal))
         matrices = self._open()
         ledger.check([*self._outputs, *extras], replacing=args.dry_run)
 

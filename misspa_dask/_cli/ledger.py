@@ -7,13 +7,13 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from misspa_dask._cli.progress import say
+from misspa_dask._data.document import WriteOptions
 from misspa_dask._errors import MisspaError
-from misspa_dask._execution.journal import Journal
-from misspa_dask._io.document import WriteOptions
-from misspa_dask._io.stores.checkpoint import Checkpoint
-from misspa_dask._io.stores.fingerprint import fingerprint, fingerprint_files
-from misspa_dask._io.stores.location import Location
-from misspa_dask._io.stores.output import check_target, claim, work_folder
+from misspa_dask._execution.checkpoint import Checkpoint
+from misspa_dask._storage.checkpoint import StoredCheckpoint
+from misspa_dask._storage.fingerprint import fingerprint, fingerprint_files
+from misspa_dask._storage.location import Location
+from misspa_dask._storage.output import check_target, claim, work_folder
 
 LONG_SECONDS = 60
 """Work that took this long is thrown away only when the user says so."""
@@ -27,7 +27,7 @@ class Ledger:
         self._args, self._inputs, self._storage = args, inputs, storage
         self.target = Location.of(args.output, storage)
         self.folder = work_folder(self.target)
-        self.journal = Journal()
+        self.journal = Checkpoint()
         files = [fingerprint_files(Location.of(name, storage)) for name in inputs]
         self._identity = {"input": fingerprint(files), "options": options}
         self.name = fingerprint(self._identity)[:32]
@@ -43,7 +43,7 @@ class Ledger:
 
     def is_finished(self, extras: Sequence[str]) -> bool:
         """Whether this very job wrote the output, as when a batch job is queued once too often."""
-        from misspa_dask._io.stores.zarr_input import job_of
+        from misspa_dask._data.stores.zarr_input import job_of
 
         places = [Location.of(name, self._storage) for name in extras]
         return job_of(self.target) == self.name and all(place.exists() for place in places)
@@ -58,7 +58,7 @@ class Ledger:
                 long.write(b"")
 
         with claim(self.target, keep=True) as held:
-            checkpoint = Checkpoint(self.folder / "checkpoint", self._identity, self.folder)
+            checkpoint = StoredCheckpoint(self.folder / "checkpoint", self._identity, self.folder)
             resuming = args.resume and checkpoint.exists()
             if resuming:
                 checkpoint.resume()

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from misspa_dask._cli import cluster
+from misspa_dask._data.document import LabelledMatrix
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.base import BaseImputer
 from misspa_dask._estimators.labels import annotation
 from misspa_dask._execution.plan import Plan, make_plan
 from misspa_dask._execution.resources import Resources, current
 from misspa_dask._execution.source import Source
-from misspa_dask._io.document import LabelledMatrix
 
 if TYPE_CHECKING:
-    from misspa_dask._io.stores.regroup import Regrouping
+    from misspa_dask._data.stores.regroup import Regrouping
 
 Chunks = tuple[int, int] | None
 Planner = Callable[[LabelledMatrix, Chunks, Resources], Plan]
@@ -85,7 +85,7 @@ def _lay_out(matrix: LabelledMatrix, planner: Planner, resources: Resources) -> 
     copy = None
     if isinstance(values, Source):
         # Imported here, so that a small table does not wait for Zarr.
-        from misspa_dask._io.stores.regroup import regrouping
+        from misspa_dask._data.stores.regroup import regrouping
 
         copy = regrouping(values, (ideal.block_rows, max(ideal.panels.widths)), resources.memory)
     chunks = values.chunks if isinstance(values, Source) else getattr(values, "chunksize", None)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from misspa_dask._errors import MisspaError
 
 if TYPE_CHECKING:
-    from misspa_dask._io.document import ReadOptions
+    from misspa_dask._data.document import ReadOptions
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
 _DECIMALS = {"point": ".", ".": ".", "comma": ",", ",": ","}
@@ -76,7 +76,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def options(args: argparse.Namespace) -> "ReadOptions":
-    from misspa_dask._io.document import ReadOptions
+    from misspa_dask._data.document import ReadOptions
 
     return ReadOptions(
         variables=tuple(args.var),
@@ -117,7 +117,7 @@ def _decimal(text: str) -> str:
 
 def _scratch(args: argparse.Namespace) -> str | None:
     """Where the output goes there is room, and a cluster's workers can usually read."""
-    from misspa_dask._io.stores.location import Location
+    from misspa_dask._storage.location import Location
 
     if args.scratch is not None:
         if not os.path.isdir(args.scratch):

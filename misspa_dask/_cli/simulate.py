@@ -25,11 +25,11 @@ def run(args: argparse.Namespace) -> int:
         raise MisspaError("--missing must be at least 0 and below 1, and --seed at least 0.")
     if args.truth == args.output:
         raise MisspaError("--truth names the output itself. Give it another path.")
-    from misspa_dask._execution.simulated import simulated
-    from misspa_dask._io.document import Filled, WriteOptions
-    from misspa_dask._io.formats import write_document
-    from misspa_dask._io.generated import Generated
-    from misspa_dask._io.stores.output import check_target
+    from misspa_dask._data.document import Filled, WriteOptions
+    from misspa_dask._data.formats import write_document
+    from misspa_dask._data.generated import Generated
+    from misspa_dask._evaluation.simulated import simulated
+    from misspa_dask._storage.output import check_target
 
     shares = {args.output: args.missing} | ({args.truth: 0.0} if args.truth else {})
     for target in shares:

@@ -7,7 +7,7 @@ import numpy as np
 
 from misspa_dask._estimators import options
 from misspa_dask._estimators.base import BaseImputer
-from misspa_dask._solvers.method import Method
+from misspa_dask._models.method import Method
 
 
 class AutoImputer(BaseImputer):

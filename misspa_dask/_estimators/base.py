@@ -11,17 +11,17 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from misspa_dask._data.containers import Container, Reading, appendable, open_container
+from misspa_dask._data.containers.arrays import BareContainer
+from misspa_dask._data.document import LabelledMatrix
+from misspa_dask._data.gaps import parse_markers
 from misspa_dask._errors import MisspaError
-from misspa_dask._estimators.containers import Container, Reading, appendable, open_container
-from misspa_dask._estimators.containers.arrays import BareContainer
 from misspa_dask._estimators.groups import summarise
 from misspa_dask._estimators.labels import as_text, feature_order, listed
 from misspa_dask._estimators.schema import Schema
 from misspa_dask._estimators.splitting import SplitImputer, Task, as_cells, not_empty
-from misspa_dask._estimators.warning import warn
-from misspa_dask._execution.journal import Journal
-from misspa_dask._io.document import LabelledMatrix
-from misspa_dask._io.gaps import parse_markers
+from misspa_dask._execution.checkpoint import Checkpoint
+from misspa_dask._warning import warn
 
 Path = str | os.PathLike[str]
 
@@ -42,7 +42,7 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         panels: Any = None,
         variables: str | Sequence[str] | None = None,
         layer: str | None = None,
-        checkpoint: Path | Journal | None = None,
+        checkpoint: Path | Checkpoint | None = None,
         resume: bool = False,
     ) -> Self:
         """Learn from `X`, which is never changed.
@@ -185,7 +185,7 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         panels: Any = None,
         variables: str | Sequence[str] | None = None,
         layer: str | None = None,
-        checkpoint: Path | Journal | None = None,
+        checkpoint: Path | Checkpoint | None = None,
         resume: bool = False,
     ) -> Container:
         for name in ("_schema", "_fit", "estimators_"):
@@ -214,15 +214,17 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         return container
 
     @contextmanager
-    def _journal(self, where: Path | Journal | None, resume: bool, tasks: list[Task]) -> Iterator[Journal]:
+    def _journal(
+        self, where: Path | Checkpoint | None, resume: bool, tasks: list[Task]
+    ) -> Iterator[Checkpoint]:
         if where is None and resume:
             raise MisspaError("resume=True needs checkpoint=, the folder that the interrupted fit was given.")
-        if where is None or isinstance(where, Journal):
-            yield where or Journal()
+        if where is None or isinstance(where, Checkpoint):
+            yield where or Checkpoint()
             return
         from misspa_dask._estimators.persistence import settings
-        from misspa_dask._io.stores.checkpoint import checkpoint
-        from misspa_dask._io.stores.fingerprint import fingerprint
+        from misspa_dask._storage.checkpoint import checkpoint
+        from misspa_dask._storage.fingerprint import fingerprint
 
         inputs = [
             part

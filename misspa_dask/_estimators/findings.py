@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from misspa_dask._em.waves import History
 from misspa_dask._execution.fit import Fit
-from misspa_dask._solvers.blend import Blend
-from misspa_dask._solvers.preparation import FEWEST_TO_MODEL
-from misspa_dask._solvers.waves import History
+from misspa_dask._models.blend import Blend
+from misspa_dask._observation.features import FEWEST_TO_MODEL
 from misspa_dask._statistics.diagnostics import diagnose
 
 _MOST_NAMED = 10

@@ -8,9 +8,9 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 
-from misspa_dask._execution.journal import Journal
+from misspa_dask._data.document import LabelledMatrix
+from misspa_dask._execution.checkpoint import Checkpoint
 from misspa_dask._execution.source import Cells, Matrix, Source
-from misspa_dask._io.document import LabelledMatrix
 
 _BYTES_A_READ = 2**24
 
@@ -62,10 +62,10 @@ def summarise(summaries: Mapping[Any, dict[str, Any]], kind: str) -> dict[str, A
     }
 
 
-class Chapter(Journal):
+class Subfolder(Checkpoint):
     """One group's or variable's part of a journal."""
 
-    def __init__(self, journal: Journal, name: str) -> None:
+    def __init__(self, journal: Checkpoint, name: str) -> None:
         self._journal, self._name = journal, name
 
     def recall(self, step: str) -> Any | None:

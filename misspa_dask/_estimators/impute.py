@@ -58,5 +58,5 @@ def estimator_class(method: Any) -> type[BaseImputer]:
     """The estimator that a method's name, or its class's name, stands for."""
     for name, title in _CLASSES.items():
         if isinstance(method, str) and method.lower() in (name, title.lower()):
-            return getattr(import_module(f"misspa_dask._estimators.{name}"), title)
+            return getattr(import_module("misspa_dask"), title)
     raise MisspaError(f"There is no method {method!r}. Choose from {', '.join(map(repr, METHODS))}.")

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from misspa_dask._data.tables import layout
 from misspa_dask._errors import MisspaError
-from misspa_dask._estimators.warning import warn
-from misspa_dask._io.tables import layout
+from misspa_dask._warning import warn
 
 
 def listed(labels: Iterable[Any]) -> str:

@@ -9,8 +9,8 @@ from misspa_dask._errors import MisspaError
 from misspa_dask._estimators import options, parameters
 from misspa_dask._estimators.base import BaseImputer
 from misspa_dask._execution.fit import map_parts
-from misspa_dask._solvers.blend import Blend
-from misspa_dask._solvers.method import Method
+from misspa_dask._models.blend import Blend
+from misspa_dask._models.method import Method
 
 
 def _likelihoods(_: int, model: Blend) -> list[float]:

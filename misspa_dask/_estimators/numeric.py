@@ -8,19 +8,20 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
+from misspa_dask._data.document import LabelledMatrix
 from misspa_dask._errors import MisspaError, MisspaWarning
 from misspa_dask._estimators import findings, options
-from misspa_dask._estimators.warning import warn
 from misspa_dask._execution import outputs
 from misspa_dask._execution.fit import Fit
 from misspa_dask._execution.job import Job
-from misspa_dask._execution.journal import Journal
 from misspa_dask._execution.panels import cut
 from misspa_dask._execution.plan import Plan, make_plan
 from misspa_dask._execution.resources import Resources, current
+from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.source import Cells, Matrix
-from misspa_dask._solvers.method import Method
-from misspa_dask._solvers.preparation import BadCell, Controls
+from misspa_dask._models.method import Method
+from misspa_dask._observation.features import BadCell, Controls
+from misspa_dask._warning import warn
 
 
 class _Unconverged(MisspaWarning, ConvergenceWarning):
@@ -91,16 +92,11 @@ class MatrixImputer(ABC):
             raise MisspaError(f"In {', '.join(names)}: {bad}" if names else str(bad)) from None
 
     def _fit_matrix(
-        self,
-        values: Matrix,
-        *,
-        samples: np.ndarray | None = None,
-        features: np.ndarray | None = None,
-        panels: np.ndarray | None = None,
-        journal: Journal | None = None,
+        self, matrix: LabelledMatrix, panels: np.ndarray | None, runtime: Runtime, once: bool = False
     ) -> None:
-        method = self._method()
-        job = Job(values, journal)
+        """`once` says that the fit is only used to fill this matrix, so large models need not be kept."""
+        method, samples, features = self._method(), matrix.samples, matrix.features
+        job = Job(matrix.values, runtime.checkpoint)
         fit = job.fit_panels(self._prepare(job, method, samples, features, panels))
         self._fit = replace(fit, warnings=findings.about(fit, samples, features))
         report(fit, self._fit.warnings)
@@ -117,16 +113,16 @@ class MatrixImputer(ABC):
         self._controls()
         return make_plan(shape, dtype, chunks, method, *cut(*shape, method, panels), resources or current())
 
-    def _fill_matrix(self, values: Matrix) -> Cells:
+    def _fill_matrix(self, values: Matrix, runtime: Runtime) -> Cells:
         return outputs.fill(self._fitted, values)
 
-    def _standard_error_matrix(self, values: Matrix) -> Cells:
+    def _standard_error_matrix(self, values: Matrix, runtime: Runtime) -> Cells:
         return outputs.standard_error(self._fitted, values)
 
-    def _mask_matrix(self, values: Matrix) -> Cells:
+    def _mask_matrix(self, values: Matrix, runtime: Runtime) -> Cells:
         return outputs.mask(self._fitted, values)
 
-    def _draw_matrix(self, values: Matrix, n_draws: int, stream: int = 0) -> Cells:
+    def _draw_matrix(self, values: Matrix, runtime: Runtime, n_draws: int, stream: int = 0) -> Cells:
         fit = self._fitted
         refit = values.shape[0] == fit.survey.rows
         if not refit:

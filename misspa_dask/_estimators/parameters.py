@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
+from misspa_dask._em.e_step import partial_e_step
+from misspa_dask._em.implicit import ImplicitLasso
+from misspa_dask._em.rows import Batch
 from misspa_dask._execution.fit import Fit, map_parts
 from misspa_dask._execution.graph import Graph
 from misspa_dask._execution.reader import numbers
-from misspa_dask._solvers.blend import Blend
-from misspa_dask._solvers.e_step import partial_e_step
-from misspa_dask._solvers.explicit import Dense, Sparse
-from misspa_dask._solvers.implicit import ImplicitLasso
-from misspa_dask._solvers.preparation import Features
-from misspa_dask._solvers.rows import Batch
+from misspa_dask._models.blend import Blend
+from misspa_dask._models.explicit import Dense, Sparse
+from misspa_dask._observation.features import Features
 
 
 def _modelled(fit: Fit, index: int) -> np.ndarray:

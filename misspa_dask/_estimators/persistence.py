@@ -12,8 +12,8 @@ from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.base import BaseImputer, Path
 from misspa_dask._estimators.impute import estimator_class
 from misspa_dask._estimators.schema import Schema
-from misspa_dask._io.stores.location import redact
 from misspa_dask._records import record
+from misspa_dask._storage.location import redact
 
 
 @record("estimator")
@@ -37,7 +37,7 @@ def save(
     job: str = "",
 ) -> None:
     """`job` identifies a command's run, so that a resumed one keeps the panels it has saved."""
-    from misspa_dask._io.stores.model import save_model
+    from misspa_dask._storage.model import save_model
 
     fits = [leaf._fit for leaf in estimator._leaves()]
     save_model(
@@ -55,7 +55,7 @@ def load(path: Path, *, storage_options: Mapping[str, Any] | None = None) -> Bas
 
     The format holds only numbers and text, so opening a model runs no code from it.
     """
-    from misspa_dask._io.stores.model import load_model
+    from misspa_dask._storage.model import load_model
 
     header, fits = load_model(os.fspath(path), storage_options=storage_options)
     try:

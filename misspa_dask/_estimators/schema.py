@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from misspa_dask._data.document import LabelledMatrix
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.labels import as_text, feature_order, listed
-from misspa_dask._io.document import LabelledMatrix
 from misspa_dask._records import record
 
 

@@ -7,16 +7,17 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import clone
 
+from misspa_dask._data.containers import Container
+from misspa_dask._data.document import LabelledMatrix
 from misspa_dask._errors import MisspaError
-from misspa_dask._estimators.containers import Container
-from misspa_dask._estimators.groups import Chapter, merge, split
+from misspa_dask._estimators.groups import Subfolder, merge, split
 from misspa_dask._estimators.labels import annotation, as_text, listed
 from misspa_dask._estimators.numeric import MatrixImputer
 from misspa_dask._estimators.schema import Schema
-from misspa_dask._estimators.warning import Relay
-from misspa_dask._execution.journal import Journal
+from misspa_dask._execution.checkpoint import Checkpoint, checkpoint_for_draws
+from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.source import Cells, Matrix, Source
-from misspa_dask._io.document import LabelledMatrix
+from misspa_dask._warning import Relay
 
 
 class Task:
@@ -46,7 +47,7 @@ def not_empty(matrix: LabelledMatrix) -> LabelledMatrix:
 def as_cells(values: Matrix) -> Cells:
     if not isinstance(values, Source):
         return values
-    from misspa_dask._io.stores.zarr_source import as_dask
+    from misspa_dask._data.stores.zarr_source import as_dask
 
     return as_dask(values)
 
@@ -63,15 +64,13 @@ class SplitImputer(MatrixImputer):
         for member in self.estimators_.values():
             yield from member._leaves()
 
-    def _fit_task(self, task: Task, journal: Journal) -> Schema:
+    def _fit_task(self, task: Task, journal: Checkpoint) -> Schema:
         matrix = task.matrix
         labels = matrix.features
         named = labels is not None and all(isinstance(label, str) for label in labels)
         schema = Schema(matrix.values.shape[1], as_text(labels), named)
         if task.groups is None:
-            self._fit_matrix(
-                matrix.values, samples=matrix.samples, features=labels, panels=task.panels, journal=journal
-            )
+            self._fit_matrix(matrix, task.panels, Runtime(journal))
             survey = self._fit.survey
             schema.with_gaps = np.flatnonzero(survey.count < survey.rows)
             return schema
@@ -84,24 +83,28 @@ class SplitImputer(MatrixImputer):
         schema.split = "group"
         return schema
 
-    def _fit_members(self, kind: str, tasks: Any, journal: Journal) -> None:
+    def _fit_members(self, kind: str, tasks: Any, journal: Checkpoint) -> None:
         members, relay = {}, Relay()
         for number, (label, task) in enumerate(tasks):
             member = members[label] = clone(self)
             with relay.about(f"{kind} {label!r}"):
-                member._schema = member._fit_task(task, Chapter(journal, f"{kind}-{number}"))
+                member._schema = member._fit_task(task, Subfolder(journal, f"{kind}-{number}"))
         self.estimators_ = members
 
     def _output(self, container: Container, field: str, groups: Any, n_draws: int = 0) -> Any:
         groups = self._schema.groups if groups is None else groups
         streams = {id(leaf): number for number, leaf in enumerate(self._leaves())}
 
+        runtime = Runtime(checkpoint_for_draws() or Checkpoint())
+
         def compute(leaf: SplitImputer, values: Matrix) -> Cells:
             if field == "draws":
-                return leaf._draw_matrix(values, n_draws, stream=streams[id(leaf)])
+                return leaf._draw_matrix(values, runtime, n_draws, stream=streams[id(leaf)])
             if field == "standard_error":
-                return leaf._standard_error_matrix(values)
-            return leaf._mask_matrix(values) if field == "mask" else leaf._fill_matrix(values)
+                return leaf._standard_error_matrix(values, runtime)
+            return (
+                leaf._mask_matrix(values, runtime) if field == "mask" else leaf._fill_matrix(values, runtime)
+            )
 
         if len(container.matrices) > 1 and self._schema.split != "variable":
             raise MisspaError(

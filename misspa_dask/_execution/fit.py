@@ -8,19 +8,19 @@ from typing import Any
 
 from dask.task_spec import TaskRef
 
+from misspa_dask._em.rows import Resident
 from misspa_dask._execution.graph import Graph
 from misspa_dask._execution.panels import Panels
 from misspa_dask._execution.progress import advance
 from misspa_dask._execution.reader import Reader, numbers
 from misspa_dask._execution.resources import current
 from misspa_dask._execution.streaming import Panel, in_one_task
+from misspa_dask._models.blend import Blend
+from misspa_dask._models.method import Choice, Method
+from misspa_dask._observation.features import Controls, Features
 from misspa_dask._records import record
-from misspa_dask._solvers.blend import Blend
-from misspa_dask._solvers.method import Choice, Method
-from misspa_dask._solvers.preparation import Controls, Features
-from misspa_dask._solvers.rows import Resident
-from misspa_dask._solvers.tuning import Pilot, Validation
 from misspa_dask._statistics.survey import Survey
+from misspa_dask._tuning.search import Pilot, Validation
 
 
 class Deferred(ABC):

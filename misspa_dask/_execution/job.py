@@ -7,9 +7,10 @@ from functools import partial
 
 import numpy as np
 
+from misspa_dask._em.rows import Resident
 from misspa_dask._errors import MisspaError
+from misspa_dask._execution.checkpoint import Checkpoint
 from misspa_dask._execution.fit import Fit, Recipe, map_parts
-from misspa_dask._execution.journal import Journal
 from misspa_dask._execution.panels import Panels, cut
 from misspa_dask._execution.plan import Plan, make_plan
 from misspa_dask._execution.progress import advance
@@ -19,14 +20,13 @@ from misspa_dask._execution.source import Matrix
 from misspa_dask._execution.streaming import StreamedRows
 from misspa_dask._execution.surveying import survey as take_survey
 from misspa_dask._execution.threads import serial_blas
-from misspa_dask._solvers.blend import Blend
-from misspa_dask._solvers.method import Method
-from misspa_dask._solvers.panel import fit_panel, for_all_rows
-from misspa_dask._solvers.preparation import Controls, Features
-from misspa_dask._solvers.rows import Resident
-from misspa_dask._solvers.tall import sample_size
-from misspa_dask._solvers.trials import Progress
-from misspa_dask._solvers.tuning import Pilot, tune, untuned
+from misspa_dask._models.blend import Blend
+from misspa_dask._models.method import Method
+from misspa_dask._models.panel import fit_panel, for_all_rows
+from misspa_dask._models.tall import sample_size
+from misspa_dask._observation.features import Controls, Features
+from misspa_dask._tuning.search import Pilot, tune, untuned
+from misspa_dask._tuning.trials import Progress
 
 logger = logging.getLogger("misspa_dask")
 
@@ -60,8 +60,8 @@ def _check_identifiable(method: Method, rows: int, features: int) -> None:
 
 
 class Job:
-    def __init__(self, values: Matrix, journal: Journal | None = None) -> None:
-        self.reader, self.journal = open_reader(values), journal or Journal()
+    def __init__(self, values: Matrix, journal: Checkpoint | None = None) -> None:
+        self.reader, self.journal = open_reader(values), journal or Checkpoint()
         self.in_memory = isinstance(values, np.ndarray)
 
     def plan(self, method: Method, panels: Panels, wide: bool) -> Plan:

@@ -9,18 +9,18 @@ import numpy as np
 from dask.base import tokenize
 from dask.task_spec import TaskRef
 
+from misspa_dask._execution.checkpoint import checkpoint_for_draws
+from misspa_dask._execution.completion import Completer, Completion
 from misspa_dask._execution.fit import Fit
 from misspa_dask._execution.graph import Graph, together
 from misspa_dask._execution.job import Job
-from misspa_dask._execution.journal import journal_for_draws
 from misspa_dask._execution.plan import make_plan
 from misspa_dask._execution.progress import advance
 from misspa_dask._execution.reader import Reader, numbers, open_reader
 from misspa_dask._execution.resources import active_client, current
 from misspa_dask._execution.source import Cells, Matrix
 from misspa_dask._execution.surveying import strips
-from misspa_dask._solvers.completion import Completer, Completion
-from misspa_dask._solvers.preparation import Controls, Tile
+from misspa_dask._observation.features import Controls, Tile
 
 if TYPE_CHECKING:
     import dask.array
@@ -142,7 +142,7 @@ def mask(fit: Fit, values: Matrix) -> Cells:
 
 def draws(fit: Fit, values: Matrix, count: int, stream: int, refit: bool) -> Cells:
     """Each draw adds residual noise; with `refit`, to a fit of `values` under its own bootstrap weights."""
-    job, results = Job(values, journal_for_draws()), []
+    job, results = Job(values, checkpoint_for_draws()), []
     for draw in range(count):
         weights, noise = ((fit.method.seed, use, stream, draw) for use in (_WEIGHTS, _NOISE))
         model = job.fit_panels(fit, weights, f"draw-{stream}-{draw}/panel") if refit else fit

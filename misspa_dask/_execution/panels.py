@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from misspa_dask._execution.reader import Columns
+from misspa_dask._models.method import WIDEST_EXPLICIT, Method
 from misspa_dask._records import record
-from misspa_dask._solvers.method import WIDEST_EXPLICIT, Method
 
 _WIDEST_IMPLICIT = 30_000
 RESIDENT_CELLS = 2**24

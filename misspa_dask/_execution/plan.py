@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from dask.utils import format_bytes
 
+from misspa_dask._em.rows import stripe_rows
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.bundling import bundles
 from misspa_dask._execution.panels import RESIDENT_CELLS, Panels
 from misspa_dask._execution.resources import Resources, this_process
-from misspa_dask._solvers.method import Method
-from misspa_dask._solvers.rows import stripe_rows
-from misspa_dask._solvers.tall import sample_size
+from misspa_dask._models.method import Method
+from misspa_dask._models.tall import sample_size
 
 _IDLE_WORKER = 280 * 2**20
 # A Dask worker pauses at 80% of its limit.

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from dask.task_spec import TaskRef
 
+from misspa_dask._em.rows import Batch, Resident, Rows, batch_spans, sample_spans
+from misspa_dask._execution.checkpoint import Checkpoint
 from misspa_dask._execution.graph import Graph
-from misspa_dask._execution.journal import Journal
 from misspa_dask._execution.plan import Plan, pieces
 from misspa_dask._execution.progress import advance
 from misspa_dask._execution.reader import Columns, Reader
-from misspa_dask._solvers.preparation import Controls, Features, Tile
-from misspa_dask._solvers.rows import Batch, Resident, Rows, batch_spans, sample_spans
+from misspa_dask._observation.features import Controls, Features, Tile
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def in_one_task(
 
 class StreamedRows(Rows):
     def __init__(
-        self, reader: Reader, plan: Plan, panel: Panel, journal: Journal, name: str, title: str
+        self, reader: Reader, plan: Plan, panel: Panel, journal: Checkpoint, name: str, title: str
     ) -> None:
         """`name` leads the journal's steps, and `title` the progress phases."""
         self.reader, self.plan, self.panel, self.journal = reader, plan, panel, journal

@@ -7,18 +7,18 @@ from operator import add
 
 import numpy as np
 
+from misspa_dask._em.rows import batch_spans
 from misspa_dask._execution.graph import Graph, together
 from misspa_dask._execution.plan import Plan, pieces
 from misspa_dask._execution.progress import advance
 from misspa_dask._execution.reader import Reader
-from misspa_dask._solvers.preparation import Controls, Tile
-from misspa_dask._solvers.rows import batch_spans
-from misspa_dask._statistics.survey import RowList, Survey, Tally
+from misspa_dask._observation.features import Controls, Tile
+from misspa_dask._statistics.survey import FeatureMoments, RowList, Survey
 
 
 @dataclass(frozen=True)
 class _Rows:
-    tally: Tally
+    tally: FeatureMoments
     empty: RowList
     skipped: RowList
 
@@ -31,16 +31,16 @@ def strips(plan: Plan) -> list[range]:
     return pieces(range(plan.shape[1]), max(plan.panels.widths))
 
 
-def _tally(controls: Controls, tile: Tile) -> tuple[Tally, np.ndarray]:
+def _tally(controls: Controls, tile: Tile) -> tuple[FeatureMoments, np.ndarray]:
     parts = (
         Tile(tile.values[span], tile.rows[span], tile.columns) for span in batch_spans(*tile.values.shape)
     )
-    tallies, row_gaps = zip(*(Tally.of(controls.on_scale(part)) for part in parts), strict=True)
+    tallies, row_gaps = zip(*(FeatureMoments.of(controls.on_scale(part)) for part in parts), strict=True)
     return sum(tallies[1:], tallies[0]), np.concatenate(row_gaps)
 
 
-def _across(controls: Controls, start: int, tiles: Sequence[tuple[Tally, np.ndarray]]) -> _Rows:
-    tally = Tally(np.hstack([tally.table for tally, _ in tiles]))
+def _across(controls: Controls, start: int, tiles: Sequence[tuple[FeatureMoments, np.ndarray]]) -> _Rows:
+    tally = FeatureMoments(np.hstack([tally.table for tally, _ in tiles]))
     gaps, p = np.sum([gaps for _, gaps in tiles], axis=0), tally.table.shape[1]
     return _Rows(tally, RowList.of(gaps == p, start), RowList.of(controls.skips(gaps, p), start))
 

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
+from misspa_dask._evaluation.blocks import compute, in_blocks, region
 from misspa_dask._execution.fit import Fit
 from misspa_dask._execution.source import Cells, Matrix
-from misspa_dask._report.blocks import compute, in_blocks, region
-from misspa_dask._solvers.tuning import Validation
+from misspa_dask._tuning.search import Validation
 
 _MAP_SHAPE = 120, 400
 _SAMPLED_BLOCKS = 4

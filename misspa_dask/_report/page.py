@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from misspa_dask._data.document import LabelledMatrix
 from misspa_dask._estimators.base import BaseImputer
 from misspa_dask._execution.source import Cells
-from misspa_dask._io.document import LabelledMatrix
 from misspa_dask._report import evidence, figures
 from misspa_dask._version import __version__
 

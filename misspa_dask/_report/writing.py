@@ -5,10 +5,11 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from misspa_dask._data.document import WriteOptions
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.base import BaseImputer
-from misspa_dask._io.document import WriteOptions
-from misspa_dask._io.stores.output import whole_file
+from misspa_dask._execution.runtime import Runtime
+from misspa_dask._storage.output import whole_file
 
 if TYPE_CHECKING:
     from misspa_dask._report.page import Subject
@@ -70,7 +71,7 @@ def write_report(
                 f"The report describes a fit. Give the {rows:,} samples that the estimator was fitted to, "
                 "with the features in the same order."
             )
-        filled = member._by_group(matrix, groups, lambda leaf, values: leaf._fill_matrix(values))
+        filled = member._by_group(matrix, groups, lambda leaf, values: leaf._fill_matrix(values, Runtime()))
         subjects.append(Subject(matrix, member, filled))
     options = WriteOptions(overwrite, storage_options=storage_options or {})
     write_page(os.fspath(path), title, subjects, (), options)

@@ -11,18 +11,18 @@ _EXAMPLES = 10
 
 
 @dataclass(frozen=True)
-class Tally:
+class FeatureMoments:
     """Centred moments of some rows, which merge without the cancellation that raw sums suffer."""
 
     table: np.ndarray
     """See `columns.summarise`."""
 
     @classmethod
-    def of(cls, x: np.ndarray) -> tuple["Tally", np.ndarray]:
+    def of(cls, x: np.ndarray) -> tuple["FeatureMoments", np.ndarray]:
         table, row_gaps = summarise(x)
         return cls(table), row_gaps
 
-    def __add__(self, other: "Tally") -> "Tally":
+    def __add__(self, other: "FeatureMoments") -> "FeatureMoments":
         (na, mean_a, square_a, cube_a, low_a, high_a) = self.table
         (nb, mean_b, square_b, cube_b, low_b, high_b) = other.table
         n, step = np.maximum(na + nb, 1), mean_b - mean_a
@@ -31,7 +31,7 @@ class Tally:
             cube = cube_a + cube_b + step**3 * na * nb * (na - nb) / n**2
             cube += 3 * step * (na * square_b - nb * square_a) / n
         ends = np.minimum(low_a, low_b), np.maximum(high_a, high_b)
-        return Tally(np.stack([na + nb, mean_a + step * (nb / n), square, cube, *ends]))
+        return FeatureMoments(np.stack([na + nb, mean_a + step * (nb / n), square, cube, *ends]))
 
 
 @record("row-list")
@@ -67,7 +67,7 @@ class Survey:
     skipped_samples: RowList
 
     @classmethod
-    def of(cls, rows: int, tally: Tally, empty: RowList, skipped: RowList) -> "Survey":
+    def of(cls, rows: int, tally: FeatureMoments, empty: RowList, skipped: RowList) -> "Survey":
         count, mean, square, cube, low, high = np.where(tally.table[0] > 0, tally.table, np.nan)
         constant = low == high
         with np.errstate(all="ignore"):

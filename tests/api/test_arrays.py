@@ -10,8 +10,8 @@ from hypothesis.extra.numpy import array_shapes
 from numpy.testing import assert_allclose, assert_array_equal
 
 from misspa_dask import AutoImputer, MissPA, MisspaError, MissPALasso, MisspaWarning, impute
-from misspa_dask._io.array_files import SlicedSource
-from misspa_dask._io.gaps import flatten, unflatten
+from misspa_dask._data.array_files import SlicedSource
+from misspa_dask._data.gaps import flatten, unflatten
 
 
 @pytest.mark.parametrize(

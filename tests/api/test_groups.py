@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from misspa_dask import AutoImputer, MissPA, MisspaError, MissPALasso, MisspaWarning, impute, load
+from misspa_dask._data.array_files import SlicedSource
 from misspa_dask._estimators import groups as grouping
 from misspa_dask._execution.progress import listening
-from misspa_dask._io.array_files import SlicedSource
 from tests.api.data import correlated, error
 
 BATCH = np.random.default_rng(5).choice(["b", "a"], 240)

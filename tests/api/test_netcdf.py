@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from misspa_dask import MisspaError
 from misspa_dask._cli.main import main
+from misspa_dask._data import array_files, netcdf
+from misspa_dask._data.document import ReadOptions
 from misspa_dask._execution.source import Source
-from misspa_dask._io import array_files, netcdf
-from misspa_dask._io.document import ReadOptions
 
 AS_STORED = {"decode_cf": False}
 

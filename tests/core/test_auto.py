@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from misspa_dask import AutoImputer, MissPA, MissPALasso, impute
-from misspa_dask._solvers.simulation import covariance, simulate
+from misspa_dask._evaluation.simulation import covariance, simulate
 from tests.core import oracles
 from tests.core.data import correlated, error
 

@@ -14,16 +14,16 @@ from sklearn.base import clone
 
 from misspa_dask import AutoImputer, MissPA, MisspaError, MissPALasso, impute
 from misspa_dask._cli.main import main
+from misspa_dask._evaluation.simulation import simulate
 from misspa_dask._execution import job, plan
+from misspa_dask._execution.checkpoint import Checkpoint
 from misspa_dask._execution.fit import Deferred
-from misspa_dask._execution.journal import Journal
 from misspa_dask._execution.panels import cut
 from misspa_dask._execution.resources import Resources, planning_for
+from misspa_dask._models.method import Method
+from misspa_dask._models.tall import TallBench
+from misspa_dask._models.wide import WideBench
 from misspa_dask._records import decode, encode
-from misspa_dask._solvers.method import Method
-from misspa_dask._solvers.simulation import simulate
-from misspa_dask._solvers.tall import TallBench
-from misspa_dask._solvers.wide import WideBench
 from tests.core.data import correlated, error
 
 ESTIMATORS = pytest.mark.parametrize("estimator", [MissPA(), MissPALasso(0.05), AutoImputer()], ids=repr)
@@ -129,7 +129,7 @@ def test_transform_computes_nothing_and_the_fit_holds_no_rows(streamed):
         assert isinstance(fitted.transform(x), da.Array)
 
 
-class Notebook(Journal):
+class Notebook(Checkpoint):
     """Keeps steps in their stored form, and fails after some of them."""
 
     def __init__(self):

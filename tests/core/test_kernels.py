@@ -4,15 +4,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import skew
 
+from misspa_dask._em.e_step import partial_e_step
+from misspa_dask._em.gaussian import Gaussian
+from misspa_dask._em.implicit import FeatureGaps
+from misspa_dask._em.rows import Batch, wave_spans
+from misspa_dask._evaluation import simulation
+from misspa_dask._kernels.ridge_systems import solve_by_candidates, solve_by_samples
 from misspa_dask._kernels.selection import largest, strongest
-from misspa_dask._kernels.weighted_ridge import solve_by_candidates, solve_by_samples
-from misspa_dask._solvers import simulation
-from misspa_dask._solvers.e_step import partial_e_step
-from misspa_dask._solvers.gaussian import Gaussian
-from misspa_dask._solvers.implicit import FeatureGaps
-from misspa_dask._solvers.rows import Batch, wave_spans
 from misspa_dask._statistics.patterns import Patterns
-from misspa_dask._statistics.survey import RowList, Survey, Tally
+from misspa_dask._statistics.survey import FeatureMoments, RowList, Survey
 from tests.core import oracles
 
 seeds = st.integers(0, 2**32 - 1)
@@ -75,7 +75,7 @@ def test_selection_is_a_stable_sort(levels, width, count, seed):
 def test_merged_moments_keep_their_precision_far_from_zero(cut, seed):
     random = np.random.default_rng(seed)
     small = np.where(random.random((40, 3)) < 0.2, np.nan, random.exponential(size=(40, 3)))
-    tally = Tally.of(small[:cut] + 1e9)[0] + Tally.of(small[cut:] + 1e9)[0]
+    tally = FeatureMoments.of(small[:cut] + 1e9)[0] + FeatureMoments.of(small[cut:] + 1e9)[0]
     survey = Survey.of(40, tally, RowList(0, []), RowList(0, []))
     np.testing.assert_allclose(survey.sd, np.nanstd(small, axis=0), rtol=1e-5)
     np.testing.assert_allclose(survey.skewness, skew(small, nan_policy="omit"), atol=1e-4)

@@ -6,11 +6,11 @@ import dask.array as da
 import numpy as np
 import pytest
 
+from misspa_dask._data.document import Filled, ReadOptions, WriteOptions
+from misspa_dask._data.formats import open_document, write_document
+from misspa_dask._data.stores.zarr_source import as_dask
+from misspa_dask._data.tables import delimited, scratch
 from misspa_dask._execution.source import Source
-from misspa_dask._io.document import Filled, ReadOptions, WriteOptions
-from misspa_dask._io.formats import open_document, write_document
-from misspa_dask._io.stores.zarr_source import as_dask
-from misspa_dask._io.tables import delimited, scratch
 
 
 class Files:

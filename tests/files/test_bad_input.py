@@ -5,10 +5,10 @@ import gzip
 import numpy as np
 import pytest
 
+from misspa_dask._data.document import Filled, WriteOptions
+from misspa_dask._data.formats import write_document
+from misspa_dask._data.tables import text_file
 from misspa_dask._errors import MisspaError
-from misspa_dask._io.document import Filled, WriteOptions
-from misspa_dask._io.formats import write_document
-from misspa_dask._io.tables import text_file
 
 GOOD = "id,a,b\n" + "".join(f"s{row},{row}.5,2\n" for row in range(5))
 

@@ -15,10 +15,10 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from misspa_dask._cli.main import main
+from misspa_dask._data.document import Filled, WriteOptions
+from misspa_dask._data.formats import output_paths, write_document
 from misspa_dask._errors import MisspaError, MisspaWarning
 from misspa_dask._execution.source import Source
-from misspa_dask._io.document import Filled, WriteOptions
-from misspa_dask._io.formats import output_paths, write_document
 
 TABLE = 'name,01005,NA,"SEPT2, b"\n007,0.30000000000000004,,3\n=x,1e-300,5,\nNA,,,\n'
 VALUES = [[0.1 + 0.2, np.nan, 3], [1e-300, 5, np.nan], [np.nan] * 3]

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from misspa_dask._cli.main import main
-from misspa_dask._io.census import take_census
+from misspa_dask._data.census import take_census
 
 TABLE = "gene,s1,s2,s3,s4\ng1,1,,,4\ng2,,,,\ng3,1,2,inf,4\n"
 

@@ -9,8 +9,8 @@ import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_array_equal
 
+from misspa_dask._data import parquet
 from misspa_dask._errors import MisspaError
-from misspa_dask._io import parquet
 
 
 def test_a_data_frame_comes_back_with_its_index_and_types(files):

@@ -11,8 +11,8 @@ from numpy.testing import assert_array_equal
 from openpyxl.chart import BarChart, Reference
 from openpyxl.styles import Font
 
+from misspa_dask._data.tables import workbook
 from misspa_dask._errors import MisspaError
-from misspa_dask._io.tables import workbook
 
 SHEET = "xl/worksheets/sheet1.xml"
 ROWS = [

@@ -12,7 +12,7 @@ from unittest.mock import patch
 import numpy as np
 
 from misspa_dask import AutoImputer, MissPA, MissPALasso
-from misspa_dask._io.stores.checkpoint import VERSION, Checkpoint
+from misspa_dask._storage.checkpoint import VERSION, StoredCheckpoint
 from tests.hpc.cases import low_rank
 
 FOLDER = Path(__file__).with_name("saved_checkpoints")
@@ -30,7 +30,7 @@ FITS = {
 @contextmanager
 def keeping(last=None):
     """List the steps that checkpoints keep, and interrupt the job after the first with `last` in its name."""
-    steps, keep = [], Checkpoint.keep
+    steps, keep = [], StoredCheckpoint.keep
 
     def watched(journal, step, result):
         keep(journal, step, result)
@@ -38,7 +38,7 @@ def keeping(last=None):
         if last and last in step:
             raise KeyboardInterrupt
 
-    with patch.object(Checkpoint, "keep", watched):
+    with patch.object(StoredCheckpoint, "keep", watched):
         yield steps
 
 

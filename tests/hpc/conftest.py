@@ -63,7 +63,7 @@ def s3_endpoint():
 @pytest.fixture
 def bucket(s3_endpoint, monkeypatch, tmp_path):
     """An empty bucket, as a Location whose options open it."""
-    from misspa_dask._io.stores.location import Location
+    from misspa_dask._storage.location import Location
 
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
     options = {"endpoint_url": s3_endpoint, "key": "dummy-key-id", "secret": "dummy-secret-value"}
@@ -75,7 +75,7 @@ def bucket(s3_endpoint, monkeypatch, tmp_path):
 @pytest.fixture(params=["folder", "bucket"])
 def place(request, tmp_path):
     """Somewhere to write, on a file system and on an object store."""
-    from misspa_dask._io.stores.location import Location
+    from misspa_dask._storage.location import Location
 
     return Location.of(tmp_path) if request.param == "folder" else request.getfixturevalue("bucket")
 

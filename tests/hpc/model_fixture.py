@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from misspa_dask import AutoImputer, MissPA, MissPALasso
-from misspa_dask._io.stores.model import VERSION
-from misspa_dask._solvers.simulation import simulate
+from misspa_dask._evaluation.simulation import simulate
+from misspa_dask._storage.model import VERSION
 from tests.hpc.cases import low_rank
 
 FOLDER = Path(__file__).with_name("saved_models")

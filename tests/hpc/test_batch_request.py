@@ -6,9 +6,9 @@ import dask
 import pytest
 import yaml
 
+from misspa_dask._cluster.batch import job_class
+from misspa_dask._cluster.request import BatchRequest, parse_walltime
 from misspa_dask._errors import MisspaError
-from misspa_dask._execution.batch_cluster import job_class
-from misspa_dask._execution.batch_request import BatchRequest, parse_walltime
 from tests.hpc.processes import DEPLOY
 
 pytest.importorskip("dask_jobqueue")

@@ -12,11 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from misspa_dask import MissPA
+from misspa_dask._data.document import WriteOptions
+from misspa_dask._data.stores.zarr_output import write_arrays
 from misspa_dask._execution import plan
 from misspa_dask._execution.bundling import bundled
 from misspa_dask._execution.progress import listening
-from misspa_dask._io.document import WriteOptions
-from misspa_dask._io.stores.zarr_output import write_arrays
 from tests.core.data import correlated
 
 

@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 import zarr
 
+from misspa_dask._data.stores.zarr_source import zarr_source
 from misspa_dask._errors import MisspaError
-from misspa_dask._io.stores.checkpoint import VERSION, checkpoint
-from misspa_dask._io.stores.fingerprint import fingerprint, fingerprint_files
-from misspa_dask._io.stores.location import Location
-from misspa_dask._io.stores.zarr_source import zarr_source
+from misspa_dask._storage.checkpoint import VERSION, checkpoint
+from misspa_dask._storage.fingerprint import fingerprint, fingerprint_files
+from misspa_dask._storage.location import Location
 from tests.hpc.checkpoint_fixture import FITS, FOLDER, keeping
 
 

@@ -16,7 +16,7 @@ import zarr
 import misspa_dask
 from misspa_dask._cli.main import main
 from misspa_dask._execution import plan
-from misspa_dask._io.stores.location import Location
+from misspa_dask._storage.location import Location
 from tests.hpc.cases import filled, low_rank, save
 from tests.hpc.processes import MISSPA, misspa
 

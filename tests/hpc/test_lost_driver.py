@@ -19,7 +19,7 @@ from misspa_dask import MissPA, MisspaError, load
 from misspa_dask._cli import ledger
 from misspa_dask._cli.main import main
 from misspa_dask._execution.progress import listening
-from misspa_dask._io.stores.location import Location
+from misspa_dask._storage.location import Location
 from tests.hpc.processes import Running, wait_until
 
 

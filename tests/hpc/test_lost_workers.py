@@ -7,7 +7,7 @@ import pytest
 from distributed import SchedulerPlugin
 
 from misspa_dask._cli.main import main
-from misspa_dask._execution.local_cluster import local_cluster
+from misspa_dask._cluster.local import local_cluster
 from tests.hpc.processes import wait_until
 
 # For each phase, the name of its tasks and how many of them start before the blow falls.

@@ -10,7 +10,7 @@ import pytest
 import zarr
 
 from misspa_dask import AutoImputer, MissPA, MisspaError, MissPALasso, load
-from misspa_dask._io.stores import model as storage
+from misspa_dask._storage import model as storage
 from tests.hpc.cases import low_rank
 from tests.hpc.model_fixture import FOLDER
 

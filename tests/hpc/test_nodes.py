@@ -9,9 +9,9 @@ import pytest
 import zarr
 
 import misspa_dask
-from misspa_dask._io.stores.location import Location
-from misspa_dask._io.stores.zarr_output import Skeleton
-from misspa_dask._io.stores.zarr_source import zarr_source
+from misspa_dask._data.stores.zarr_output import Skeleton
+from misspa_dask._data.stores.zarr_source import zarr_source
+from misspa_dask._storage.location import Location
 from tests.hpc.cases import low_rank
 from tests.hpc.processes import misspa
 

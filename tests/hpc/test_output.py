@@ -13,13 +13,13 @@ import numpy as np
 import pytest
 import zarr
 
+from misspa_dask._data.document import ReadOptions, WriteOptions
+from misspa_dask._data.stores.zarr_input import open_zarr
+from misspa_dask._data.stores.zarr_output import write_array
 from misspa_dask._errors import MisspaError
-from misspa_dask._io.document import ReadOptions, WriteOptions
-from misspa_dask._io.stores import lock
-from misspa_dask._io.stores.location import Location
-from misspa_dask._io.stores.output import check_target, claim, whole_file, whole_store, work_folder
-from misspa_dask._io.stores.zarr_input import open_zarr
-from misspa_dask._io.stores.zarr_output import write_array
+from misspa_dask._storage import lock
+from misspa_dask._storage.location import Location
+from misspa_dask._storage.output import check_target, claim, whole_file, whole_store, work_folder
 from tests.hpc.processes import Running
 
 VALUES = np.random.default_rng(0).random((6000, 8))
@@ -146,8 +146,8 @@ def test_the_input_and_a_users_folder_are_never_a_target(tmp_path):
 
 HOLD = """
 import json, sys, time
-from misspa_dask._io.stores.location import Location
-from misspa_dask._io.stores.output import claim
+from misspa_dask._storage.location import Location
+from misspa_dask._storage.output import claim
 with claim(Location.of(sys.argv[1], json.loads(sys.argv[2]))):
     print("held", flush=True)
     time.sleep(600)
@@ -208,8 +208,8 @@ def test_an_output_that_appears_meanwhile_is_left_alone(tmp_path):
 FILL_THE_DISK = """
 import resource, sys
 import numpy as np
-from misspa_dask._io.document import WriteOptions
-from misspa_dask._io.stores.zarr_output import write_array
+from misspa_dask._data.document import WriteOptions
+from misspa_dask._data.stores.zarr_output import write_array
 resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
 write_array(sys.argv[1], np.random.default_rng(0).random((6000, 8)), WriteOptions(overwrite=True))
 """

@@ -12,9 +12,9 @@ import psutil
 import pytest
 import zarr
 
+from misspa_dask._cluster.batch import batch_cluster
+from misspa_dask._cluster.request import BatchRequest
 from misspa_dask._errors import MisspaError
-from misspa_dask._execution.batch_cluster import batch_cluster
-from misspa_dask._execution.batch_request import BatchRequest
 from tests.api.data import correlated, error
 from tests.hpc.processes import DEPLOY, MISSPA, Running, misspa, queued_jobs, wait_until
 

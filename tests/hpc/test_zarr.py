@@ -13,12 +13,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from zarr.storage import MemoryStore
 
+from misspa_dask._data.document import Filled, LabelledMatrix, ReadOptions, WriteOptions
+from misspa_dask._data.stores import block_writer
+from misspa_dask._data.stores.zarr_input import open_zarr
+from misspa_dask._data.stores.zarr_output import write_array, write_dataset, write_matrices
+from misspa_dask._data.stores.zarr_source import as_dask, zarr_source
 from misspa_dask._errors import MisspaError
-from misspa_dask._io.document import Filled, LabelledMatrix, ReadOptions, WriteOptions
-from misspa_dask._io.stores import block_writer
-from misspa_dask._io.stores.zarr_input import open_zarr
-from misspa_dask._io.stores.zarr_output import write_array, write_dataset, write_matrices
-from misspa_dask._io.stores.zarr_source import as_dask, zarr_source
 
 ALL = slice(None)
 pytestmark = pytest.mark.filterwarnings("ignore:.*Zarr (format |V)3 specification")

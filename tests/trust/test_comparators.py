@@ -4,7 +4,7 @@ from sklearn.covariance import graphical_lasso
 from sklearn.metrics.pairwise import nan_euclidean_distances
 
 from misspa_dask._errors import MisspaWarning
-from misspa_dask._report.comparators import knn, miss_glasso, soft_impute
+from misspa_dask._evaluation.comparators import knn, miss_glasso, soft_impute
 
 
 def gappy(n, p, missing=0.2, seed=0):

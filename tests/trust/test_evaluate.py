@@ -11,9 +11,9 @@ from sklearn.preprocessing import FunctionTransformer
 
 from misspa_dask import MissPA, MisspaError, evaluate
 from misspa_dask._cli.main import main
+from misspa_dask._evaluation.comparators import tuned
+from misspa_dask._evaluation.simulation import simulate
 from misspa_dask._execution.source import Source
-from misspa_dask._report.comparators import tuned
-from misspa_dask._solvers.simulation import simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::misspa_dask.MisspaWarning")
 

@@ -9,7 +9,7 @@ from scipy import stats
 from benchmarks.paper import free_energy, methods
 from benchmarks.paper.cases import Case
 from misspa_dask import MissPA
-from misspa_dask._solvers.simulation import simulate
+from misspa_dask._evaluation.simulation import simulate
 
 
 @pytest.mark.parametrize("rows", [1, 12])

@@ -14,8 +14,8 @@ from PIL import Image
 
 from misspa_dask import AutoImputer, MissPA, MisspaError, MissPALasso, write_report
 from misspa_dask._cli.main import main
+from misspa_dask._evaluation.simulation import simulate
 from misspa_dask._report import evidence
-from misspa_dask._solvers.simulation import simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::misspa_dask.MisspaWarning")
 

@@ -1,0 +1,1 @@
+"""Local and batch clusters. No other folder touches their internals."""

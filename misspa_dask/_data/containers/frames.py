@@ -1,0 +1,178 @@
+"""pandas tables. Numeric columns are filled, and all others pass through."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype, is_bool_dtype, is_numeric_dtype
+
+from misspa_dask._data.containers.container import Reading, Table, sample_axis
+from misspa_dask._data.document import LabelledMatrix
+from misspa_dask._data.gaps import as_gaps, working_dtype
+from misspa_dask._errors import MisspaError
+from misspa_dask._estimators.labels import listed
+from misspa_dask._execution.source import Cells
+
+_NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal")
+
+
+class FrameContainer(Table):
+    def __init__(self, data: pd.DataFrame | pd.Series, reading: Reading) -> None:
+        self._data = data
+        self._frame = frame = data.to_frame() if isinstance(data, pd.Series) else data
+        self.is_tabular = sample_axis(reading.sample_dim, 2) == 0
+        self._dtypes = list(frame.dtypes)
+        self._numeric = _numeric_columns(frame, reading)
+        others = np.setdiff1d(np.arange(frame.shape[1]), self._numeric)
+        self.passed_through = [str(name) for name in frame.columns[others]]
+        if others.size and len(frame) and not self._numeric.size:
+            raise MisspaError(
+                f"None of the columns {listed(self.passed_through)} holds numbers. If they are numbers read "
+                "as text, convert them with pandas.to_numeric, or give read_csv their na_values and decimal."
+            )
+        self.remarks = _remarks(
+            frame, [i for i in others if str(frame.columns[i]) not in reading.annotations]
+        )
+
+        self._values = _read(frame.iloc[:, self._numeric], reading.markers)
+        rows, columns = frame.index, frame.columns[self._numeric]
+        row_notes = _levels(rows) | {str(frame.columns[i]): frame.iloc[:, i].to_numpy() for i in others}
+        if self.is_tabular:
+            self.columns = list(frame.columns)
+            matrix = LabelledMatrix(
+                "values", self._values, rows.to_numpy(), columns.to_numpy(), row_notes, _levels(columns)
+            )
+        else:
+            matrix = LabelledMatrix(
+                "values", self._values.T, columns.to_numpy(), rows.to_numpy(), _levels(columns), row_notes
+            )
+        self.matrices = [matrix]
+
+    def restore(self, cells: Sequence[Cells], field: str) -> Any:
+        result = np.asarray(cells[0])
+        if field == "draws":
+            draws = [self.restore([draw], "values") for draw in result]
+            return pd.concat(draws, keys=range(len(draws)), names=["draw"])
+        result = result if self.is_tabular else result.T
+        frame = self._frame
+        if field == "values":
+            table = self._with_values(result)
+        else:
+            table = pd.DataFrame(result, index=frame.index, columns=frame.columns[self._numeric])
+        return table.iloc[:, 0].rename(self._data.name) if isinstance(self._data, pd.Series) else table
+
+    def append(self, filled: Any, indicator: Cells, names: Sequence[str]) -> Any:
+        columns = pd.DataFrame(indicator.astype(self._values.dtype), index=filled.index, columns=list(names))
+        return pd.concat([filled, columns], axis=1)
+
+    def _with_values(self, values: np.ndarray) -> pd.DataFrame:
+        """Columns without a gap are copied. The others are rebuilt, all those of one type at once."""
+        frame = self._frame
+        with_gaps = np.flatnonzero(~np.isfinite(self._values).all(axis=0))
+        untouched = np.setdiff1d(np.arange(frame.shape[1]), self._numeric[with_gaps])
+        pieces, places = [frame.iloc[:, untouched].reset_index(drop=True)], [untouched]
+        for dtype, chosen in _by_type([self._dtypes[i] for i in self._numeric[with_gaps]]).items():
+            pieces.append(_as_type(values[:, with_gaps[chosen]], dtype))
+            places.append(self._numeric[with_gaps[chosen]])
+        pieces = [piece.set_axis(place, axis=1) for piece, place in zip(pieces, places, strict=True)]
+        table = pd.concat(pieces, axis=1).take(np.argsort(np.concatenate(places)), axis=1)
+        table.index, table.columns, table.attrs = frame.index, frame.columns, frame.attrs
+        return table
+
+
+def _numeric_columns(frame: pd.DataFrame, reading: Reading) -> np.ndarray:
+    fitted, annotations, found = set(reading.features), set(reading.annotations), []
+    for position, (name, dtype) in enumerate(frame.dtypes.items()):
+        if str(name) in annotations:
+            continue
+        if is_numeric_dtype(dtype) and not is_bool_dtype(dtype):
+            found.append(position)
+            continue
+        column = frame.iloc[:, position]
+        if dtype == np.dtype(object) and infer_dtype(column, skipna=True) in _NUMBERS:
+            found.append(position)
+        elif str(name) in fitted:
+            if column.notna().any():
+                raise MisspaError(
+                    f"The column {name!r} held numbers at fit, and is now of type {dtype}. "
+                    "Convert it with pandas.to_numeric."
+                )
+            found.append(position)
+    return np.array(found, dtype=np.intp)
+
+
+def _by_type(dtypes: Sequence[Any]) -> dict[Any, list[int]]:
+    positions: dict[Any, list[int]] = {}
+    for position, dtype in enumerate(dtypes):
+        positions.setdefault(dtype, []).append(position)
+    return positions
+
+
+def _stored_dtype(dtype: Any) -> np.dtype:
+    """The NumPy type beneath a nullable, Arrow or sparse one."""
+    stored = getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
+    return stored if isinstance(stored, np.dtype) and stored.kind in "iufc" else np.dtype(np.float64)
+
+
+def _read(numbers: pd.DataFrame, markers: Sequence[float]) -> np.ndarray:
+    by_type = _by_type(list(numbers.dtypes))
+    common = np.result_type(np.float32, *(working_dtype(_stored_dtype(dtype)) for dtype in by_type))
+    values = np.empty(numbers.shape, common)
+    for dtype, positions in by_type.items():
+        if isinstance(dtype, np.dtype) and dtype.kind in "iuf":
+            values[:, positions] = as_gaps(numbers.iloc[:, positions].to_numpy(), markers)
+            continue
+        for position in positions:
+            values[:, position] = as_gaps(_masked(numbers.iloc[:, position]), markers)
+    return values
+
+
+def _masked(column: pd.Series) -> np.ma.MaskedArray:
+    present = column.notna().to_numpy(dtype=bool)
+    cells = np.zeros(len(column), _stored_dtype(column.dtype))
+    cells[present] = np.asarray(column.array[present], dtype=cells.dtype)
+    return np.ma.MaskedArray(cells, ~present)
+
+
+def _as_type(values: np.ndarray, dtype: Any) -> pd.DataFrame:
+    """Columns of the same family as `dtype`, and floating where it was an integer type."""
+    stored = _stored_dtype(dtype)
+    if stored.kind != "f":
+        stored = np.dtype(np.float64)
+    limit = np.finfo(stored).max
+    table = pd.DataFrame(values.clip(-limit, limit).astype(stored))
+    if isinstance(dtype, pd.ArrowDtype):
+        import pyarrow
+
+        return table.astype(pd.ArrowDtype(pyarrow.from_numpy_dtype(stored)))
+    if isinstance(dtype, pd.SparseDtype):
+        return table.astype(pd.SparseDtype(stored, float(dtype.fill_value)))
+    return table.astype(f"Float{8 * stored.itemsize}") if hasattr(dtype, "numpy_dtype") else table
+
+
+def _levels(index: pd.Index) -> dict[str, np.ndarray]:
+    return {
+        str(name): index.get_level_values(level).to_numpy()
+        for level, name in enumerate(index.names)
+        if name is not None
+    }
+
+
+def _remarks(frame: pd.DataFrame, others: Sequence[int]) -> list[str]:
+    if not others:
+        return []
+    remarks = [f"Columns that hold no numbers pass through unchanged: {listed(frame.columns[others])}."]
+    for position in others:
+        column = frame.iloc[:, position].dropna()
+        if column.dtype.kind not in "OU" or isinstance(column.dtype, pd.CategoricalDtype):
+            continue
+        texts = column.iloc[:10_000].astype(str)
+        words = texts[pd.to_numeric(texts, errors="coerce").isna()]
+        if 0 < len(words) < len(texts) / 2:
+            remarks.append(
+                f"The column {frame.columns[position]!r} is mostly numbers, but is not filled because of "
+                f"{words.iloc[0]!r} in row {words.index[0]!r}. "
+                "pandas.to_numeric(column, errors='coerce') makes such words gaps."
+            )
+    return remarks[:6]

@@ -1,0 +1,302 @@
+"""The one place where an xarray variable becomes samples by features, and back."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from misspa_dask._data.document import Filled, LabelledMatrix, ReadOptions
+from misspa_dask._data.gaps import as_gaps, flatten, parse_markers, unflatten
+from misspa_dask._errors import MisspaError
+from misspa_dask._execution.source import Cells
+
+DRAW = "draw"
+SUFFIXES = {"standard_error": "_standard_error", "mask": "_mask", "draws": "_draws"}
+"""What is added to a variable's name for each further field of `Filled`."""
+
+_MARKER_KEYS = ("_FillValue", "missing_value")
+_PACKING_KEYS = ("scale_factor", "add_offset", "_Unsigned")
+_KEPT_ENCODING = ("coordinates", "grid_mapping", "zlib", "complevel", "shuffle", "fletcher32")
+
+
+class LabelledArray:
+    """One variable: its samples lie along one dimension, and all the others are features."""
+
+    def __init__(
+        self,
+        array: xr.DataArray,
+        sample_dim: Hashable | None = None,
+        markers: Sequence[float] = (),
+        context: xr.Dataset | None = None,
+    ) -> None:
+        """`context` is the dataset around the variable, whose other variables may annotate it."""
+        self.array = array
+        self.sample_dim = _checked_dim(array.dims, sample_dim)
+        self.feature_dims = tuple(dim for dim in array.dims if dim != self.sample_dim)
+        variables = (array.coords if context is None else context).variables
+        sizes = {dim: array.sizes[dim] for dim in self.feature_dims}
+        self.markers = (*markers, *_declared_markers(array))
+        values = as_gaps(array.data, self.markers)
+        self.matrix = LabelledMatrix(
+            name="values" if array.name is None else str(array.name),
+            values=flatten(values, array.dims.index(self.sample_dim)),
+            samples=_labels(variables, self.sample_dim),
+            features=_feature_labels(variables, sizes),
+            sample_notes=_Notes(variables, {self.sample_dim: array.sizes[self.sample_dim]}, array.name),
+            feature_notes=_Notes(variables, sizes, array.name),
+            attributes=_plain(_attributes(array, "values")),
+        )
+
+    def restore(self, cells: Cells, field: str = "values") -> xr.DataArray:
+        """Give one field of `Filled` the variable's dimensions, coordinates and attributes."""
+        array = self.array
+        data = unflatten(cells, array.shape, array.dims.index(self.sample_dim))
+        dims, coords = array.dims, array.coords
+        if field == "draws":
+            if DRAW in dims or DRAW in coords:
+                raise MisspaError(f"The input already has a dimension or coordinate {DRAW!r}. Rename it.")
+            dims = (DRAW, *dims)
+        result = xr.DataArray(data, dims=dims, coords=coords, attrs=_attributes(array, field))
+        result.name = array.name
+        result.encoding = {key: array.encoding[key] for key in _KEPT_ENCODING if key in array.encoding}
+        return result.assign_coords({DRAW: np.arange(len(data))}) if field == "draws" else result
+
+
+class LabelledDataset:
+    """A decoded dataset, with one matrix for each variable to fill.
+
+    Where no variable has more than one dimension, the dataset is a table: the variables are the
+    features of a single matrix.
+    """
+
+    def __init__(self, dataset: xr.Dataset, options: ReadOptions, annotations: Sequence[str] = ()) -> None:
+        """`annotations` names variables that are not to be filled, whatever they hold."""
+        if options.samples_in or options.columns or options.exclude:
+            raise MisspaError(
+                "--samples-in and the choice of columns apply to tables. "
+                "For named dimensions, use --sample-dim and --var."
+            )
+        self.dataset = dataset
+        markers = parse_markers(options.missing_values)
+        candidates = dataset.set_coords([name for name in annotations if name in dataset.data_vars])
+        names, self.sample_dim = _choose(candidates, options.variables, options.sample_dim, bool(markers))
+        self.arrays = {
+            str(name): LabelledArray(dataset[name], self.sample_dim, markers, dataset) for name in names
+        }
+        self.is_table = all(not array.feature_dims for array in self.arrays.values())
+        matrices = [array.matrix for array in self.arrays.values()]
+        self.matrices = [_side_by_side(matrices)] if self.is_table else matrices
+        self.remarks = [f"Read {_listed(names)} with the samples along {self.sample_dim!r}."]
+        if options.sample_dim is None and (doubt := doubt_about(dataset[names[0]].dims)):
+            self.remarks.append(doubt)
+
+    def restore(self, cells: Sequence[Cells], field: str = "values") -> dict[Hashable, xr.DataArray]:
+        """Turn one field of each matrix's result into variables, under the input's names."""
+        if self.is_table:
+            cells = [cells[0][..., column : column + 1] for column in range(len(self.arrays))]
+        return {
+            array.array.name: array.restore(part, field)
+            for array, part in zip(self.arrays.values(), cells, strict=True)
+        }
+
+    def assemble(self, results: Sequence[Filled]) -> xr.Dataset:
+        """The dataset with its variables filled, and further outputs beside them."""
+        variables = self.restore([result.values for result in results])
+        for field, suffix in SUFFIXES.items():
+            if getattr(results[0], field) is None:
+                continue
+            for name, array in self.restore([getattr(result, field) for result in results], field).items():
+                variables[free_name(f"{name}{suffix}", self.dataset.variables)] = array
+        # Bare variables, since the coordinates are the dataset's own and need no aligning.
+        result = self.dataset.assign({name: array.variable for name, array in variables.items()})
+        result.encoding = dict(self.dataset.encoding)
+        draws = results[0].draws
+        return result if draws is None else result.assign_coords({DRAW: np.arange(len(draws))})
+
+
+def free_name(name: str, taken: Any) -> str:
+    """The name, numbered if the input has it already, as sgkit's stores have `call_dosage_mask`."""
+    candidate, number = name, 1
+    while candidate in taken:
+        number += 1
+        candidate = f"{name}_{number}"
+    return candidate
+
+
+def doubt_about(dims: Sequence[Hashable]) -> str | None:
+    """A remark where the default, the first dimension, is unlikely to be what the user means."""
+    named = [dim for dim in dims if str(dim).lower() in ("sample", "samples", "sample_id")]
+    if not named or dims[0] in named:
+        return None
+    return (
+        f"The samples are taken to lie along the first dimension, {dims[0]!r}, although there is a "
+        f"dimension {named[0]!r}. Say which with sample_dim (--sample-dim)."
+    )
+
+
+def _listed(names: Any) -> str:
+    return ", ".join(repr(name) for name in names) or "none"
+
+
+def _checked_dim(dims: Sequence[Hashable], sample_dim: Hashable | None) -> Hashable:
+    if not dims:
+        raise MisspaError("The variable is a single value. Give one with samples and features.")
+    if sample_dim is None:
+        return dims[0]
+    if sample_dim not in dims:
+        raise MisspaError(
+            f"There is no dimension {sample_dim!r}. Set sample_dim (--sample-dim) to one of {_listed(dims)}."
+        )
+    return sample_dim
+
+
+def _choose(
+    dataset: xr.Dataset, variables: Sequence[str], sample_dim: Hashable | None, marked: bool
+) -> tuple[list[Hashable], Hashable]:
+    for name in variables:
+        if name not in dataset.data_vars:
+            raise MisspaError(f"There is no variable {name!r}. Choose from {_listed(dataset.data_vars)}.")
+    if sample_dim is not None:
+        _checked_dim(list(dataset.dims), sample_dim)
+    names: list[Hashable] = list(dict.fromkeys(variables)) or _measurements(dataset, sample_dim, marked)
+    if not names:
+        along = "" if sample_dim is None else f" along {sample_dim!r}"
+        raise MisspaError(
+            f"No variable holds measurements{along}; there are {_listed(dataset.data_vars)}. "
+            "Name the one to fill with variables (--var)."
+        )
+    if sample_dim is None:
+        sample_dim = _checked_dim(dataset[max(names, key=lambda name: dataset[name].size)].dims, None)
+    for name in variables:
+        if sample_dim not in dataset[name].dims:
+            raise MisspaError(
+                f"The variable {name!r} does not lie along the samples' dimension {sample_dim!r}, but along "
+                f"{_listed(dataset[name].dims)}. Fill it separately, or set sample_dim (--sample-dim)."
+            )
+    return [name for name in names if sample_dim in dataset[name].dims], sample_dim
+
+
+def _measurements(dataset: xr.Dataset, sample_dim: Hashable | None, marked: bool) -> list[Hashable]:
+    """The numeric variables, without cell bounds, CF flags and sgkit's allele codes."""
+    bounds = {
+        place.get(key)
+        for variable in dataset.variables.values()
+        for place in (variable.attrs, variable.encoding)
+        for key in ("bounds", "climatology")
+    }
+    numeric = {
+        name: array
+        for name, array in dataset.data_vars.items()
+        if array.dtype.kind in "iuf"
+        and array.ndim
+        and (sample_dim is None or sample_dim in array.dims)
+        and name not in bounds
+        and "flag_meanings" not in array.attrs
+        and "ploidy" not in array.dims
+    }
+    matrices = {name: array for name, array in numeric.items() if array.ndim > 1}
+    if not matrices:
+        return list(numeric)
+    with_gaps = [
+        name
+        for name, array in matrices.items()
+        if marked or array.dtype.kind == "f" or _declared_markers(array)
+    ]
+    return with_gaps or list(matrices)
+
+
+def _declared_markers(array: xr.DataArray) -> tuple[float, ...]:
+    """The markers in the attributes of a variable that was opened without decoding."""
+    # Zarr format 2 shows its default for unwritten chunks as `_FillValue = 0`, which marks no gap.
+    declared = [
+        value
+        for key in _MARKER_KEYS
+        for value in np.ravel(array.attrs.get(key, ()))
+        if isinstance(value, np.number) and (value != 0 or key != "_FillValue")
+    ]
+    return parse_markers(declared)
+
+
+def _attributes(array: xr.DataArray, field: str) -> dict[Hashable, Any]:
+    if field in ("values", "draws"):
+        attributes = {key: value for key, value in array.attrs.items() if key not in _MARKER_KEYS}
+        if any(key in array.encoding for key in _PACKING_KEYS):
+            # These are in packed units, and would make a CF reader mask the unpacked values.
+            for key in ("valid_range", "valid_min", "valid_max"):
+                attributes.pop(key, None)
+        return attributes
+    subject = array.attrs.get("long_name", array.name or "values")
+    if field == "mask":
+        return {"long_name": f"whether {subject} was filled"}
+    units: dict[Hashable, Any] = {"units": array.attrs["units"]} if "units" in array.attrs else {}
+    return {"long_name": f"standard error of {subject}", **units}
+
+
+def _plain(attributes: Mapping[Hashable, Any]) -> dict[str, Any]:
+    """Attributes as JSON can hold them."""
+    return {
+        str(key): value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        for key, value in attributes.items()
+    }
+
+
+def _labels(variables: Mapping[Any, xr.Variable], dim: Hashable) -> np.ndarray | None:
+    # sgkit names its samples and variants in `sample_id` and `variant_id`, and has no index.
+    for name in (dim, f"{str(dim).removesuffix('s')}_id"):
+        if name in variables and variables[name].dims == (dim,):
+            labels = variables[name].values
+            # As text, so that a date reads 1999-01-31 and is the same label at any resolution.
+            return pd.Index(labels).astype(str).to_numpy() if labels.dtype.kind == "M" else labels
+    return None
+
+
+def _feature_labels(variables: Mapping[Any, xr.Variable], sizes: Mapping[Hashable, int]) -> np.ndarray | None:
+    if len(sizes) < 2:
+        return _labels(variables, next(iter(sizes))) if sizes else None
+    # Dimensions are named in sorted order, so that a transposed array has the same labels.
+    joined = np.array("", dtype=object)
+    for dim in sorted(sizes, key=str):
+        labels = _labels(variables, dim)
+        comma = ", " if joined.ndim else ""
+        texts = [f"{comma}{dim}={label!s}" for label in (range(sizes[dim]) if labels is None else labels)]
+        joined = joined + np.array(texts, dtype=object).reshape([sizes[d] if d == dim else 1 for d in sizes])
+    return joined.ravel()
+
+
+def _side_by_side(matrices: Sequence[LabelledMatrix]) -> LabelledMatrix:
+    columns: list[Any] = [matrix.values for matrix in matrices]
+    return LabelledMatrix(
+        name="values",
+        values=np.concatenate(columns, axis=1),
+        samples=matrices[0].samples,
+        features=np.array([matrix.name for matrix in matrices], dtype=object),
+        sample_notes=matrices[0].sample_notes,
+    )
+
+
+class _Notes(Mapping[str, np.ndarray]):
+    """The variables along some dimensions, flattened, and read only when asked for."""
+
+    def __init__(
+        self, variables: Mapping[Any, xr.Variable], sizes: Mapping[Hashable, int], own_name: Hashable
+    ) -> None:
+        self._sizes = dict(sizes)
+        self._variables = {
+            str(name): variable
+            for name, variable in variables.items()
+            if name != own_name and variable.dims and set(variable.dims) <= set(sizes)
+        }
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self._variables[name].to_base_variable().set_dims(self._sizes).values.ravel()
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._variables
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._variables)
+
+    def __len__(self) -> int:
+        return len(self._variables)

@@ -1,0 +1,216 @@
+"""Zarr stores as documents: an array comes back as an array, and a group as a group."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import zarr
+from dask.task_spec import Task
+
+from misspa_dask._data.document import Document, Filled, LabelledMatrix, ReadOptions, WriteOptions
+from misspa_dask._data.gaps import parse_markers
+from misspa_dask._data.stores.block_writer import write_blocks
+from misspa_dask._data.stores.zarr_output import Skeleton, provenance, write_arrays
+from misspa_dask._data.stores.zarr_source import ZarrSource, marks_gaps, refuse_pickle, zarr_store
+from misspa_dask._errors import MisspaError
+from misspa_dask._execution.tasks import run_tasks
+from misspa_dask._storage.location import Location
+from misspa_dask._storage.output import is_zarr, metadata_depth, whole_store, work_folder
+
+_FILES_A_TASK = 64
+_ENCODING_ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+
+
+def open_zarr(path: str, options: ReadOptions) -> Document:
+    place = Location.of(path, options.storage_options)
+    with place.reporting("read"):
+        if not is_zarr(place):
+            if work_folder(place).exists():
+                raise MisspaError(f"{place} is unfinished. Repeat the command that made it, with --resume.")
+            if not place.exists():
+                raise MisspaError(f"{place} does not exist. Check the path.")
+            raise MisspaError(f"{place} is not a Zarr store: it has no zarr.json, .zarray or .zgroup.")
+        try:
+            store = zarr_store(place, read_only=True)
+            root = zarr.open(store, mode="r")
+            if isinstance(root, zarr.Array):
+                return ZarrArray(root, place, options)
+            if root.attrs.get("encoding-type") == "anndata":
+                from misspa_dask._data.anndata import open_anndata_zarr
+
+                return open_anndata_zarr(path, options)
+            # Consolidated metadata may be older than the arrays.
+            return ZarrGroup(zarr.open_group(store, mode="r", use_consolidated=False), place, options)
+        except MisspaError:
+            raise
+        except (ValueError, TypeError, KeyError, AttributeError) as error:
+            raise MisspaError(
+                f"The metadata of {place} cannot be read: {place.explain(error)}. Restore them from a copy."
+            ) from None
+
+
+def job_of(place: Location) -> object:
+    """The digest of the job that wrote a store, if it is one and has such a digest."""
+    with suppress(ValueError, OSError), place.reporting("read"):
+        if is_zarr(place):
+            return zarr.open(zarr_store(place, read_only=True), mode="r").attrs.get("misspa_job")
+    return None
+
+
+def further_store(target: str, field: str) -> str:
+    """Where a further output of a bare array goes: `out.mask.zarr` beside `out.zarr`."""
+    return f"{target.rstrip('/').removesuffix('.zarr')}.{field}.zarr"
+
+
+def _dimensions(array: zarr.Array) -> Any:
+    return getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+
+
+def _remarks_on_gaps(source: ZarrSource) -> list[str]:
+    array, markers = source.array, (*source.packing.markers, *source.markers)
+    remarks = [f"Unpacked {source.place.name} to floating point."] if source.packing.is_scaled else []
+    if markers:
+        remarks.append(f"Took {', '.join(f'{m:g}' for m in dict.fromkeys(markers))} as a gap.")
+    elif array.fill_value and array.fill_value == array.fill_value:
+        remarks.append(
+            f"Took the fill value {array.fill_value:g} as a number. If it marks a gap, give --missing-value."
+        )
+    elif array.dtype.kind != "f":
+        remarks.append("These integers declare no marker of a gap. Name one with --missing-value.")
+    return remarks
+
+
+class ZarrArray(Document):
+    def __init__(self, array: zarr.Array, place: Location, options: ReadOptions) -> None:
+        if options.variables or options.columns or options.exclude:
+            raise MisspaError(f"{place} is a single array, with no variables or column names to choose from.")
+        if array.ndim == 0:
+            raise MisspaError(f"{place} holds a single value. Give an array of samples by features.")
+        self._array = array
+        self._names = _dimensions(array)
+        self._axis = self._sample_axis(place, options)
+        source = ZarrSource(array, parse_markers(options.missing_values), self._axis, place)
+        dropped = _ENCODING_ATTRIBUTES + ("valid_range", "valid_min", "valid_max") * source.packing.is_scaled
+        self._attributes = {key: value for key, value in array.attrs.items() if key not in dropped}
+        self.matrices = [LabelledMatrix("values", source)]
+        self.remarks = [
+            f"Read a Zarr array of {' x '.join(f'{n:,}' for n in array.shape)} with the samples along "
+            f"axis {self._axis}.",
+            *_remarks_on_gaps(source),
+        ]
+
+    def _sample_axis(self, place: Location, options: ReadOptions) -> int:
+        if options.sample_dim is None:
+            return self._array.ndim - 1 if options.samples_in == "columns" else 0
+        names = self._names or ()
+        for choices in (list(names), [str(axis) for axis in range(self._array.ndim)]):
+            if options.sample_dim in choices:
+                return choices.index(options.sample_dim)
+        known = ", ".join(repr(name) for name in names if name) or "the number of an axis, from 0"
+        raise MisspaError(f"{place} has no dimension {options.sample_dim!r}. Give --sample-dim {known}.")
+
+    def write(self, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
+        from misspa_dask._data.labelled_arrays import DRAW, unflatten
+
+        arrays = {}
+        for field in dataclasses.fields(Filled):
+            if (cells := getattr(results[0], field.name)) is None:
+                continue
+            lead = [DRAW] * (cells.ndim - 2)
+            arrays[target if field.name == "values" else further_store(target, field.name)] = (
+                unflatten(cells, self._array.shape, self._axis),
+                self._attributes if field.name == "values" else {},
+                self._names and (*lead, *self._names),
+            )
+        write_arrays(arrays, options, self._array.metadata.zarr_format)
+
+
+class ZarrGroup(Document):
+    def __init__(self, group: zarr.Group, place: Location, options: ReadOptions) -> None:
+        from misspa_dask._data.labelled_arrays import LabelledDataset
+
+        self._place, self._format = place, group.metadata.zarr_format
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="Object at .* is not recognized")
+            arrays = dict(group.arrays())
+            self.labelled = LabelledDataset(self._decode(group, arrays), options)
+        self.matrices, self.remarks = self.labelled.matrices, list(self.labelled.remarks)
+        if self.labelled.is_table:
+            return
+        self.matrices = []
+        for name, variable in self.labelled.arrays.items():
+            axis = variable.array.dims.index(variable.sample_dim)
+            source = ZarrSource(arrays[name], parse_markers(options.missing_values), axis, place / name)
+            self.matrices.append(dataclasses.replace(variable.matrix, values=source))
+            self.remarks += _remarks_on_gaps(source)
+
+    def _decode(self, group: zarr.Group, arrays: dict[str, zarr.Array]) -> Any:
+        import xarray as xr
+
+        if not arrays:
+            inside = ", ".join(sorted(group.group_keys())) or "nothing"
+            raise MisspaError(f"The group {self._place} has no array. It holds: {inside}.")
+        unnamed = []
+        for name, array in arrays.items():
+            refuse_pickle(array, self._place / name)
+            if not _dimensions(array) and array.ndim:
+                unnamed.append(name)
+        if unnamed:
+            raise MisspaError(
+                f"The array {self._place / min(unnamed)} has no dimension names, so xarray cannot open the "
+                "group. Name them, or give the path of the array to fill as the input."
+            )
+        # One Dask chunk a variable: the matrices are read through their sources, and the rest is small.
+        stored = xr.open_zarr(group.store, chunks=None, decode_cf=False, consolidated=False).chunk(-1)
+        for name, array in arrays.items():
+            if self._format == 2 and not marks_gaps(array):
+                stored.variables[name].attrs.pop("_FillValue", None)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", xr.SerializationWarning)
+            try:
+                return xr.decode_cf(stored, decode_timedelta=False)
+            except (ValueError, OverflowError, ImportError):  # a calendar that only labels the samples
+                return xr.decode_cf(stored, decode_times=False, decode_timedelta=False)
+
+    def write(self, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
+        """All but the filled variables is copied byte for byte, subgroups included."""
+        filled, original = self.labelled.assemble(results), self.labelled.dataset
+        changed = [n for n in filled.variables if n in self.labelled.arrays or n not in original.variables]
+        with self._place.reporting("read"):
+            files = {n: d for n, d in self._place.files().items() if n.partition("/")[0] not in changed}
+            metadata = {
+                name: (self._place / name).read() or b""
+                for name in files
+                if metadata_depth(name) is not None or name.endswith(".zattrs")
+            }
+        with whole_store(target, options) as staged:
+            skeleton = Skeleton(staged, metadata)
+            pairs = skeleton.add_variables({str(n): filled.variables[n] for n in changed}, self._format)
+            present = staged.files()
+            names = [
+                name
+                for name in files
+                if name not in metadata and present.get(name, {}).get("size") != files[name]["size"]
+            ]
+            _copy_files(self._place, staged, names)
+            write_blocks(pairs)
+            skeleton.finish(provenance(options), consolidate=True)
+
+
+def _copy_files(origin: Location, destination: Location, names: Sequence[str]) -> None:
+    graph = {}
+    for start in range(0, len(names), _FILES_A_TASK):
+        key = (f"copy-{hash(destination.url):x}", start)
+        graph[key] = Task(key, _copy_batch, origin, destination, names[start : start + _FILES_A_TASK])
+    if graph:
+        run_tasks(graph, list(graph), "copying")
+
+
+def _copy_batch(origin: Location, destination: Location, names: Sequence[str]) -> None:
+    for name in names:
+        with (origin / name).reporting("read"):
+            content = origin.fs.cat_file((origin / name).path)
+        with destination.reporting("write"):
+            (destination / name).write(content)

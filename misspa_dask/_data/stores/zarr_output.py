@@ -1,0 +1,233 @@
+"""Zarr outputs: bare arrays and labelled groups, whose metadata are stored after all their chunks."""
+
+import json
+import warnings
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Any, Literal
+
+import numcodecs
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec
+from zarr.core.buffer import cpu
+from zarr.storage import MemoryStore, StorePath
+
+from misspa_dask._data.document import Filled, LabelledMatrix, WriteOptions
+from misspa_dask._data.stores.block_writer import Destination, choose_chunks, remembered_chunks, write_blocks
+from misspa_dask._data.stores.zarr_source import as_dask, zarr_store
+from misspa_dask._execution.source import Cells, Source
+from misspa_dask._storage.location import Location
+from misspa_dask._storage.output import metadata_depth, whole_store
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+ZarrFormat = Literal[2, 3]
+SAMPLE, FEATURE = "sample", "feature"
+_LINKS = ("coordinates", "grid_mapping", "bounds")
+_CF_ENCODING = (*_LINKS, "units", "calendar")
+
+
+def compressor(zarr_format: ZarrFormat) -> Any:
+    """Measurements hardly compress, so the codec is chosen for speed."""
+    if zarr_format == 2:
+        return numcodecs.Blosc(cname="lz4", clevel=5, shuffle=numcodecs.Blosc.SHUFFLE)
+    return BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
+
+
+def provenance(options: WriteOptions) -> dict[str, Any]:
+    """Flat attributes, which survive a user's conversion to NetCDF."""
+    return {
+        f"misspa_{key}": value if type(value) in (str, int, float) else json.dumps(value)
+        for key, value in options.provenance.items()
+        if value is not None
+    }
+
+
+class Skeleton:
+    """A store's metadata and small arrays, kept in memory until its large arrays are written."""
+
+    def __init__(self, staged: Location, files: Mapping[str, bytes] | None = None) -> None:
+        self.staged = staged
+        self.files: dict[str, Any] = {name: cpu.Buffer.from_bytes(b) for name, b in (files or {}).items()}
+        self.store = MemoryStore(self.files)
+
+    def add_array(
+        self,
+        name: str,
+        cells: Cells,
+        zarr_format: ZarrFormat = 3,
+        attributes: Mapping[str, Any] | None = None,
+        dimensions: Sequence[str | None] | None = None,
+        chunks: tuple[int, ...] | None = None,
+    ) -> Destination:
+        """Lay out an array, and return the place where its cells go."""
+        attributes = {key: _plain(value) for key, value in (attributes or {}).items()}
+        if dimensions and zarr_format == 2:
+            attributes["_ARRAY_DIMENSIONS"], dimensions = list(dimensions), None
+        # In format 2 xarray would read a fill value of zero as a gap.
+        fill_value = np.nan if cells.dtype.kind == "f" else None
+        metadata = zarr.create_array(
+            self.store,
+            name=name or None,
+            shape=cells.shape,
+            dtype=cells.dtype.newbyteorder("="),
+            chunks=remembered_chunks(self.staged, name, chunks or choose_chunks(cells)),
+            compressors=compressor(zarr_format),
+            fill_value=fill_value,
+            attributes=attributes,
+            dimension_names=dimensions,
+            zarr_format=zarr_format,
+        ).metadata
+        path = StorePath(zarr_store(self.staged, read_only=False), name)
+        array = zarr.AsyncArray(metadata, path, config={"write_empty_chunks": True})  # type: ignore[call-overload]
+        return Destination(zarr.Array(array), self.staged / name)
+
+    def add_variables(
+        self, variables: Mapping[str, "xr.Variable"], zarr_format: ZarrFormat
+    ) -> list[tuple[Cells, Destination]]:
+        pairs = []
+        for name, variable in variables.items():
+            links = {key: text for key, text in variable.encoding.items() if key in _LINKS and text}
+            attributes, dimensions = {**links, **variable.attrs}, list(map(str, variable.dims))
+            pairs.append(
+                (variable.data, self.add_array(name, variable.data, zarr_format, attributes, dimensions))
+            )
+        return pairs
+
+    def finish(self, attributes: Mapping[str, Any], consolidate: bool = False) -> None:
+        root = zarr.open(self.store, mode="r+")
+        kept = {key: value for key, value in root.attrs.items() if not key.startswith("misspa_")}
+        root.attrs.put({**kept, **attributes} if attributes else dict(root.attrs))
+        if consolidate:
+            with _quietly():
+                zarr.consolidate_metadata(self.store)
+        for name in sorted(self.files, key=lambda name: (metadata_depth(name) is not None, -name.count("/"))):
+            (self.staged / name).write(self.files[name].to_bytes())
+
+
+def _is_large(variable: "xr.Variable") -> bool:
+    lazy = variable.chunks is not None
+    return variable.dtype.kind in "biuf" and variable.ndim > (0 if lazy else 1)
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Consolidated metadata and fixed-width text are not yet in format 3's specification."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*Zarr (format |V)3 specification")
+        warnings.filterwarnings("ignore", message="coordinate .* has a space")  # it is kept as a variable
+        yield
+
+
+def _plain(attribute: Any) -> Any:
+    return attribute.tolist() if isinstance(attribute, np.ndarray | np.generic) else attribute
+
+
+def _cells(values: Cells | Source) -> Cells:
+    return as_dask(values) if isinstance(values, Source) else values
+
+
+def write_array(
+    target: str, cells: Cells | Source, options: WriteOptions, attributes: Mapping[str, Any] | None = None
+) -> None:
+    write_arrays({target: (_cells(cells), attributes or {}, None)}, options)
+
+
+def write_arrays(
+    arrays: Mapping[str, tuple[Cells, Mapping[str, Any], Sequence[str | None] | None]],
+    options: WriteOptions,
+    zarr_format: ZarrFormat = 3,
+) -> None:
+    """Write cells, attributes and dimension names to each target. The first target appears last."""
+    with ExitStack() as stack:
+        skeletons, pairs = [], []
+        for target, (cells, attributes, dimensions) in arrays.items():
+            skeleton = Skeleton(stack.enter_context(whole_store(target, options)))
+            skeletons.append(skeleton)
+            pairs.append((cells, skeleton.add_array("", cells, zarr_format, attributes, dimensions)))
+        write_blocks(pairs)
+        for skeleton in skeletons:
+            skeleton.finish(provenance(options))
+
+
+def write_dataset(target: str, dataset: "xr.Dataset", options: WriteOptions) -> None:
+    """Write the values as they are, decoded: no variable is packed."""
+    import xarray as xr
+
+    with whole_store(target, options) as staged:
+        with _quietly():
+            variables, attributes = xr.conventions.encode_dataset_coordinates(dataset)
+        large = {str(name): variable for name, variable in variables.items() if _is_large(variable)}
+        small = {name: v.to_base_variable().compute() for name, v in variables.items() if name not in large}
+        for variable in small.values():
+            variable.encoding = {
+                key: value for key, value in variable.encoding.items() if key in _CF_ENCODING
+            }
+        skeleton = Skeleton(staged)
+        with _quietly():
+            xr.Dataset(small, attrs=attributes).to_zarr(skeleton.store, zarr_format=3, consolidated=False)
+        write_blocks(skeleton.add_variables(large, 3))
+        skeleton.finish(provenance(options), consolidate=True)
+
+
+def write_matrices(
+    target: str, matrices: Sequence[LabelledMatrix], results: Sequence[Filled], options: WriteOptions
+) -> None:
+    write_dataset(target, as_dataset(matrices, results), options)
+
+
+def as_dataset(matrices: Sequence[LabelledMatrix], results: Sequence[Filled]) -> "xr.Dataset":
+    """The results along `sample` and `feature`, with the labels and annotations as coordinates."""
+    import xarray as xr
+
+    from misspa_dask._data.labelled_arrays import DRAW, SUFFIXES, free_name
+
+    variables: dict[Hashable, xr.Variable] = {}
+    coordinates: dict[Hashable, xr.Variable] = {}
+    axes: dict[str, tuple[str, int, np.ndarray | None]] = {}
+
+    def unused(name: str) -> str:
+        # A slash would make a subgroup, and a leading dot is kept for metadata.
+        plain = str(name).replace("/", "_").replace("\\", "_").lstrip(".") or "unnamed"
+        return free_name(plain, {*variables, *coordinates, *axes, SAMPLE, FEATURE, DRAW, "zarr.json"})
+
+    def dimension(kind: str, size: int, labels: np.ndarray | None, notes: Mapping[str, np.ndarray]) -> str:
+        same = [n for n, axis in axes.items() if axis[:2] == (kind, size) and _equal(axis[2], labels)]
+        name = same[0] if same else unused(kind) if kind in axes else kind
+        axes[name] = (kind, size, labels)
+        if labels is not None:
+            coordinates[name] = xr.Variable(name, _storable(labels))
+        for note, values in notes.items():
+            variable = xr.Variable(name, _storable(values))
+            if note not in coordinates or not coordinates[note].equals(variable):
+                coordinates[unused(note)] = variable
+        return name
+
+    for matrix, result in zip(matrices, results, strict=True):
+        rows, columns = result.values.shape
+        dims = (
+            dimension(SAMPLE, rows, matrix.samples, matrix.sample_notes),
+            dimension(FEATURE, columns, matrix.features, matrix.feature_notes),
+        )
+        name = unused(matrix.name)
+        variables[name] = xr.Variable(dims, _cells(result.values), dict(matrix.attributes))
+        for field, suffix in SUFFIXES.items():
+            if (cells := getattr(result, field)) is not None:
+                variables[unused(name + suffix)] = xr.Variable((DRAW, *dims)[-cells.ndim :], cells)
+        if result.draws is not None:
+            coordinates[DRAW] = xr.Variable(DRAW, np.arange(len(result.draws)))
+    return xr.Dataset(variables, coordinates)
+
+
+def _equal(first: np.ndarray | None, second: np.ndarray | None) -> bool:
+    return first is second or (first is not None and second is not None and np.array_equal(first, second))
+
+
+def _storable(labels: np.ndarray) -> np.ndarray:
+    """Text as variable-length strings, the one kind that every reader of format 3 knows."""
+    labels = np.asarray(labels)
+    if labels.dtype.kind not in "OUT":
+        return labels
+    return np.array(["" if label is None or label != label else str(label) for label in labels], dtype=object)

@@ -1,0 +1,129 @@
+"""How a labelled matrix lies as a table. It travels with the matrix, so that a table converts back."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from misspa_dask._data.document import LabelledMatrix
+from misspa_dask._data.tables.layout import counted
+from misspa_dask._execution.source import Matrix
+
+ATTRIBUTE = "misspa_table"
+_VERSION = 1
+_MANY_LABELS = 10**6
+_FEATURE_HEADING = re.compile(
+    r"(?i)gene(s?$|[\W_]|id|name|sym)|probe|protein|peptide|feature|metabolite|id_ref|m/?z$"
+)
+_FEATURE_NAME = re.compile(r"ENS[A-Z]*[GTP]\d|cg\d{8}|ILMN_\d|.*_at$|Y[A-P][LR]\d{3}[WC]|HMDB\d")
+_SAMPLE_HEADING = re.compile(r"(?i)sample|patient|subject")
+_SAMPLE_NAME = re.compile(r"(?i)(sample|gsm|srr|patient|qc|ctrl|control|rep)[\W_]?\d|TCGA-")
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    samples_in: str = "rows"
+    label: str | None = None
+    """The heading of the column that names the rows."""
+    label_position: int = 0
+    note_positions: dict[str, int] = field(default_factory=dict)
+    """Where each annotation of the rows stood among the columns."""
+    note_rows: list[str] = field(default_factory=list)
+    """The annotations of the columns that stood beneath a plain table's header."""
+
+    def encode(self) -> str:
+        return json.dumps({"version": _VERSION, **asdict(self)})
+
+    @classmethod
+    def decode(cls, text: object) -> "Arrangement":
+        """An absent or unreadable record gives the default, since no value depends on it."""
+        try:
+            record = json.loads(text) if isinstance(text, str | bytes) else {}
+            return cls(**record) if record.pop("version", None) == _VERSION else cls()
+        except (ValueError, TypeError, AttributeError):
+            return cls()
+
+    @classmethod
+    def of(cls, matrix: LabelledMatrix) -> "Arrangement":
+        return cls.decode(matrix.attributes.get(ATTRIBUTE))
+
+    def label_matrix(
+        self,
+        name: str,
+        values: Matrix,
+        labels: tuple[np.ndarray | None, np.ndarray | None],
+        notes: tuple[Mapping[str, np.ndarray], Mapping[str, np.ndarray]],
+    ) -> LabelledMatrix:
+        """`values` are samples by features; `labels` and `notes` are those of the rows, then the columns."""
+        samples, features = (1, 0) if self.samples_in == "columns" else (0, 1)
+        return LabelledMatrix(
+            name, values, labels[samples], labels[features], notes[samples], notes[features],
+            {ATTRIBUTE: self.encode()},
+        )  # fmt: skip
+
+
+class Columns(Mapping[str, np.ndarray]):
+    """Annotation columns, which become NumPy arrays only when asked for."""
+
+    def __init__(self, names: Sequence[str], columns: Sequence[pa.ChunkedArray]) -> None:
+        self.arrow = dict(zip(names, columns, strict=True))
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return as_labels(self.arrow[name])
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.arrow
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.arrow)
+
+    def __len__(self) -> int:
+        return len(self.arrow)
+
+
+def as_labels(column: pa.ChunkedArray) -> np.ndarray:
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    if not (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
+        return column.to_numpy()
+    column = column.fill_null("")
+    if len(column) <= _MANY_LABELS:
+        return column.to_numpy()
+    # A Python string for each of many millions of rows would outweigh the blocks of work.
+    labels = np.empty(len(column), np.dtypes.StringDType())
+    for start in range(0, len(column), 2**16):
+        labels[start : start + 2**16] = column[start : start + 2**16].to_numpy()
+    return labels
+
+
+def describe(matrix: LabelledMatrix, samples_in: str) -> str:
+    samples, features = matrix.values.shape
+    other = "rows" if samples_in == "columns" else "columns"
+    return f"{counted(samples, 'sample')} in {samples_in} and {counted(features, 'feature')} in {other}"
+
+
+def doubt_orientation(corner: str, matrix: LabelledMatrix) -> list[str]:
+    """Point out a table that was read with samples in rows by default, and looks as if they are not."""
+    if matrix.samples is None or matrix.features is None:
+        return []
+
+    def share(pattern: re.Pattern[str], labels: np.ndarray) -> float:
+        return float(np.mean([bool(pattern.match(str(label))) for label in labels[:1000]]))
+
+    rows, columns = matrix.values.shape
+    # No assay has more than about a million features, and a study may well have more samples.
+    is_long = max(500, 20 * columns) < rows < 10**6 and not _SAMPLE_HEADING.match(corner)
+    reasons = {
+        f"its rows are headed {corner!r}": _FEATURE_HEADING.match(corner),
+        "its rows are named like genes or probes": share(_FEATURE_NAME, matrix.samples) > 0.5,
+        "its columns are named like samples": share(_SAMPLE_NAME, matrix.features) > 0.2,
+        "it has far more rows than columns": is_long,
+    }
+    return [
+        f"The table may lie the other way, since {reason}. If so, give --samples-in columns."
+        for reason, holds in reasons.items()
+        if holds
+    ][:1]

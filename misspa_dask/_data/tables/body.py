@@ -1,0 +1,94 @@
+"""Which rows of a grid are rows of the matrix, and whether they are all there."""
+
+import numpy as np
+
+from misspa_dask._data.tables.grid import Grid, Rows
+from misspa_dask._data.tables.layout import PLAIN, Layout, counted
+from misspa_dask._errors import MisspaError
+
+
+class Body:
+    """Follows one pass over a grid's blocks, in their order."""
+
+    def __init__(self, grid: Grid, layout: Layout) -> None:
+        self._grid, self._layout = grid, layout
+        self._count = self._empty = self._empty_inside = 0
+        self._asides: list[int] = []
+        self._follows_break = self._has_ended = False
+
+    def select(self, rows: Rows) -> np.ndarray:
+        layout, filled, widths = self._layout, rows.filled(), rows.widths
+        width = len(layout.names)
+        below = rows.lines > layout.last_line
+        taken, is_break = below & (filled > 0) & (rows.lines != layout.summary_line), filled == 0
+        if self._has_ended:
+            self._refuse_more(rows, taken)
+        for index in np.flatnonzero(taken & ((filled == 1) | (widths != width))):
+            first = rows.row(int(index))[0].as_py()
+            if first.lower() == layout.end_marker:
+                self._has_ended, taken[index] = True, False
+                self._refuse_more(rows, taken & (np.arange(len(taken)) > index))
+                break
+            follows_break = is_break[index - 1] if index else self._follows_break
+            is_prose = layout.form == PLAIN and width > 1 and " " in first
+            is_comment = first.startswith(("#", "```")) and (widths[index] != width or is_prose)
+            if is_comment or (is_prose and follows_break and filled[index] == 1 and len(first) > 15):
+                taken[index], is_break[index] = False, True
+                self._asides.append(int(rows.lines[index]))
+            elif widths[index] != width:
+                raise self._ragged(int(rows.lines[index]), int(widths[index]))
+        self._follows_break = bool(is_break[-1])
+        selected = np.flatnonzero(taken)
+        empty = below & (filled == 0) & (widths == width)
+        if selected.size:
+            self._empty_inside = self._empty + int(empty[: selected[-1]].sum())
+        self._empty += int(empty.sum())
+        self._count += len(selected)
+        return selected
+
+    def _ragged(self, line: int, cells: int) -> MisspaError:
+        width = len(self._layout.names)
+        if cells < width and line >= self._grid.length - 1:
+            cause = "The file seems to be cut off: copy or export it again"
+        elif cells < width:
+            cause = "Give that row an empty cell for each gap, and look for a quote left open"
+        else:
+            cause = "Look for a separator in a cell that has no quotes around it"
+        return MisspaError(
+            f"{self._grid.at(line)} has {counted(cells, 'cell')}, but the table has {width}. {cause}."
+        )
+
+    def _refuse_more(self, rows: Rows, more: np.ndarray) -> None:
+        if more.any():
+            raise MisspaError(
+                f"{self._grid.at(int(rows.lines[more][0]))} follows {self._layout.end_marker}. "
+                "Keep one series in a file."
+            )
+
+    def finish(self) -> None:
+        name, layout = self._grid.name, self._layout
+        if layout.end_marker and not self._has_ended:
+            raise MisspaError(
+                f"{name} ends without {layout.end_marker}, so it is cut off. Download it again."
+            )
+        if layout.declared_rows not in (None, self._count):
+            raise MisspaError(
+                f"{name} declares {layout.declared_rows:,} rows, but has {self._count:,}. "
+                "If it is cut off, copy it again; otherwise mend its second line."
+            )
+        if not self._count:
+            raise MisspaError(f"{name} has a header and no rows of values. Check the export that made it.")
+
+    def remarks(self) -> list[str]:
+        remarks = []
+        if self._empty_inside and self._layout.label is None:
+            remarks.append(
+                f"{counted(self._empty_inside, 'row')} with no value and no name kept empty. "
+                "If such a row is a sample to fill, write NA in one of its cells."
+            )
+        if self._asides:
+            remarks.append(
+                f"{counted(len(self._asides), self._grid.line_word)} of comment kept and not filled, "
+                f"the first at {self._grid.line_word} {self._asides[0]}."
+            )
+        return remarks

@@ -1,0 +1,181 @@
+"""The formats that say where their matrix lies. All of them have their samples in columns."""
+
+import re
+from collections.abc import Callable
+from itertools import islice
+
+import numpy as np
+
+from misspa_dask._data.document import ReadOptions
+from misspa_dask._data.tables.grid import Head, Row
+from misspa_dask._data.tables.layout import Layout, counted, listed
+from misspa_dask._errors import MisspaError
+
+GEO, GCT, PCL, CDT = "GEO series matrix", "GCT file", "PCL file", "CDT file"
+MAXQUANT, DIANN = "MaxQuant table", "DIA-NN matrix"
+GEO_BEGIN, GEO_END = "!series_matrix_table_begin", "!series_matrix_table_end"
+MAX_DECLARED = 10**9
+"""The most rows or columns that a file may declare."""
+
+_MAX_TOP_ROWS = 10_000
+_QUANTITIES = ("LFQ intensity", "Reporter intensity corrected", "Intensity")
+_DIANN_NOTES = re.compile(
+    r"protein (group|ids|names)|genes|first protein description|n (proteotypic )?sequences|proteotypic"
+    r"|(stripped|modified) sequence|precursor (charge|id)"
+)
+_RUN_FILE = re.compile(r".*\.(d|raw|wiff|mzml|dia)", re.IGNORECASE)
+
+
+def known_layout(head: Head, file_name: str, options: ReadOptions) -> Layout | None:
+    """Recognise a format by its content, and by the file's name where the content does not tell."""
+    top = head.get(0)
+    if top is None or options.header is not None:
+        return None
+    name = file_name.lower().removesuffix(".gz")
+    readers: tuple[Callable[[Head, Row, str, ReadOptions], Layout | None], ...]
+    readers = (_geo, _gct, _cluster, _maxquant, _diann)
+    return next((layout for read in readers if (layout := read(head, top, name, options))), None)
+
+
+def _layout(form: str, header: Row, first_data: int, names: list[str] | None = None) -> Layout:
+    names = header.texts() if names is None else names
+    data = np.arange(len(names)) >= first_data
+    # A spreadsheet pads every row to the widest, so unnamed columns at the end are no samples.
+    data[max((index + 1 for index, name in enumerate(names) if name), default=0) :] = False
+    return Layout(form, names, header.line, header.line, data, 0, "columns")
+
+
+def _add_note_row(layout: Layout, row: Row, head: Head) -> None:
+    if len(row.cells) != len(layout.names):
+        raise MisspaError(
+            f"{head.grid.at(row.line)} has {counted(len(row.cells), 'cell')}, but the header has "
+            f"{len(layout.names)}. Mend that row."
+        )
+    layout.note_rows.append((row.first, row.texts()))
+    layout.last_line = row.line
+
+
+def _geo(head: Head, top: Row, name: str, options: ReadOptions) -> Layout | None:
+    if not top.first.lower().startswith(("!series_", "!sample_")):
+        return None
+    above: list[Row] = []
+    for row in islice(head, _MAX_TOP_ROWS):
+        above.append(row)
+        if row.first.lower() == GEO_BEGIN:
+            break
+    header = head.get(len(above))
+    if header is None or above[-1].first.lower() != GEO_BEGIN:
+        raise MisspaError(
+            f"{head.grid.name} ends before its table begins, so it is cut off. Download it again."
+        )
+    layout = _layout(GEO, header, 1)
+    following = head.get(len(above) + 1)
+    if GEO_END in (header.first.lower(), following and following.first.lower()):
+        raise MisspaError(
+            f"The series in {head.grid.name} holds no values: its table names "
+            f"{counted(int(layout.data.sum()), 'sample')} and has no rows. GEO keeps the values of "
+            "sequencing studies in the series' supplementary files; use one of those."
+        )
+    layout.end_marker = GEO_END
+    layout.note_rows = [
+        (row.first[len("!Sample_") :], row.texts())
+        for row in above
+        if row.first.startswith("!Sample_") and len(row.cells) == len(layout.names)
+    ]
+    return layout
+
+
+def _gct(head: Head, top: Row, name: str, options: ReadOptions) -> Layout | None:
+    if top.first not in ("#1.2", "#1.3"):
+        if name.endswith(".gct"):
+            raise MisspaError(
+                f"{head.grid.at(top.line)}: a GCT file begins with #1.2 or #1.3. "
+                "If this is a plain table, name it .tsv."
+            )
+        return None
+    shape, header = head.get(1), head.get(2)
+    if shape is None or header is None:
+        raise MisspaError(f"{head.grid.name} ends before its header, so it is cut off. Copy it again.")
+    counts = " ".join(shape.texts()).split()
+    if len(counts) not in (2, 4) or not all(count.isascii() and count.isdigit() for count in counts):
+        raise MisspaError(f"{head.grid.at(shape.line)} should hold the numbers of rows and columns. Mend it.")
+    if any(float(count) > MAX_DECLARED for count in counts):
+        raise MisspaError(
+            f"{head.grid.at(shape.line)} declares more than the limit of {MAX_DECLARED:,} rows or columns. "
+            "Mend that line."
+        )
+    rows, columns, note_columns, note_rows = [*map(int, counts), int(top.first == "#1.2"), 0][:4]
+    layout = _layout(GCT, header, 1 + note_columns)
+    if layout.data.sum() != columns or rows + note_rows > head.grid.length:
+        found = f"{int(layout.data.sum()):,} columns of values and at most {head.grid.length - 3:,} rows"
+        raise MisspaError(
+            f"{head.grid.at(shape.line)} declares {rows:,} rows and {columns:,} columns, but the file has "
+            f"{found}. If it is cut off, copy it again; otherwise mend that line."
+        )
+    for row in islice(head, 3, 3 + note_rows):
+        _add_note_row(layout, row, head)
+    layout.declared_rows = rows
+    return layout
+
+
+def _cluster(head: Head, top: Row, name: str, options: ReadOptions) -> Layout | None:
+    """PCL and CDT. Annotations may stand before the weights, which may also be absent."""
+    names = [text.upper() for text in top.cells[:100].to_pylist()]
+    if "GWEIGHT" not in names and not name.endswith((".pcl", ".cdt")):
+        return None
+    label = int(names[0] == "GID")
+    weights = [index for index, text in enumerate(names) if text in ("GWEIGHT", "GORDER")]
+    layout = _layout(CDT if label or name.endswith(".cdt") else PCL, top, max(weights, default=label + 1) + 1)
+    layout.label = label
+    below = list(islice(head, 1, 100 if len(top.cells) < 10_000 else 10))
+    ends = [index for index, row in enumerate(below) if row.first.upper() in ("AID", "EWEIGHT", "EORDER")]
+    for row in below[: max(ends, default=-1) + 1]:
+        _add_note_row(layout, row, head)
+    return layout
+
+
+def _words(name: str) -> str:
+    """A name without the differences that R and spreadsheets make to it."""
+    return re.sub(r"[\W_]+", " ", name).strip().lower()
+
+
+def _maxquant(head: Head, top: Row, name: str, options: ReadOptions) -> Layout | None:
+    start = [_words(text) for text in top.cells[:2000].to_pylist()]
+    has_lfq = any(text.startswith("lfq intensity ") for text in start)
+    if "majority protein ids" not in start and not ("protein ids" in start and has_lfq):
+        return None
+    layout = _layout(MAXQUANT, top, 0)
+    names = [_words(text) for text in layout.names]
+    layout.label = names.index("protein ids" if "protein ids" in names else "majority protein ids")
+    layout.missing_values = ("0",)
+    if len(options.variables) > 1:
+        raise MisspaError(f"Fill one quantity of {head.grid.name} at a time: give --var once.")
+    wanted = options.variables or _QUANTITIES
+    for quantity in wanted:
+        layout.data = np.array([text.startswith(f"{_words(quantity)} ") for text in names])
+        layout.data &= np.array([text != "ibaq peptides" for text in names])
+        if layout.data.any():
+            chosen = (
+                "" if options.columns else f"The values are the {quantity} columns (--var chooses others). "
+            )
+            layout.remarks.append(f"{chosen}In MaxQuant's tables 0 means missing.")
+            return layout
+    if options.columns:
+        return layout
+    raise MisspaError(
+        f"{head.grid.name} has no columns that begin with {listed(wanted)}. "
+        "Name the quantity with --var, such as iBAQ, or the columns with --columns."
+    )
+
+
+def _diann(head: Head, top: Row, name: str, options: ReadOptions) -> Layout | None:
+    start = [_words(text) for text in top.cells[:20].to_pylist()]
+    is_genes = start[0] == "genes" and (
+        re.search(r"(gg|genes)_matrix", name) or _RUN_FILE.fullmatch(top.cells[-1].as_py())
+    )
+    if start[0] != "protein group" and not is_genes:
+        return None
+    layout = _layout(DIANN, top, 0)
+    layout.data &= np.array([not _DIANN_NOTES.fullmatch(_words(text)) for text in layout.names])
+    layout.label = start.index("precursor id") if "precursor id" in start else 0
+    return layout

@@ -1,0 +1,140 @@
+"""Which part of a table is the matrix, and which parts name and annotate it."""
+
+import difflib
+import fnmatch
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from misspa_dask._data.document import ReadOptions
+from misspa_dask._errors import MisspaError
+
+PLAIN = "table"
+FIRST_IDENTIFIER = re.compile(
+    r"(?i:(sample|patient|subject|participant|mouse|animal|specimen|individual|gene|probe|feature|protein|row)"
+    r"s?[\W_]?(id|name|number|no|nr)?s?\.?|id|id_ref|name|idx|index|seqn|unnamed: 0|#|nr\.?)|No\.?"
+)
+"""Names that mark a first column as labels. Further right, `protein` may well be a measurement."""
+
+_CHROMOSOME = re.compile(r"#?(chr|chrom|chromosome|contig)", re.IGNORECASE)
+_IDENTIFIER = re.compile(r"(?i:(.*[\W_])?(id|date))|.*[a-z]I[Dd]")
+_POSITION = re.compile(r"pos|position|start|end|stop|length", re.IGNORECASE)
+_PEAK = re.compile(r"m/?\.?z|rt|wavelength|ppm", re.IGNORECASE)
+
+
+@dataclass
+class Layout:
+    form: str
+    """The format's name for the user; `PLAIN` if it is none in particular."""
+    names: list[str]
+    """Of every column; empty where the header gives none."""
+    header_line: int | None
+    last_line: int
+    """The last line before the rows of the matrix."""
+    data: np.ndarray
+    """Whether each column belongs to the matrix."""
+    label: int | None
+    """The column that names the rows."""
+    samples_in: str
+    guessed: np.ndarray | None = None
+    """Whether each column's part was judged from its first cells, so that the rest may correct it."""
+    note_rows: list[tuple[str, list[str]]] = field(default_factory=list)
+    """The rows that annotate the columns: a name, and a cell for every column."""
+    missing_values: tuple[str, ...] = ()
+    """The format's own marks for a gap."""
+    declared_rows: int | None = None
+    end_marker: str | None = None
+    summary_line: int | None = None
+    """A last row that holds the sums or means of the others."""
+    remarks: list[str] = field(default_factory=list)
+
+    def title(self, column: int) -> str:
+        return self.names[column] or f"column {column + 1}"
+
+
+def identifiers(names: Sequence[str], first: int | None, samples_in: str) -> np.ndarray:
+    """Which columns' names say that they identify or place the rows, even if they hold numbers.
+
+    `first` is the table's first column, unless its values have fractions.
+    """
+    found = np.array([bool(_IDENTIFIER.fullmatch(name)) for name in names])
+    if first is not None:
+        found[first] |= bool(FIRST_IDENTIFIER.fullmatch(names[first]))
+    leading = list(enumerate(names[:12]))
+    is_genomic = any(_CHROMOSOME.fullmatch(name) for _, name in leading)
+    for index, name in leading:
+        is_place = _CHROMOSOME.fullmatch(name) or (is_genomic and _POSITION.fullmatch(name))
+        found[index] |= bool(is_place or (samples_in == "columns" and index < 4 and _PEAK.fullmatch(name)))
+    return found
+
+
+def choose_columns(names: Sequence[str], data: np.ndarray, options: ReadOptions, where: str) -> np.ndarray:
+    """Apply --columns and --exclude to the columns that the format would take."""
+    chosen = matching(names, options.columns, where) if options.columns else data
+    return chosen & ~matching(names, options.exclude, where)
+
+
+def matching(names: Sequence[str], patterns: Iterable[str], where: str) -> np.ndarray:
+    found = np.zeros(len(names), bool)
+    for pattern in patterns:
+        hits = find(names, pattern)
+        if not hits:
+            near = difflib.get_close_matches(pattern, names[:10_000]) or names
+            raise MisspaError(f"{where} has no column {pattern!r}. It has {listed(near)}.")
+        found[hits] = True
+    return found
+
+
+def find(names: Sequence[str], pattern: str) -> list[int]:
+    """Match a name, else a shell pattern, else a list with commas, else a range or a number from 1."""
+    hits = [index for index, name in enumerate(names) if name == pattern]
+    if not hits:
+        match = re.compile(fnmatch.translate(pattern)).match
+        hits = [index for index, name in enumerate(names) if match(name)]
+    if not hits and "," in pattern:
+        parts = [find(names, part.strip()) for part in pattern.split(",")]
+        hits = [index for part in parts for index in part] if all(parts) else []
+    if not hits and pattern.count(":") == 1:
+        start, stop = (find(names, end) for end in pattern.split(":"))
+        hits = list(range(start[0], stop[-1] + 1)) if start and stop else []
+    if not hits and re.fullmatch(r"#[1-9]\d{0,9}", pattern) and int(pattern[1:]) <= len(names):
+        hits = [int(pattern[1:]) - 1]
+    return hits
+
+
+def refuse_options(options: ReadOptions, what: str, *names: str) -> None:
+    """Refuse the options that a format would otherwise ignore in silence."""
+    for name in names:
+        if getattr(options, name) not in (None, ()):
+            flag = "--var" if name == "variables" else f"--{name.replace('_', '-')}"
+            hint = {"sample_dim": "Use --samples-in.", "variables": "Use --columns."}.get(
+                name, "Leave it out."
+            )
+            raise MisspaError(f"{flag} does not apply to {what}. {hint}")
+
+
+def shown(text: str, limit: int = 60) -> str:
+    return repr(text if len(text) <= limit else f"{text[:limit]}...")
+
+
+def listed(names: Sequence[str], limit: int = 8) -> str:
+    more = f" and {len(names) - limit:,} more" if len(names) > limit else ""
+    return ", ".join(shown(name) for name in names[:limit]) + more
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def distinct(names: Iterable[str]) -> list[str]:
+    """Number the repeats among names that must serve as keys."""
+    taken: dict[str, int] = {}
+    for name in names:
+        candidate = name
+        while candidate in taken:
+            taken[name] += 1
+            candidate = f"{name}_{taken[name]}"
+        taken[candidate] = 1
+    return list(taken)

@@ -1,0 +1,177 @@
+"""Working copies of tables that are too large for memory."""
+
+import os
+import re
+import shutil
+import socket
+import tempfile
+import weakref
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pyarrow as pa
+
+from misspa_dask._data.document import ReadOptions
+from misspa_dask._errors import MisspaError
+from misspa_dask._execution.source import Source
+from misspa_dask._storage.location import Location
+
+IN_MEMORY_BYTES = 128 * 2**20
+"""The largest matrix that is read whole."""
+BAND_BYTES = 32 * 2**20
+_CHUNK_BYTES = 4 * 2**20
+_CHUNK_COLUMNS = 2048
+
+
+class Scratch:
+    """A folder that is made when first needed, and removed by `close` or at exit."""
+
+    def __init__(self, parent: str | None) -> None:
+        self._parent = os.path.abspath(parent or tempfile.gettempdir())
+        self._folder: str | None = None
+        self._count = 0
+
+    def new_path(self, name: str) -> Path:
+        if self._folder is None:
+            prefix = f".misspa-scratch-{socket.gethostname()}-"
+            try:
+                self._remove_abandoned(prefix)
+                self._folder = tempfile.mkdtemp(prefix=f"{prefix}{os.getpid()}-", dir=self._parent)
+            except OSError as error:
+                raise MisspaError(
+                    f"Cannot make a working copy in {self._parent}: {error.strerror}. "
+                    "Name another folder with --scratch."
+                ) from None
+            self._remove = weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+        self._count += 1
+        return Path(self._folder, f"{self._count}-{name}")
+
+    def _remove_abandoned(self, prefix: str) -> None:
+        """Remove what killed runs on this host left behind."""
+        for name in os.listdir(self._parent):
+            owner = re.fullmatch(rf"{re.escape(prefix)}(\d+)-\w{{8}}", name)
+            if owner and not psutil.pid_exists(int(owner[1])):
+                shutil.rmtree(os.path.join(self._parent, name), ignore_errors=True)
+
+    def close(self) -> None:
+        if self._folder is not None:
+            self._remove()
+            self._folder = None
+
+
+def local_file(path: str, options: ReadOptions, scratch: Scratch) -> Path:
+    """Return a file that can be read more than once: the input, or a copy if it is remote or a pipe."""
+    place = Location.of(path, options.storage_options)
+    if place.is_local and not Path(path).is_fifo():
+        return Path(place.url)
+    copy = scratch.new_path("input")
+    with place.reporting("read"):
+        if place.is_local:
+            with open(path, "rb") as pipe, open(copy, "wb") as file:
+                shutil.copyfileobj(pipe, file)
+        else:
+            place.fs.get_file(place.path, str(copy))
+    return copy
+
+
+def unreachable(path: str) -> MisspaError:
+    return MisspaError(
+        f"The working copy {path} cannot be reached from {socket.gethostname()}. "
+        "With --scratch, name a folder that all the workers share."
+    )
+
+
+@dataclass(frozen=True)
+class ScratchSource(Source):
+    path: str
+    shape: tuple[int, int]
+    dtype: np.dtype
+    chunks: tuple[int, int]
+    is_transposed: bool
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        import zarr
+
+        try:
+            array = zarr.open_array(self.path, mode="r", zarr_format=3)
+        except FileNotFoundError:
+            raise unreachable(self.path) from None
+        return np.asarray(array[columns, rows]).T if self.is_transposed else np.asarray(array[rows, columns])
+
+
+class Spool:
+    """Collects a matrix as its file lies, in memory if it is small and otherwise in a scratch store."""
+
+    def __init__(self, max_rows: int, width: int, dtype: np.dtype, scratch: Scratch) -> None:
+        self._shape, self._dtype, self._scratch = (max_rows, width), np.dtype(dtype), scratch
+        self._path: Path | None = None
+        size = self._dtype.itemsize
+        self.strip = min(width, _CHUNK_COLUMNS)
+        """The columns of a chunk. A matrix that comes in strips should come in strips of this width."""
+        self._band = max(1, min(BAND_BYTES // (width * size), _CHUNK_BYTES // (self.strip * size)))
+        self._waiting: list[np.ndarray] = []
+        self._strips: list[np.ndarray] = []
+        self._row = self._column = self._held = self._rows = 0
+
+    def append(self, block: np.ndarray) -> None:
+        """Add rows beneath those of the current strip."""
+        self._waiting.append(block)
+        self._held += block.nbytes
+        if self._held > (IN_MEMORY_BYTES if self._path is None else BAND_BYTES):
+            self._flush(whole_bands=True)
+
+    def end_strip(self) -> None:
+        width = self._waiting[0].shape[1]
+        if self._path is None:
+            self._strips.append(np.concatenate(self._waiting))
+            self._rows = len(self._strips[-1])
+        else:
+            self._flush(whole_bands=False)
+            self._rows = self._row
+        self._waiting, self._row, self._column = [], 0, self._column + width
+
+    def _flush(self, whole_bands: bool) -> None:
+        import zarr
+
+        try:
+            if self._path is None:
+                self._path = self._scratch.new_path("matrix.zarr")
+                self._array = zarr.create_array(
+                    str(self._path),
+                    shape=self._shape,
+                    chunks=(self._band, self.strip),
+                    dtype=self._dtype,
+                    compressors=None,
+                    fill_value=np.nan,
+                    zarr_format=3,
+                    config={"write_empty_chunks": True},
+                )
+                if self._strips:
+                    self._array[: self._rows, : self._column] = np.concatenate(self._strips, axis=1)
+                    self._strips = []
+            block = np.concatenate(self._waiting)
+            count = len(block) - len(block) % self._band if whole_bands else len(block)
+            self._array[self._row : self._row + count, self._column : self._column + block.shape[1]] = block[
+                :count
+            ]
+        except OSError as error:
+            raise MisspaError(
+                f"Cannot write the working copy {self._path}: {error.strerror}. "
+                "Name a folder with more room with --scratch."
+            ) from None
+        self._waiting, self._row = [block[count:].copy()], self._row + count
+        self._held = self._waiting[0].nbytes
+
+    def matrix(self, is_transposed: bool) -> np.ndarray | Source:
+        """Return samples by features, once every strip has ended."""
+        if self._path is None:
+            whole = self._strips[0] if len(self._strips) == 1 else np.concatenate(self._strips, axis=1)
+            return whole.T if is_transposed else whole
+        shape, chunks = (self._rows, self._shape[1]), (self._band, self.strip)
+        self._array.resize(shape)
+        pa.default_memory_pool().release_unused()  # the workers that start next can use it
+        if is_transposed:
+            shape, chunks = shape[::-1], chunks[::-1]
+        return ScratchSource(str(self._path), shape, self._dtype, chunks, is_transposed)

@@ -1,0 +1,259 @@
+"""Excel workbooks: a sheet is a grid like any other."""
+
+import datetime
+import os
+import re
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import openpyxl
+import pyarrow as pa
+from dask.utils import format_bytes
+from openpyxl.cell import WriteOnlyCell
+from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+from misspa_dask._data.document import Document, Filled, LabelledMatrix, ReadOptions, WriteOptions
+from misspa_dask._data.tables import sheet_xml
+from misspa_dask._data.tables.arrangement import Arrangement
+from misspa_dask._data.tables.body import Body
+from misspa_dask._data.tables.frame import Frame, as_text
+from misspa_dask._data.tables.grid import TEXT, Grid, Rows
+from misspa_dask._data.tables.layout import listed, shown
+from misspa_dask._data.tables.numbers import NUMBER, kinds, spell
+from misspa_dask._data.tables.outputs import Bands, Unchanged, write_files
+from misspa_dask._data.tables.scratch import Scratch, local_file
+from misspa_dask._data.tables.table import Table
+from misspa_dask._data.tables.text_file import FREE_EXPANSION
+from misspa_dask._errors import MisspaError
+from misspa_dask._storage.location import redact
+
+MAX_ROWS, MAX_COLUMNS, MAX_TEXT = 1_048_576, 16_384, 32_767
+"""Excel's own."""
+MAX_CELLS = 50_000_000
+MAX_EXPANDED = 2 * 2**30
+MAX_EXPANSION = 100
+_BLOCK_CELLS = 2**19
+
+
+class SheetGrid(Grid):
+    line_word = "row"
+
+    def __init__(self, sheet: Any, file_name: str) -> None:
+        self.name, self.part = f"{file_name}, sheet {sheet.title!r}", sheet._worksheet_path
+        self._rows: list[tuple[int, list[Any]]] = []
+        self._width = 1
+        for line, cells in enumerate(_rows(sheet), 1):
+            self._width = max(self._width, len(cells))
+            if cells or not self._rows or self._rows[-1][1]:  # one empty row stands for a run of them
+                self._rows.append((line, cells))
+            if line > MAX_ROWS or self._width > MAX_COLUMNS or len(self._rows) * self._width > MAX_CELLS:
+                raise MisspaError(
+                    f"{self.name} is past the limit of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns or "
+                    f"{MAX_CELLS:,} cells. Delete any stray cells far from the table, or save it as CSV."
+                )
+        self.length = len(self._rows)
+        step = max(1, _BLOCK_CELLS // self._width)
+        self._blocks = [
+            self._block(self._rows[start : start + step]) for start in range(0, self.length, step)
+        ]
+        del self._rows
+
+    def _block(self, rows: list[tuple[int, list[Any]]]) -> Rows:
+        cells = [cell for _, row in rows for cell in (*row, *[None] * (self._width - len(row)))]
+        numbers = np.array([cell if type(cell) in (int, float) else np.nan for cell in cells], np.float64)
+        texts = pa.array([_text(cell) for cell in cells], TEXT)
+        return Rows(
+            texts, np.arange(len(rows) + 1) * self._width, np.array([line for line, _ in rows]), numbers
+        )
+
+    def blocks(self) -> Iterator[Rows]:
+        return iter(self._blocks)
+
+
+def _rows(sheet: Any) -> Iterator[list[Any]]:
+    sheet.reset_dimensions()  # what a sheet declares is often far too large, and sometimes too small
+    for row in sheet.iter_rows(values_only=True):
+        length = len(row)
+        if row.count(None) == length:
+            length = 0
+        while length and row[length - 1] in (None, ""):
+            length -= 1
+        yield list(row[:length])
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
+        return cell.date().isoformat()
+    if isinstance(cell, bool):
+        return str(cell).upper()
+    return "" if cell is None else str(cell).strip()
+
+
+class WorkbookDocument(Document):
+    def __init__(self, path: str, options: ReadOptions, scratch: Scratch) -> None:
+        self._scratch, self._name = scratch, redact(path)
+        self._path = local_file(path, options, scratch)
+        self._input = Unchanged(self._path, self._name)
+        with self._open() as book:
+            sheets = {sheet.title: sheet for sheet in book.worksheets}
+            for title in options.variables:
+                if title not in sheets:
+                    raise MisspaError(
+                        f"{self._name} has no sheet {title!r}. Give --var one of {listed(list(sheets))}."
+                    )
+            titles = list(dict.fromkeys(options.variables)) or [_main_sheet(book.worksheets)]
+            self._grids = [SheetGrid(sheets[title], self._name) for title in titles]
+        self._tables = [
+            Table(grid, os.path.basename(self._name), replace(options, variables=()), scratch)
+            for grid in self._grids
+        ]
+        for table, grid in zip(self._tables, self._grids, strict=True):
+            self._refuse_uncomputed(table, grid)
+        self.matrices = [
+            replace(table.matrix, name=title) for table, title in zip(self._tables, titles, strict=True)
+        ]
+        remarks = [remark for table in self._tables for remark in table.remarks()]
+        if others := [title for title in sheets if title not in titles]:
+            remarks.append(f"Sheets kept and not filled (--var chooses): {listed(others)}.")
+        self.remarks = remarks
+
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        try:
+            with open(self._path, "rb") as file, warnings.catch_warnings():
+                # It warns of what it would drop on saving, and it is never used to save this workbook.
+                warnings.filterwarnings("ignore", module="openpyxl")
+                _check_expansion(self._path, self._name)
+                with closing(
+                    openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+                ) as book:
+                    yield book
+        except MisspaError:
+            raise
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            SyntaxError,
+            LookupError,
+            ValueError,
+            TypeError,
+        ) as error:
+            raise MisspaError(
+                f"{self._name} is not a whole .xlsx workbook ({error}). If it is cut off, copy it again; "
+                "if it has a password or another format, save it as a plain .xlsx or .csv."
+            ) from None
+
+    def _refuse_uncomputed(self, table: Table, grid: SheetGrid) -> None:
+        """A formula that no spreadsheet has computed reads as empty, and would be taken for a gap."""
+        with zipfile.ZipFile(self._path) as archive:
+            content = archive.read(grid.part)
+        layout = table.layout
+        for line, column in sheet_xml.uncomputed(content):
+            if line > layout.last_line and column < len(layout.data) and layout.data[column]:
+                raise MisspaError(
+                    f"{grid.at(line)}, column {shown(layout.title(column))}: the formula has no value. "
+                    "Open the workbook in a spreadsheet and save it, or leave the column out with --exclude."
+                )
+
+    def write(self, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
+        transposed = [table.layout.samples_in == "columns" for table in self._tables]
+        write_files(target, results, transposed, options, self.scratch, self._rewrite)
+
+    def _rewrite(self, path: Path, results: Sequence[Bands], keeps_observed: bool) -> None:
+        self._input.confirm()
+        edits = {
+            grid.part: _edits(table, result, keeps_observed)
+            for grid, table, result in zip(self._grids, self._tables, results, strict=True)
+        }
+        sheet_xml.copy_workbook(self._path, path, edits)
+
+    def close(self) -> None:
+        self._scratch.close()
+
+
+def _check_expansion(path: Path, name: str) -> None:
+    with zipfile.ZipFile(path) as archive:
+        size = sum(part.file_size for part in archive.infolist())
+    allowed = min(MAX_EXPANDED, max(FREE_EXPANSION, MAX_EXPANSION * path.stat().st_size))
+    if size > allowed:
+        raise MisspaError(
+            f"{name} expands to {format_bytes(size)}, past the limit of {format_bytes(allowed)} for a "
+            "workbook of its size. Save the sheet as CSV."
+        )
+
+
+def _main_sheet(sheets: list[Any]) -> str:
+    """The visible sheet with the most numbers at its top: notes and legends may come first."""
+
+    def merit(sheet: Any) -> tuple[bool, int]:
+        cells = pa.array([_text(cell) for row in islice(_rows(sheet), 200) for cell in row], TEXT)
+        return sheet.sheet_state == "visible", int((kinds(cells) == NUMBER).sum())
+
+    return (sheets[0] if len(sheets) == 1 else max(sheets, key=merit)).title
+
+
+def _edits(table: Table, result: Bands, keeps_observed: bool) -> Iterator[sheet_xml.Edit]:
+    body, done, columns = Body(table.grid, table.layout), 0, np.flatnonzero(table.layout.data)
+    for rows in table.grid.blocks():
+        selected = body.select(rows)
+        values = result.rows(done, done + len(selected))
+        done += len(selected)
+        changed = table.changes(rows, rows.places(selected, columns), values, keeps_observed)
+        for line, own, where in zip(rows.lines[selected], values, changed, strict=True):
+            if where.any():
+                yield (
+                    int(line),
+                    dict(zip(columns[where].tolist(), spell(own[where]).to_pylist(), strict=True)),
+                )
+
+
+def check_fits(matrix: LabelledMatrix, target: str) -> None:
+    arrangement, (rows, columns), notes = Arrangement.of(matrix), matrix.values.shape, matrix.sample_notes
+    if arrangement.samples_in == "columns":
+        rows, columns, notes = columns, rows, matrix.feature_notes
+    rows, columns = rows + 1 + len(arrangement.note_rows), columns + 1 + len(notes)
+    if rows > MAX_ROWS or columns > MAX_COLUMNS:
+        raise MisspaError(
+            f"A table of {rows:,} x {columns:,} does not fit in {target}: a sheet has at most "
+            f"{MAX_ROWS:,} rows and {MAX_COLUMNS:,} columns. Name the output .csv, .parquet or .zarr."
+        )
+
+
+def write_workbook(path: Path, frames: dict[str, Frame], results: Sequence[Bands]) -> None:
+    book = openpyxl.Workbook(write_only=True)
+    for (title, frame), result in zip(frames.items(), results, strict=True):
+        sheet, order = book.create_sheet(re.sub(r"[\\*?:/\[\]]", "_", title)[:31]), frame.order()
+        for row in frame.top():
+            sheet.append([_cell(sheet, text, False) for text in row])
+        for rows, values in result.all(2**16):
+            notes = [
+                (as_text(cells[rows]).to_pylist(), cells.dtype.kind in "iuf") for _, cells in frame.notes
+            ]
+            for index, own in enumerate(values):
+                cells = [_cell(sheet, texts[index], is_number) for texts, is_number in notes]
+                cells += [_cell(sheet, text, True) for text in spell(own, gap=frame.gap).to_pylist()]
+                sheet.append([cells[place] for place in order])
+    book.save(path)
+
+
+def _cell(sheet: Any, text: str, is_number: bool) -> Any:
+    if not text:
+        return None
+    if len(text) > MAX_TEXT or ILLEGAL_CHARACTERS_RE.search(text):
+        raise MisspaError(
+            f"The label {shown(text)} has control characters, or more than {MAX_TEXT:,} characters, "
+            "which a workbook cannot hold. Name the output .csv."
+        )
+    # Left to itself, openpyxl would round a number to 16 digits, and make a formula of "=A1".
+    cell = WriteOnlyCell(sheet, text)
+    cell.data_type = "n" if is_number and text[-1].isdigit() else "s"
+    return cell

@@ -1,0 +1,102 @@
+"""The partial E-step: what a set of rows adds to T, under any regression of gaps on observed cells."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.blas import dsyrk
+
+from misspa_dask._em.rows import Batch, batch_spans
+from misspa_dask._kernels.conditional import centre
+from misspa_dask._kernels.gaps import add_to_sketch
+from misspa_dask._records import record
+from misspa_dask._statistics.moments import Moments
+from misspa_dask._statistics.patterns import Patterns
+from misspa_dask._statistics.randomness import bootstrap_weights
+
+_SKETCH_SIZE = 2**13
+
+
+class Prediction(NamedTuple):
+    """One entry for each gap, in the order of `z[np.isnan(z)]`."""
+
+    values: np.ndarray
+    variances: np.ndarray
+
+
+def filled(z: np.ndarray, values: np.ndarray) -> np.ndarray:
+    out = z.copy()
+    out[np.isnan(z)] = values
+    return out
+
+
+class Regression(ABC):
+    """The M-step's result, from which each pattern's regression follows."""
+
+    mean: np.ndarray
+
+    @abstractmethod
+    def fill(
+        self, x: np.ndarray, patterns: Patterns, weights: np.ndarray, out: Prediction, residual: np.ndarray
+    ) -> float:
+        """Fill the centred block in place; see `conditional.condition` for the outputs."""
+
+    def predict(self, z: np.ndarray) -> Prediction:
+        parts = [Prediction(np.empty(0), np.empty(0))]
+        for span in batch_spans(*z.shape):
+            x, patterns = centre(z[span], self.mean), Patterns.of(z[span])
+            out = Prediction(*np.empty((2, patterns.columns.size)))
+            self.fill(x, patterns, np.ones(len(x)), out, np.empty((0, 0)))
+            parts.append(Prediction(out.values + self.mean[patterns.columns], out.variances))
+        return Prediction(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+@record("share")
+@dataclass(frozen=True)
+class Share:
+    """Sums over some rows, taken about the regression's mean. Only gram's lower triangle is set."""
+
+    weight: float
+    total: np.ndarray
+    gram: np.ndarray
+    gaps: float
+    log_determinant: float
+    sketch: np.ndarray
+    """A count sketch of the fills. It keeps their distances, for the stopping rule, in a fixed size."""
+
+    def __add__(self, other: "Share") -> "Share":
+        return Share(
+            *(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+    def scatter(self) -> np.ndarray:
+        return self.gram + np.tril(self.gram, -1).T
+
+    def moments(self, origin: np.ndarray) -> Moments:
+        return Moments.about(origin, self.weight, self.total, self.scatter())
+
+
+def partial_e_step(
+    regression: Regression, bootstrap: tuple[int, ...] | None, sketched: bool, batches: Iterable[Batch]
+) -> Share:
+    p = regression.mean.size
+    weight = gaps = log_determinant = 0.0
+    total, gram = np.zeros(p), np.zeros((p, p))
+    sketch = np.zeros(_SKETCH_SIZE if sketched else 0)
+    for z, rows in batches:
+        x, patterns = centre(z, regression.mean), Patterns.of(z)
+        weights = bootstrap_weights(bootstrap, rows)
+        out = Prediction(*np.empty((2, patterns.columns.size)))
+        log_determinant += regression.fill(x, patterns, weights, out, gram)
+        if sketched:
+            values = out.values + regression.mean[patterns.columns]
+            add_to_sketch(sketch, rows, patterns.starts, patterns.columns, values)
+        weight += weights.sum()
+        gaps += float(weights @ np.diff(patterns.starts))
+        total += weights @ x
+        if bootstrap is not None:
+            x *= np.sqrt(weights)[:, None]
+        dsyrk(1.0, x.T, 1.0, gram.T, overwrite_c=True)
+    return Share(weight, total, gram, gaps, log_determinant, sketch)

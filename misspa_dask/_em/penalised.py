@@ -1,0 +1,59 @@
+"""MissPALasso's M-step with T explicit.
+
+One solution is kept for each feature. Each pattern starts from it with its own missing predictors
+forced to zero, so nothing is stored by pattern, and patterns first seen at `transform` need nothing more.
+"""
+
+import numpy as np
+
+from misspa_dask._em.e_step import Prediction, Regression
+from misspa_dask._em.gaussian import JITTER
+from misspa_dask._em.implicit import FeatureGaps
+from misspa_dask._kernels.coordinate_descent import fill_from_candidates, fill_patterns, solve_features
+from misspa_dask._statistics.patterns import Patterns
+from misspa_dask._statistics.screening import screen_covariance
+
+_FEATURES_A_CANDIDATE = 5
+"""From here on it pays to gather each feature's part of T."""
+
+
+class Lasso(Regression):
+    def __init__(
+        self,
+        mean: np.ndarray,
+        covariance: np.ndarray,
+        penalty: float,
+        tol: float,
+        max_predictors: int | None,
+        start: np.ndarray | None = None,
+    ) -> None:
+        p = mean.size
+        self.mean, self.penalty, self.tol = mean, penalty, tol
+        self.covariance = covariance + JITTER * np.eye(p)
+        allowed = ~np.eye(p, dtype=bool)
+        self.candidates = None
+        if max_predictors is not None and max_predictors < p - 1:
+            self.candidates = np.sort(screen_covariance(covariance, max_predictors).features, axis=1)
+            allowed[:] = False
+            np.put_along_axis(allowed, self.candidates, True, axis=1)
+        self.reciprocals = allowed / self.covariance.diagonal()
+        self.betas = np.zeros((p, p)) if start is None else start * allowed
+        self.slopes, self.gains = solve_features(self.covariance, self.betas, self.reciprocals, penalty, tol)
+
+    def fill(
+        self, x: np.ndarray, patterns: Patterns, weights: np.ndarray, out: Prediction, residual: np.ndarray
+    ) -> float:
+        solution = self.covariance, self.betas, self.slopes, self.reciprocals, self.gains
+        fill_patterns(x, *solution, self.penalty, self.tol, *patterns, weights, *out, residual)
+        return 0.0
+
+    def predict(self, z: np.ndarray) -> Prediction:
+        if self.candidates is None or self.mean.size < _FEATURES_A_CANDIDATE * self.candidates.shape[1]:
+            return super().predict(z)
+        gaps = FeatureGaps.of(z)
+        values, variances = np.empty((2, gaps.samples.size))
+        fill_from_candidates(
+            self.mean, self.covariance, self.candidates, self.betas, self.slopes, self.gains, z, gaps.starts,
+            gaps.samples, self.penalty, self.tol, values, variances,
+        )  # fmt: skip
+        return gaps.by_row(values, variances)

@@ -1,0 +1,148 @@
+"""Cycles of M-steps and partial E-steps, one wave of rows at a time, with T explicit."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, field
+from functools import partial, reduce
+from operator import add
+
+import numpy as np
+
+from misspa_dask._em.e_step import Regression, partial_e_step
+from misspa_dask._em.gaussian import Gaussian
+from misspa_dask._em.rows import Resident, Rows, wave_spans
+from misspa_dask._records import record
+from misspa_dask._statistics.moments import Moments
+
+WAVES = 4
+_ROWS_A_FEATURE = 8
+_WARM_UP_ROWS = 2**14
+
+
+@record("history")
+@dataclass(frozen=True)
+class History:
+    """What the stopping rule saw after each cycle."""
+
+    changes: list[float] = field(default_factory=list)
+    log_likelihood: list[float] = field(default_factory=list)
+    converged: bool = True
+
+
+@dataclass(frozen=True)
+class Schedule:
+    max_iter: int
+    tol: float
+    waves: int | None = None
+    centred: bool = False
+    bootstrap: tuple[int, ...] | None = None
+    """The seed of the rows' bootstrap weights, if they have any."""
+
+    def count(self, n: int, p: int) -> int:
+        """Several waves pay only where a wave's rows outweigh its M-step, which costs p cubed."""
+        if self.waves is not None:
+            return min(self.waves, n)
+        return WAVES if n >= WAVES * max(_ROWS_A_FEATURE * p, 256) else 1
+
+
+def independent(n: int, p: int) -> Moments:
+    """The start from which the first E-step fills each gap with its feature's mean and variance."""
+    return Moments.of(np.zeros(p), np.eye(p), n)
+
+
+def _warmed_up(rows: Rows, fit: Callable[[Resident], tuple[Moments, History]]) -> Moments:
+    """With many rows, cycles over a few of them give a start that saves whole passes."""
+    n, p = rows.shape
+    size = max(_WARM_UP_ROWS, 2 * p)
+    if n < 4 * size:
+        return independent(n, p)
+    moments = rows.on_sample("warm-up", fit, size)[0]
+    # A sample can miss a rare direction, which EM would be slow to recover from a variance of zero.
+    return moments * (n / moments.weight) + independent(n, p) * (p / size / 100)
+
+
+def largest_change(before: Moments, after: Moments, centred: bool) -> float:
+    pairs = zip(before.parameters(centred), after.parameters(centred), strict=True)
+    return max(float(np.abs(new - old).max()) for old, new in pairs)
+
+
+def relative_change(before: np.ndarray, after: np.ndarray, observed_square: float) -> float:
+    """The paper's stopping rule: squared change in the fills over the filled matrix's squared norm."""
+    return float(np.sum((after - before) ** 2) / max(observed_square + np.sum(after**2), 1e-300))
+
+
+def misspa(
+    rows: Rows, ridge: float, schedule: Schedule, start: Moments | None = None
+) -> tuple[Moments, History]:
+    """Algorithm 1 with M-Step2. Each wave's share of T replaces its last one; one wave is standard EM."""
+    n, p = rows.shape
+    waves = schedule.count(n, p)
+    if start is None:
+        rough = Schedule(10, 1e-3, None, schedule.centred)
+        start = _warmed_up(rows, partial(misspa, ridge=ridge, schedule=rough))
+    # Once the first waves hold enough rows to stand alone, the start would only hold them back.
+    shares = [start * (min(n / waves, 2 * p) / start.weight)] * waves
+    total = start
+    changes, likelihoods = [], []
+    for cycle in range(1, schedule.max_iter + 1):
+        before, likelihood = total, 0.0
+        for wave in range(waves):
+            gaussian = Gaussian(*total.parameters(schedule.centred), ridge)
+            work = partial(partial_e_step, gaussian, schedule.bootstrap, False)
+            spans = wave_spans(n, p, wave, waves)
+            share = rows.reduce(f"cycle-{cycle}/wave-{wave}", work, spans, f"cycle {cycle}")
+            likelihood += gaussian.log_likelihood(share)
+            shares[wave] = share.moments(gaussian.mean)
+            total = reduce(add, shares)
+        changes.append(largest_change(before, total, schedule.centred))
+        likelihoods.append(likelihood)
+        if changes[-1] <= schedule.tol:
+            break
+    return total, History(changes, likelihoods, changes[-1] <= schedule.tol)
+
+
+def misspa_lasso(
+    rows: Rows,
+    m_step: Callable[[np.ndarray, np.ndarray], Regression],
+    schedule: Schedule,
+    start: Moments | None = None,
+) -> tuple[Moments, History]:
+    """Algorithm 2, decaying T once a wave. Complete rows take part in their waves, so none is forgotten.
+
+    The T returned is the last cycle's plain sum, in which no row counts for more than another.
+    """
+    n, p = rows.shape
+    waves = schedule.count(n, p)
+    if start is None:
+        # A copy, since an M-step may keep a warm start, and the warm-up may run in another process.
+        rough = Schedule(5, schedule.tol, None, schedule.centred)
+        start = _warmed_up(rows, partial(misspa_lasso, m_step=copy(m_step), schedule=rough))
+    total = start * (n / start.weight)
+    fills: np.ndarray | None = None
+    changes = []
+    for cycle in range(1, schedule.max_iter + 1):
+        whole: Moments | None = None
+        sketches = []
+        for wave in range(waves):
+            regression = m_step(*total.parameters(schedule.centred))
+            work = partial(partial_e_step, regression, schedule.bootstrap, True)
+            spans = wave_spans(n, p, wave, waves)
+            share = rows.reduce(f"cycle-{cycle}/wave-{wave}", work, spans, f"cycle {cycle}")
+            moments = share.moments(regression.mean)
+            whole = moments if whole is None else whole + moments
+            sketches.append(share.sketch)
+            # Decay would keep a third of the start, so the first cycle drops it as in `misspa`.
+            if cycle == 1:
+                total = whole + start * (min(n / waves, 2 * p) * (waves - 1 - wave) / start.weight)
+            else:
+                total = total.decayed(moments, n)
+        assert whole is not None
+        sketch = np.sum(sketches, axis=0)
+        previous = np.zeros_like(sketch) if fills is None else fills
+        change = relative_change(previous, sketch, max(float(np.trace(whole.gram) - sketch @ sketch), 0.0))
+        changes.append(change)
+        fills = sketch
+        if converged := cycle > 1 and change <= schedule.tol:
+            break
+    assert whole is not None
+    return whole, History(changes, [], converged)

@@ -1,0 +1,162 @@
+"""MissPALasso: MissPA with sparse regressions, for any number of features."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from misspa_dask._data.containers import open_container
+from misspa_dask._errors import MisspaError
+from misspa_dask._estimators import findings, options, parameters
+from misspa_dask._estimators.base import BaseImputer
+from misspa_dask._estimators.numeric import report
+from misspa_dask._execution import outputs
+from misspa_dask._execution.job import Job
+from misspa_dask._models.method import Method
+
+
+def _penalties(given: Any) -> list[float]:
+    listed = [given] if np.ndim(given) == 0 else list(given)
+    if not listed:
+        raise MisspaError("The list of penalties is empty. Give at least one.")
+    return [options.number("penalty", penalty, 0) for penalty in listed]
+
+
+class MissPALasso(BaseImputer):
+    """Algorithm 2 of Städler, Stekhoven and Bühlmann.
+
+    On standardised features, with S = T / n, each gap's regression minimises
+    -S[j, o] b + b' S[o, o] b / 2 + penalty * |b|₁. So `penalty` is scikit-learn's `alpha`, the
+    paper's λ / n, and from 1 upwards every coefficient is zero.
+
+    Parameters
+    ----------
+    penalty : float or list of floats, optional
+        A list, or by default a grid, is searched on held-out cells, each fit starting from the last.
+    max_predictors : int, "auto" or None
+        Each feature is regressed on this many of the features most correlated with it. None is the
+        paper's dense algorithm, which needs p x p matrices. "auto" is None up to 500 features; beyond
+        that it is 100 on wide data and 500 on tall data.
+    schedule, n_waves, assume_centered
+        As for `MissPA`. T is decayed once for each wave or pattern.
+    max_iter, tol : int, float
+        Stop when the squared change of the standardised, filled matrix in a cycle is at most `tol`
+        times its squared norm.
+
+    The other parameters are those of `AutoImputer`.
+
+    Attributes
+    ----------
+    penalty_ : float
+    coef_ : (p, p) sparse array
+        Row j is feature j's regression on all the others. A pattern's regression starts from it.
+    intercept_, mean_ : (p,) arrays
+    gram_ : (p, p) array
+        The completed T, the expectation of X'X. On wide data it is a lazy Dask array.
+    n_iter_ : int
+    """
+
+    penalty: Any
+    max_predictors: int | str | None
+    schedule: str
+    n_waves: int | None
+    assume_centered: bool
+    max_iter: int
+    tol: float
+
+    def __init__(
+        self,
+        penalty: float | Sequence[float] | None = None,
+        *,
+        max_predictors: int | str | None = "auto",
+        schedule: str = "waves",
+        n_waves: int | None = None,
+        assume_centered: bool = False,
+        max_iter: int = 100,
+        tol: float = 1e-5,
+        random_state: Any = 0,
+        min_value: Any = None,
+        max_value: Any = None,
+        scale: str | None = None,
+        infinite: str = "error",
+        fill_empty: float | None = None,
+        max_feature_missing: float | None = None,
+        max_sample_missing: float | None = None,
+        missing_values: Any = np.nan,
+        add_indicator: bool = False,
+        sample_dim: Hashable | None = None,
+    ) -> None:
+        self._keep(locals())
+
+    def _method(self) -> Method:
+        cycles, most = options.cycles(self), self.max_predictors
+        if most is not None and not (isinstance(most, str) and most == "auto"):
+            most = options.whole("max_predictors, unless it is 'auto' or None,", most)
+            if cycles["literal"]:
+                raise MisspaError(
+                    "schedule='patterns' is the paper's dense algorithm. Leave max_predictors out."
+                )
+        penalties = () if self.penalty is None else tuple(sorted(set(_penalties(self.penalty)), reverse=True))
+        return Method("lasso", penalties=penalties, max_predictors=most, **cycles)
+
+    def path(self, X: Any, penalties: Sequence[float]) -> Iterator[Any]:
+        """Yield `X` filled at each penalty in turn. The estimator is not changed.
+
+        Each fit starts from the one before, so give the largest penalty first. The panels of lazy wide
+        data are not kept between penalties, and start afresh.
+        """
+        penalties = _penalties(penalties)
+        method = replace(self._method(), penalties=(penalties[0],))
+        container = open_container(X, self._reading())
+        matrix = self._only_matrix(container)
+        job = Job(matrix.values)
+        fit = self._prepare(job, method, matrix.samples, matrix.features, None, tuned=False)
+        for penalty in penalties:
+            fit = job.fit_panels(
+                replace(fit, choice=replace(fit.choice, settings={"lasso": {"penalty": penalty}}))
+            )
+            report(fit, findings.unconverged(fit))
+            yield container.restore([outputs.fill(fit, matrix.values)], "values")
+
+    def residual_covariance(self, missing: Sequence[int]) -> np.ndarray:
+        """The residual covariance of the pattern that lacks the features at these positions.
+
+        On wide data only its diagonal is kept.
+        """
+        p, places = self._fitted.survey.count.size, np.asarray(missing)
+        valid = places.ndim == 1 and places.dtype.kind in "iu" and ((places >= 0) & (places < p)).all()
+        if not valid or np.unique(places).size < places.size:
+            raise MisspaError(f"Give the missing features as distinct positions from 0 to {p - 1}.")
+        return parameters.residual_covariance(self._fitted, places)
+
+    @property
+    def penalty_(self) -> float:
+        return self._fitted.choice.settings["lasso"]["penalty"]
+
+    @property
+    def mean_(self) -> np.ndarray:
+        return parameters.mean(self._fitted)
+
+    @property
+    def coef_(self) -> csr_array:
+        return parameters.coefficients(self._fitted)
+
+    @property
+    def intercept_(self) -> np.ndarray:
+        mean = self.mean_
+        return mean - self.coef_ @ mean
+
+    @property
+    def gram_(self) -> Any:
+        fit = self._fitted
+        if fit.choice.wide:
+            return parameters.implicit_gram(fit)
+        if len(fit.parts) > 1:
+            raise AttributeError(
+                "This matrix was fitted in panels, between which T is not formed. Use max_predictors=None "
+                "and no panels, or multiply the result of transform by its transpose."
+            )
+        mean = self.mean_
+        return fit.survey.rows * (parameters.covariance(fit) + np.outer(mean, mean))

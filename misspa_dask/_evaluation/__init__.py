@@ -1,0 +1,1 @@
+"""Comparing methods, pooling draws, and simulated data."""

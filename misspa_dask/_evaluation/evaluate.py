@@ -1,0 +1,219 @@
+"""Comparing methods on observed cells that are hidden from them."""
+
+import time
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from misspa_dask._data.containers import open_container
+from misspa_dask._data.document import LabelledMatrix
+from misspa_dask._errors import MisspaError, MisspaWarning
+from misspa_dask._estimators import options
+from misspa_dask._estimators.auto import AutoImputer
+from misspa_dask._estimators.base import BaseImputer
+from misspa_dask._estimators.impute import METHODS, estimator_class
+from misspa_dask._estimators.labels import listed
+from misspa_dask._evaluation.blocks import loaded
+from misspa_dask._evaluation.comparators.tuned import COMPARATORS, Comparator, check_cells
+from misspa_dask._evaluation.hiding import Exam, Hiding, Score
+from misspa_dask._execution.progress import advance
+from misspa_dask._execution.runtime import Runtime
+
+NAMES = (*METHODS, "mean", *COMPARATORS)
+_OTHER_SPELLINGS = {"knnimpute": "knn", "misspalasso": "lasso", "autoimputer": "auto"}
+_FEWEST_CELLS = 10
+_COLUMNS = ["nrmse", "coverage", "seconds", "unfilled", "settings", "skipped"]
+
+
+@dataclass(frozen=True, repr=False)
+class Evaluation:
+    scores: pd.DataFrame
+    """A row for each method, best first: `nrmse`, the `coverage` of 90% intervals, `seconds`, the hidden
+    cells left `unfilled`, the `settings` it chose, and why it was `skipped`, if it was."""
+    by_feature: pd.DataFrame
+    """Each method's root mean squared error, in the feature's standard deviations; NaN if none is hidden."""
+    hidden: int
+    """The number of cells scored."""
+
+    def __repr__(self) -> str:
+        width = max(len("method"), *(len(str(name)) for name in self.scores.index))
+        lines = [f"{self.hidden:,} hidden cells", f"{'method':{width}}   NRMSE  90% cover  seconds  settings"]
+        for name, row in self.scores.iterrows():
+            if row.skipped:
+                lines.append(f"{name!s:{width}}  skipped: {row.skipped}")
+                continue
+            cover = "" if np.isnan(row.coverage) else f"{row.coverage:.1%}"
+            left = f" ({row.unfilled:,} cells left missing, scored as the mean)" * (row.unfilled > 0)
+            line = f"{name!s:{width}}  {row.nrmse:6.4f}  {cover:>9}  {row.seconds:7.2f}  {row.settings}{left}"
+            lines.append(line.rstrip())
+        return "\n".join(lines)
+
+
+def evaluate(
+    data: Any,
+    methods: str | Sequence[Any] | Mapping[str, Any] | None = None,
+    *,
+    hide: float = 0.1,
+    random_state: Any = 0,
+    scale: str | None = None,
+    infinite: str = "error",
+    missing_values: Any = np.nan,
+    sample_dim: Hashable | None = None,
+    variable: str | None = None,
+    layer: str | None = None,
+) -> Evaluation:
+    """Hide observed cells at random, fill them by each method, and compare the fills with the truth.
+
+    Every method tunes itself on the cells that remain. The NRMSE is the root of the mean squared
+    error over the variance of the hidden cells, with each feature standardised for the score alone.
+    Lazy data is never loaded whole, except by a comparator for which it is small enough.
+
+    Parameters
+    ----------
+    data
+        Whatever `impute` takes. It is not changed.
+    methods : name, list or dict, optional
+        Names from "auto", "misspa", "lasso", "mean", "knn", "softimpute" and "missglasso" (by default
+        all of them), or estimators: this package's, or others with scikit-learn's interface. A dict
+        gives each its label. One that cannot handle the data is skipped, with the reason.
+    hide : float
+        The share of the observed cells to hide.
+    random_state : int
+        Chooses the hidden cells, which are the same for any chunking.
+    scale : {"log", "logit"}, optional
+        Run and score every method on this scale. To learn whether a scale helps, leave this out
+        and compare two estimators that differ in theirs.
+    infinite, missing_values, sample_dim
+        As for the estimators.
+    variable, layer : str, optional
+        Which variable of a Dataset, or layer of an AnnData, to take.
+    """
+    chosen = labelled(methods)
+    if not 0 < options.number("hide", hide, 0, 1) < 1:
+        raise MisspaError(f"hide={hide!r} must lie between 0 and 1, such as 0.1 for a tenth of the cells.")
+    reader = AutoImputer(
+        random_state=random_state,
+        scale=scale,
+        infinite=infinite,
+        missing_values=missing_values,
+        sample_dim=sample_dim,
+    )
+    hiding = Hiding(float(hide), reader._method().seed, reader._controls())
+    container = open_container(data, reader._reading(variables=(variable,) if variable else (), layer=layer))
+    matrix, *others = container.matrices
+    if others:
+        raise MisspaError(f"Choose one of {listed(one.name for one in container.matrices)} with variable=.")
+    if not all(matrix.values.shape):
+        raise MisspaError(f"The data has the shape {matrix.values.shape}, so there is no cell to hide.")
+    for remark in container.remarks:
+        warnings.warn(remark, MisspaWarning, stacklevel=2)
+
+    Exam(np.full((2, 2), 0.5, matrix.values.dtype), hiding)  # Loads compiled code before the clock starts.
+    start = time.perf_counter()
+    exam = Exam(matrix.values, hiding)
+    surveying = time.perf_counter() - start
+    if exam.cells < _FEWEST_CELLS or not exam.spread > 1e-12:
+        raise MisspaError(
+            f"Only {exam.cells} hidden cells lie in features that vary, and a score needs {_FEWEST_CELLS} "
+            "that differ. Raise hide (--hide), or give more data."
+        )
+    kept = LabelledMatrix(matrix.name, hiding.kept(matrix.values), matrix.samples, matrix.features)
+    rows, by_feature = {}, {}
+    for done, (label, method) in enumerate(chosen.items()):
+        advance("methods", done, len(chosen))
+        try:
+            if isinstance(method, str) and method == "mean":
+                score, seconds, settings = exam.score_of_the_mean(), surveying, ""
+            else:
+                score, seconds, settings = _run(method, kept, exam, hiding.seed)
+        except MisspaError as reason:
+            rows[label] = np.nan, np.nan, np.nan, 0, "", str(reason)
+        else:
+            rows[label] = score.nrmse, score.coverage, seconds, score.unfilled, settings, ""
+            by_feature[label] = score.by_feature
+    advance("methods", len(chosen), len(chosen))
+    scores = pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS).rename_axis("method")
+    features = pd.Index(range(matrix.values.shape[1]) if matrix.features is None else matrix.features)
+    table = pd.DataFrame(by_feature, index=features).rename_axis(index=["feature"] * features.nlevels)
+    return Evaluation(scores.sort_values("nrmse", kind="stable"), table, exam.cells)
+
+
+def labelled(methods: Any) -> dict[Any, Any]:
+    """The checked methods, each a name or an estimator, by their labels."""
+    if isinstance(methods, Mapping):
+        pairs = list(methods.items())
+    else:
+        given = NAMES if methods is None else methods
+        given = [given] if isinstance(given, str) or not np.iterable(given) else given
+        pairs = [(one if isinstance(one, str) else type(one).__name__, one) for one in given]
+    chosen = {label: _checked(method) for label, method in pairs}
+    if not chosen:
+        raise MisspaError(f"No method was given. Choose from {listed(NAMES)}.")
+    if len(chosen) < len(pairs):
+        raise MisspaError("Two methods have the same name. Give each once, or a dict that labels them.")
+    return chosen
+
+
+def _checked(method: Any) -> Any:
+    if isinstance(method, str):
+        name = _OTHER_SPELLINGS.get(method.lower(), method.lower())
+        if name in NAMES:
+            return name
+    elif isinstance(method, BaseImputer):
+        if method.sample_dim is not None or not np.all(pd.isna(method.missing_values)):
+            raise MisspaError("Give sample_dim and missing_values to evaluate, and not to its estimators.")
+        return method
+    elif hasattr(method, "fit_transform") and not isinstance(method, type):
+        return method
+    raise MisspaError(f"There is no method {method!r}. Choose from {listed(NAMES)}, or give an estimator.")
+
+
+def _run(method: Any, kept: LabelledMatrix, exam: Exam, seed: int) -> tuple[Score, float, str]:
+    """The score, the time taken to tune, fit and fill, and the chosen settings."""
+    if isinstance(method, str):
+        method = COMPARATORS.get(method) or estimator_class(method)().set_params(random_state=seed)
+    if isinstance(method, BaseImputer):
+        return _run_own(clone(method), kept, exam)
+    (method.check_size if isinstance(method, Comparator) else check_cells)(*kept.values.shape)
+    values = loaded(kept.values)
+    start = time.perf_counter()
+    if isinstance(method, Comparator):
+        filled, settings = method.fill(values, seed)
+    else:
+        filled, settings = np.asarray(clone(method, safe=False).fit_transform(values.copy())), ""
+    seconds = time.perf_counter() - start
+    if filled.shape != values.shape:
+        raise MisspaError(
+            f"It turned the shape {values.shape} into {filled.shape}. scikit-learn's imputers keep it "
+            "with keep_empty_features=True."
+        )
+    return exam.score(filled), seconds, settings
+
+
+def _run_own(imputer: BaseImputer, kept: LabelledMatrix, exam: Exam) -> tuple[Score, float, str]:
+    start = time.perf_counter()
+    filled = imputer.fit(kept)._fill_matrix(kept.values, Runtime())
+    end = time.perf_counter()
+    score = exam.score(filled, imputer._standard_error_matrix(kept.values, Runtime()))
+    if not isinstance(filled, np.ndarray):  # A lazy result is worked out only as it is scored.
+        end = time.perf_counter()
+    choices = imputer.summary_["choices"]
+    if isinstance(imputer, AutoImputer):
+        parts = [
+            f"{model.replace('_', ' ')} {one['weight']:.2f}"
+            for model, one in choices.items()
+            if one["weight"]
+        ]
+    else:
+        parts = [
+            f"{name} {value:.3g}"
+            for one in choices.values()
+            for name, value in one.items()
+            if name != "weight"
+        ]
+    return score, end - start, ", ".join(parts)

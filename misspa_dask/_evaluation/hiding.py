@@ -1,0 +1,149 @@
+"""Hiding a seeded share of the observed cells, and scoring fills on them, block by block."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from scipy.special import ndtri
+
+from misspa_dask._evaluation.blocks import compute, in_blocks, region
+from misspa_dask._execution.source import Cells, Matrix, Source
+from misspa_dask._observation.features import Controls, Tile
+from misspa_dask._statistics.randomness import uniform
+from misspa_dask._statistics.survey import FeatureMoments
+
+# Apart from the streams with which the estimators hide cells for their own tuning.
+_STREAM = 601
+_REACH_OF_90_PERCENT = ndtri(0.95)
+
+
+@dataclass(frozen=True)
+class Hiding:
+    """Which cells are hidden depends on the seed and their places alone, not on the chunks."""
+
+    share: float
+    seed: int
+    controls: Controls
+
+    def split(self, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
+        """What the methods get and what is hidden from them, on the chosen scale, with NaN elsewhere."""
+        values = self.controls.on_scale(tile).astype(tile.values.dtype, copy=False)
+        hidden = uniform((self.seed, _STREAM), tile.rows, tile.columns) < self.share
+        return np.where(hidden, np.nan, values), np.where(hidden, values, np.nan)
+
+    def kept(self, values: Matrix) -> Matrix:
+        if isinstance(values, Source):
+            return _KeptSource(values, self)
+        blocks = da.map_blocks(_kept, in_blocks(values), self, meta=np.empty((0, 0), values.dtype))
+        return compute(values, blocks)[0] if isinstance(values, np.ndarray) else blocks
+
+
+def _kept(block: np.ndarray, hiding: Hiding, block_info: Any = None) -> np.ndarray:
+    return hiding.split(Tile(block, *region(block_info)))[0]
+
+
+class _KeptSource(Source):
+    def __init__(self, source: Source, hiding: Hiding) -> None:
+        self.source, self.hiding = source, hiding
+        self.shape, self.dtype, self.chunks = source.shape, source.dtype, source.chunks
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        places = np.arange(*rows.indices(self.shape[0])), np.arange(*columns.indices(self.shape[1]))
+        return self.hiding.split(Tile(self.source.read(rows, columns), *places))[0]
+
+
+@dataclass(frozen=True)
+class Score:
+    nrmse: float
+    by_feature: np.ndarray
+    unfilled: int = 0
+    coverage: float = np.nan
+
+
+class Exam:
+    """The hidden cells of one matrix. One pass finds the moments by which errors are normalised."""
+
+    def __init__(self, values: Matrix, hiding: Hiding) -> None:
+        self._values, self._hiding = values, hiding
+        blocks = in_blocks(values)
+        tallies = da.map_blocks(
+            _tallies,
+            blocks,
+            hiding,
+            new_axis=(2, 3),
+            chunks=(1, blocks.chunks[1], 2, 6),
+            meta=np.empty((0,) * 4),
+        )
+        (merged,) = compute(values, da.reduction(tallies, _merge, _merge, axis=0, keepdims=True, dtype=float))
+        kept, hidden = (FeatureMoments(table) for table in merged[0].transpose(1, 2, 0))
+        count, mean, square, _, low, high = (kept + hidden).table
+        self._scored = (kept.table[0] > 0) & (hidden.table[0] > 0) & (low < high)
+        self._variance = np.where(self._scored, square / np.maximum(count - 1, 1), np.nan)
+        self._mean = kept.table[1]
+        self._count, hidden_mean, hidden_square = hidden.table[:3] * self._scored
+        self.cells = int(self._count.sum())
+        self._mean_fill_squares = hidden_square + self._count * (hidden_mean - self._mean) ** 2
+        cells, offset = max(self.cells, 1), (hidden_mean - mean) / np.sqrt(self._variance)
+        second = np.nansum(hidden_square / self._variance + self._count * offset**2) / cells
+        self.spread = float(second - (np.nansum(self._count * offset) / cells) ** 2)
+        """The variance of the standardised hidden cells."""
+
+    def score_of_the_mean(self) -> Score:
+        return self._from_squares(self._mean_fill_squares)
+
+    def score(self, filled: Cells, standard_error: Cells | None = None) -> Score:
+        """A hidden cell that is left missing counts as filled with the mean, so all are judged alike."""
+        filled = in_blocks(filled)
+        errors = [] if standard_error is None else [in_blocks(standard_error, filled.chunks)]
+        means = da.from_array(np.where(self._scored, self._mean, np.nan), (filled.chunks[1],))
+        sums = da.map_blocks(
+            _sums,
+            in_blocks(self._values, filled.chunks),
+            self._hiding,
+            means,
+            filled,
+            *errors,
+            new_axis=2,
+            chunks=(1, filled.chunks[1], 3),
+            meta=np.empty((0,) * 3),
+        )
+        squares, unfilled, covered = compute(self._values, sums.sum(axis=0))[0].T
+        coverage = covered.sum() / max(self.cells - unfilled.sum(), 1) if errors else np.nan
+        return self._from_squares(squares, int(unfilled.sum()), float(coverage))
+
+    def _from_squares(self, squares: np.ndarray, *more: Any) -> Score:
+        scaled = squares / self._variance
+        overall = np.sqrt(scaled[self._scored].sum() / self.cells / self.spread)
+        return Score(float(overall), np.sqrt(scaled / np.maximum(self._count, 1)), *more)
+
+
+def _tallies(block: np.ndarray, hiding: Hiding, block_info: Any = None) -> np.ndarray:
+    """With shape (1, features, kept or hidden, statistics)."""
+    parts = hiding.split(Tile(block, *region(block_info)))
+    return np.stack([FeatureMoments.of(part)[0].table for part in parts]).transpose(2, 0, 1)[None]
+
+
+def _merge(tallies: np.ndarray, axis: Any, keepdims: bool, computing_meta: bool = False) -> np.ndarray:
+    if computing_meta:
+        return tallies
+    first, *others = (FeatureMoments(tables.T) for tables in tallies)
+    return sum(others, first).table.T[None]
+
+
+def _sums(
+    block: np.ndarray,
+    hiding: Hiding,
+    means: np.ndarray,
+    filled: np.ndarray,
+    standard_error: np.ndarray | None = None,
+    block_info: Any = None,
+) -> np.ndarray:
+    """For each feature: the squared error, the cells left missing, and those within their intervals."""
+    _, hidden = hiding.split(Tile(block, *region(block_info)))
+    cells = np.nonzero(~np.isnan(hidden) & ~np.isnan(means))
+    unfilled = np.isnan(filled[cells])
+    errors = np.where(unfilled, means[cells[1]], filled[cells]) - hidden[cells]
+    reach = np.nan if standard_error is None else _REACH_OF_90_PERCENT * standard_error[cells]
+    columns = errors**2, unfilled, np.abs(errors) <= reach
+    return np.stack([np.bincount(cells[1], column, means.size) for column in columns], axis=1)[None]

@@ -1,0 +1,48 @@
+"""What the engine asks of a checkpoint."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+
+
+class Checkpoint:
+    """The results of a job's finished steps. This one keeps none; a checkpoint overrides it.
+
+    Every step is deterministic, so a job resumes by running again from the top and taking each
+    finished step's result from here. Results are records (see `_records`), and never None. Step
+    names are paths such as `fit/panel-0/cycle-2/wave-1`; once a step is kept, those beneath its
+    name are no longer needed. Only the driver uses a journal.
+    """
+
+    def recall(self, step: str) -> Any | None:
+        return None
+
+    def keep(self, step: str, result: Any) -> None:
+        """Store a result, whole or not at all."""
+
+    def remember(self, step: str, work: Callable[[], Result]) -> Result:
+        result = self.recall(step)
+        if result is None:
+            result = work()
+            self.keep(step, result)
+        return result
+
+
+_for_draws: ContextVar[Checkpoint | None] = ContextVar("journal", default=None)
+
+
+@contextmanager
+def checkpointing_draws(journal: Checkpoint | None) -> Iterator[None]:
+    """Each draw is a fit of its own, made after `fit` has returned. Keep their steps too."""
+    token = _for_draws.set(journal)
+    try:
+        yield
+    finally:
+        _for_draws.reset(token)
+
+
+def checkpoint_for_draws() -> Checkpoint | None:
+    return _for_draws.get()

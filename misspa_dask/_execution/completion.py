@@ -1,0 +1,118 @@
+"""The last pass over one tile: its fills, their standard errors, or one draw of them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from misspa_dask._em.gaussian import Gaussian
+from misspa_dask._em.rows import batch_spans
+from misspa_dask._models.blend import Blend
+from misspa_dask._models.explicit import Dense, Sparse
+from misspa_dask._observation.features import Controls, Features, Tile
+from misspa_dask._statistics.randomness import normal
+from misspa_dask._tuning.calibration import Calibration
+
+
+class Completion(NamedTuple):
+    values: np.ndarray
+    gaps: np.ndarray
+    """The gaps' places in the flattened tile."""
+    errors: np.ndarray
+
+    def standard_errors(self) -> np.ndarray:
+        out = np.zeros(self.values.shape, self.values.dtype)
+        out.ravel()[self.gaps] = self.errors
+        return out
+
+
+@dataclass(frozen=True)
+class Completer:
+    """All that a panel's tiles need, besides its model."""
+
+    features: Features
+    controls: Controls
+    calibration: Calibration
+
+    def mask(self, tile: Tile, skipped: np.ndarray | None) -> np.ndarray:
+        mask = self.controls.gaps(tile.values) & self.features.fillable
+        return mask if skipped is None else mask & ~skipped[:, None]
+
+    def complete(
+        self, model: Blend, tile: Tile, skipped: np.ndarray | None, draw: tuple[int, ...] | None = None
+    ) -> Completion:
+        """`skipped` marks the rows to leave alone. `draw` seeds the residual noise, if there is to be any."""
+        out = np.array(tile.values, order="C")
+        noise = None if draw is None else _Noise(model, draw)
+        places, errors = [np.empty(0, np.int64)], [np.empty(0, out.dtype)]
+        for span in batch_spans(*out.shape):
+            part = Tile(out[span], tile.rows[span], tile.columns)
+            gaps = np.flatnonzero(self.controls.gaps(part.values))
+            values, spreads = self._gap_values(model, part, gaps, noise)
+            if skipped is not None:
+                left = skipped[span][gaps // out.shape[1]]
+                values[left] = spreads[left] = np.nan
+            part.values.ravel()[gaps] = self._within_bounds(values, gaps % out.shape[1], out.dtype)
+            places.append(gaps + span.start * out.shape[1])
+            errors.append(spreads.astype(out.dtype))
+        return Completion(out, np.concatenate(places), np.concatenate(errors))
+
+    def _gap_values(
+        self, model: Blend, tile: Tile, gaps: np.ndarray, noise: "_Noise | None"
+    ) -> tuple[np.ndarray, np.ndarray]:
+        features = self.features
+        z = features.standardised(tile, self.controls)
+        rows, columns = np.divmod(gaps, tile.columns.size)
+        values, errors = features.plain[columns], features.doubt[columns]
+        modelled = features.modelled[columns]
+        if noise is not None and not modelled.all():
+            values += np.nan_to_num(errors) * normal(noise.seed, tile.rows, tile.columns)[rows, columns]
+        if modelled.any():
+            fills, variances = model.predict(z)
+            if not np.isfinite(fills).all():
+                raise FloatingPointError("The model gave values that are not finite.")
+            if noise is not None:
+                fills = fills + self.calibration.draw_spread(variances) * noise(
+                    z, tile.rows, tile.columns[features.modelled]
+                )
+            own = columns[modelled]
+            fills = features.centre[own] + features.spread[own] * fills
+            spreads = features.spread[own] * self.calibration.standard_error(variances)
+            if noise is None and (empty := np.bincount(rows, minlength=len(z)) == tile.columns.size).any():
+                blind = empty[rows[modelled]]
+                fills[blind], spreads[blind] = features.plain[own[blind]], features.doubt[own[blind]]
+            values[modelled], errors[modelled] = fills, spreads
+        values, slope = self.controls.off_scale(values)
+        return np.where(np.isnan(values), features.constant[columns], values), errors * slope
+
+    def _within_bounds(self, values: np.ndarray, columns: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """Bounds are rounded inwards, so that they still hold in the tile's own type."""
+        limit = float(np.finfo(dtype).max)
+        ends = []
+        for bound, inward in (self.features.lower, np.inf), (self.features.upper, -np.inf):
+            exact = np.clip(bound, -limit, limit)
+            rounded = exact.astype(dtype)
+            outside = (rounded < exact) if inward > 0 else (rounded > exact)
+            ends.append(np.where(outside, np.nextafter(rounded, dtype.type(inward)), rounded)[columns])
+        return np.clip(values, *ends)
+
+
+class _Noise:
+    """Standard normal noise for the gaps, correlated within a row where the model has a covariance."""
+
+    def __init__(self, model: Blend, seed: tuple[int, ...]) -> None:
+        self.seed, self.gaussian = seed, None
+        first = next(iter(model.members.values()), None)
+        if isinstance(first, Dense | Sparse):
+            ridge = first.ridge if isinstance(first, Dense) else first.penalty
+            self.gaussian = Gaussian(np.zeros_like(first.mean), first.covariance, ridge)
+            self.factor = np.linalg.cholesky(self.gaussian.covariance)
+
+    def __call__(self, z: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        noise, gaps = normal(self.seed, rows, columns), np.isnan(z)
+        if self.gaussian is None:
+            return noise[gaps]
+        # What the observed part of a draw from the whole distribution leaves unexplained of the rest.
+        noise = noise @ self.factor.T
+        explained, variances = self.gaussian.predict(np.where(gaps, np.nan, noise))
+        return (noise[gaps] - explained) / np.sqrt(np.maximum(variances, 1e-300))

@@ -1,0 +1,1 @@
+"""The regressions that predict gaps, one a file, and their blend."""

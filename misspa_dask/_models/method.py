@@ -1,0 +1,64 @@
+"""What the user asked for, and what tuning chose."""
+
+from dataclasses import dataclass, field
+
+from misspa_dask._em.waves import Schedule
+from misspa_dask._records import record
+
+Settings = dict[str, float]
+
+WIDEST_EXPLICIT = 2048
+"""The most features for which T is held whole, unless the user asks for the dense algorithm."""
+_SMALL_FOR_LASSO = 500
+_PREDICTORS = 100
+
+
+@record("method")
+@dataclass(frozen=True)
+class Method:
+    kind: str
+    """`auto`, `misspa` or `lasso`."""
+    seed: int = 0
+    centred: bool = False
+    literal: bool = False
+    """Whether to take one pattern at a time, as the paper does."""
+    waves: int | None = None
+    max_iter: int = 100
+    tol: float = 1e-4
+    ridge: float = 0.0
+    leave_out: bool = False
+    """Whether the literal M-step leaves out the pattern's own share of T."""
+    penalties: tuple[float, ...] = ()
+    """Those to choose from, in descending order; none means the default grid."""
+    max_predictors: int | str | None = "auto"
+
+    @property
+    def needs_whole_t(self) -> bool:
+        return self.kind == "misspa" or self.literal or (self.kind == "lasso" and self.max_predictors is None)
+
+    def is_wide(self, n: int, p: int) -> bool:
+        """Whether T stays implicit in a matrix, or a user's panel, of this shape."""
+        if self.needs_whole_t or n >= p or n > WIDEST_EXPLICIT:
+            return False
+        return self.kind == "auto" or self.max_predictors != "auto" or p > _SMALL_FOR_LASSO
+
+    def predictors(self, wide: bool, p: int) -> int | None:
+        if isinstance(self.max_predictors, str):
+            return _PREDICTORS if wide else None if p <= _SMALL_FOR_LASSO else _SMALL_FOR_LASSO
+        return self.max_predictors
+
+    def schedule(self, bootstrap: tuple[int, ...] | None) -> Schedule:
+        return Schedule(self.max_iter, self.tol, self.waves, self.centred, bootstrap)
+
+
+@record("choice")
+@dataclass(frozen=True)
+class Choice:
+    wide: bool
+    settings: dict[str, Settings]
+    """For each model that is run, in the order in which they are."""
+    weights: dict[str, float]
+    guide: dict[str, float] = field(default_factory=dict)
+    """The blend of earlier models that fills the predictors of the later ones."""
+    twins: bool = False
+    """Whether a feature with a near copy is filled from that copy."""

@@ -1,0 +1,179 @@
+"""Ridge regressions in which a candidate's prior variance grows with its correlation."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cholesky
+from scipy.linalg.lapack import dtrtri
+from scipy.sparse import csr_array
+
+from misspa_dask._em.e_step import Prediction
+from misspa_dask._em.gaussian import JITTER
+from misspa_dask._em.implicit import FeatureGaps, filled_by_feature
+from misspa_dask._kernels.columns import pair_products
+from misspa_dask._kernels.ridge_systems import solve_by_candidates, solve_by_samples, solve_from_covariance
+from misspa_dask._kernels.selection import largest
+from misspa_dask._models.blend import Member
+from misspa_dask._models.method import Settings
+from misspa_dask._records import record
+from misspa_dask._statistics.screening import Candidates, unit_rows
+
+CANDIDATES = 200
+_FEATURES_AT_ONCE = 2048
+_NEGLIGIBLE = 0.01
+_MOST_SIGNAL = 10.0
+
+
+def odds(correlations: np.ndarray) -> np.ndarray:
+    explained = np.clip(correlations.astype(np.float64) ** 2, 1e-12, 1 - 1e-4)
+    return explained / (1 - explained)
+
+
+def priors(strength: np.ndarray, typical: float, chance: float, settings: Settings) -> np.ndarray:
+    """Prior variances (features, K), from the candidates' odds r^2 / (1 - r^2), strongest first.
+
+    A feature's priors add up to more where its best odds exceed the `typical` ones, and to next to
+    nothing where they are no more than `chance` would give. The negligible tail is set to zero.
+    """
+    best = strength[:, :1]
+    shares = (strength / best) ** settings["sharpness"]
+    shares /= shares.sum(axis=1, keepdims=True)
+    shares[np.cumsum(shares, axis=1) - shares > 1 - _NEGLIGIBLE] = 0
+    signal = np.minimum(best / typical, _MOST_SIGNAL) / (1 + (chance / best) ** 4)
+    return shares * signal * (1 - settings["shared"])
+
+
+def chance_odds(n: float, p: int) -> float:
+    """A little more than the largest of p null correlations gives, whose r^2 is near 2 log(p) / n."""
+    return float(2.5 * np.log(max(p, 2)) / n)
+
+
+@record("linear")
+@dataclass(frozen=True)
+class Linear(Member):
+    """Fixed coefficients for each feature, applied to a row that earlier members have filled."""
+
+    mean: np.ndarray
+    candidates: np.ndarray
+    coefficients: np.ndarray
+    variances: np.ndarray
+    needs_guess = True
+
+    @classmethod
+    def fit(
+        cls, mean: np.ndarray, covariance: np.ndarray, near: Candidates, n: float, settings: Settings
+    ) -> "Linear":
+        p = mean.size
+        if p == 1:
+            return cls(mean, near.features, np.zeros((1, 0)), covariance[0])
+        strength = odds(near.correlations)
+        prior = priors(strength, float(np.median(strength[:, 0])), chance_odds(n, p), settings)
+        shrinkage = settings["noise"] / n / (prior + settings["shared"] / p) + JITTER
+        coefficients = solve_from_covariance(covariance, near.features, shrinkage)
+        explained = np.sum(coefficients * np.take_along_axis(covariance, near.features, axis=1), axis=1)
+        return cls(mean, near.features, coefficients, np.maximum(covariance.diagonal() - explained, 0))
+
+    @cached_property
+    def _matrix(self) -> np.ndarray:
+        p, count = self.candidates.shape
+        parts = self.coefficients.ravel(), self.candidates.ravel(), np.arange(p + 1) * count
+        return csr_array(parts, shape=(p, p)).toarray()
+
+    def predict(self, z: np.ndarray, guess: np.ndarray) -> Prediction:
+        gaps = np.flatnonzero(np.isnan(z))
+        columns = gaps % z.shape[1]
+        x, doubt = z - self.mean, np.zeros(z.shape, np.float32)
+        x.ravel()[gaps], doubt.ravel()[gaps] = guess - self.mean[columns], self.variances[columns]
+        fits = (x @ self._matrix.T).ravel()[gaps]
+        # A gap among the predictors passes on part of its own uncertainty.
+        passed_on = (doubt @ np.square(self._matrix, dtype=np.float32).T).ravel()[gaps]
+        return Prediction(fits + self.mean[columns], passed_on + self.variances[columns])
+
+
+class Geometry:
+    """What the regressions on one filled matrix (p, n) have in common, whatever their settings."""
+
+    def __init__(self, reference: np.ndarray, candidates: np.ndarray) -> None:
+        self.reference, self.candidates, self.unit = reference, candidates, unit_rows(reference)
+        self.inner = (reference.T @ reference).astype(np.float64) / len(reference)
+        self.lengths = self.inner.diagonal()
+        self.spacing = max(float(np.median(self.lengths[:, None] + self.lengths - 2 * self.inner)), 1e-6)
+        self._last: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+
+    def ranked(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Their candidates and those candidates' odds, strongest first."""
+        if self._last is None or not np.array_equal(self._last[0], features):
+            near = self.candidates[features]
+            products = pair_products(self.unit, features, near)
+            order = largest(np.abs(products), near.shape[1])
+            near, products = (np.take_along_axis(part, order, axis=1) for part in (near, products))
+            self._last = features, near, odds(products)
+        return self._last[1:]
+
+    def likeness(self, query: np.ndarray) -> np.ndarray:
+        """The linear plus the Gaussian kernel, from the query's samples to the reference's."""
+        products, own = self.inner, self.lengths
+        if query is not self.reference:
+            products = (query.T @ self.reference).astype(np.float64) / len(query)
+            own = np.square(query, dtype=np.float64).mean(axis=0)
+        return products + np.exp(-np.maximum(own[:, None] + self.lengths - 2 * products, 0) / self.spacing)
+
+
+@record("sample-ridge")
+@dataclass(frozen=True)
+class SampleRidge(Member):
+    """The same regression on wide data, where it is solved from the training rows for each feature asked for.
+
+    In place of all the other features it has the sample kernel, half linear and half Gaussian.
+    """
+
+    reference: np.ndarray
+    """(p, n) float32: the filled training data."""
+    observed: np.ndarray
+    candidates: np.ndarray
+    row_weights: np.ndarray
+    typical: float
+    settings: Settings
+    needs_guess = True
+
+    def predict(self, z: np.ndarray, guess: np.ndarray) -> Prediction:
+        gaps, geometry = FeatureGaps.of(z), Geometry(self.reference, self.candidates)
+        return self.solve(filled_by_feature(z, guess), gaps, gaps.features, geometry)
+
+    def solve(
+        self, query: np.ndarray, gaps: FeatureGaps, features: np.ndarray, geometry: Geometry
+    ) -> Prediction:
+        """Predict the gaps of `features` from the filled query (p, rows); other gaps get zero."""
+        p, n = self.reference.shape
+        base = cross = 1 + self.settings["shared"] * geometry.likeness(self.reference)
+        if query is not self.reference:
+            cross = 1 + self.settings["shared"] * geometry.likeness(query)
+        base = base + np.diag(self.settings["noise"] / self.row_weights + 1e-6 * n)
+        by_samples = self.reference, base, cross
+        by_candidates, whitened = None, np.zeros(p, bool)
+        values, misfit = np.zeros((2, gaps.samples.size))
+        for start in range(0, features.size, _FEATURES_AT_ONCE):
+            some = features[start : start + _FEATURES_AT_ONCE]
+            chosen, strength = geometry.ranked(some)
+            prior = priors(strength, self.typical, chance_odds(n, p), self.settings) if p > 1 else strength
+            seen = self.observed[some].sum(axis=1)
+            few = np.count_nonzero(prior, axis=1) + n - seen < seen
+            if few.any():
+                if by_candidates is None:
+                    whitener = dtrtri(cholesky(base, check_finite=False))[0]
+                    single = np.ascontiguousarray(whitener, np.float32)
+                    by_candidates = np.empty_like(self.reference), single, cross @ whitener
+                # Tuning asks for few features, so only those in use are whitened.
+                used = np.union1d(some[few], chosen[few][prior[few] > 0])
+                used = used[~whitened[used]]
+                by_candidates[0][used], whitened[used] = self.reference[used] @ single, True
+            for solver, data, part in (
+                (solve_by_candidates, by_candidates, few),
+                (solve_by_samples, by_samples, ~few),
+            ):
+                if data is not None and part.any():
+                    problem = self.observed, some[part], chosen[part], prior[part]
+                    solver(*data, *problem, query, gaps.starts, gaps.samples, values, misfit)
+        # The misfit is the factor by which the feature outruns the model's own noise.
+        return gaps.by_row(values, misfit * (self.settings["noise"] + self.settings["shared"] / 2))

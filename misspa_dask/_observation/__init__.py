@@ -1,0 +1,1 @@
+"""What a cell says of the latent value that the models see, and the way back."""

@@ -1,1 +1,0 @@
-"""M-steps, partial E-steps, cycles and tuning. Nothing here knows Dask, labels or files."""

@@ -1,0 +1,1 @@
+"""Locations, locks, whole-or-absent writes, checkpoints and saved models."""

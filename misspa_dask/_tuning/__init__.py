@@ -1,0 +1,1 @@
+"""Held-out cells, the search for settings, the blend's weights, and calibration."""

@@ -1,0 +1,101 @@
+"""The fits that tuning asks for, each made once, and kept so that another task can go on from them."""
+
+import time
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from misspa_dask._em.e_step import Prediction
+from misspa_dask._models.method import Settings
+from misspa_dask._records import record
+from misspa_dask._tuning.holdout import Fold
+from misspa_dask._tuning.scoring import LEAST_GAIN, Scorer
+
+
+@record("trial")
+@dataclass(frozen=True)
+class Trial:
+    settings: Settings
+    loss: float
+    error: float
+    held: np.ndarray | None
+    """(2, cells): the hidden cells' values and variances, for as long as the search may want them."""
+
+    @property
+    def prediction(self) -> Prediction:
+        assert self.held is not None
+        return Prediction(*self.held)
+
+
+@record("tuning-progress")
+@dataclass(frozen=True)
+class Progress:
+    trials: dict[str, list[Trial]] = field(default_factory=dict)
+    adopted: list[str] = field(default_factory=list)
+    benches: list[dict[str, Any]] = field(default_factory=list)
+
+
+class Paused(Exception):
+    """The time is up. The search runs again from its start, and is given the finished trials."""
+
+
+class Trials:
+    def __init__(self, folds: list[Fold], done: Progress, deadline: float) -> None:
+        self.folds, self.scorer, self._deadline = folds, Scorer(folds), deadline
+        self._trials = {name: list(trials) for name, trials in done.trials.items()}
+        self._adopted, self._has_worked = list(done.adopted), False
+        for fold, state in zip(folds, done.benches, strict=False):
+            fold.bench.restore(state)
+        if self._trials:
+            first = next(iter(self._trials.values()))[0]
+            self.scorer.discount_outliers(self.scorer.scaled(first.prediction).values)
+
+    def progress(self) -> Progress:
+        return Progress(self._trials, self._adopted, [fold.bench.state() for fold in self.folds])
+
+    def errors(self) -> dict[str, list[dict[str, float]]]:
+        return {
+            name: [{**trial.settings, "error": trial.error} for trial in trials]
+            for name, trials in self._trials.items()
+        }
+
+    def _begin(self) -> None:
+        if self._has_worked and time.monotonic() >= self._deadline:
+            raise Paused
+        self._has_worked = True
+
+    def _held(self, predictions: list[Prediction]) -> np.ndarray:
+        pairs = zip(self.folds, predictions, strict=True)
+        return np.hstack([[vector[fold.held] for vector in prediction] for fold, prediction in pairs])
+
+    def run(self, name: str, settings: Settings) -> Trial:
+        for trial in self._trials.get(name, ()):
+            if trial.settings == settings:
+                return trial
+        self._begin()
+        held = self._held([fold.bench.trial(name, settings) for fold in self.folds])
+        values = self.scorer.scaled(Prediction(*held)).values
+        if not self._trials:
+            self.scorer.discount_outliers(values)
+        trials = self._trials.setdefault(name, [])
+        trials.append(Trial(settings, self.scorer.loss(values), self.scorer.error(values), held))
+        limit = min(trial.loss for trial in trials) / (1 - LEAST_GAIN)
+        trials[1:] = [replace(trial, held=None) if trial.loss > limit else trial for trial in trials[1:]]
+        return trials[-1]
+
+    def adopt(self, name: str, settings: Settings, guide: dict[str, float]) -> None:
+        if name not in self._adopted:
+            self._begin()
+            for fold in self.folds:
+                fold.bench.adopt(name, settings, guide)
+            self._adopted.append(name)
+
+    def with_twins(self, prediction: Prediction) -> Prediction:
+        """The hidden cells' prediction, with near copies filled from each other."""
+        borders, corrected = np.cumsum([fold.truth.size for fold in self.folds])[:-1], []
+        for fold, part in zip(self.folds, np.split(np.stack(prediction), borders, axis=1), strict=True):
+            gaps = np.zeros((2, fold.held.size))
+            gaps[:, fold.held] = part
+            corrected.append(fold.bench.twins().correct(fold.z, Prediction(*gaps)))
+        return Prediction(*self._held(corrected))
