@@ -113,6 +113,14 @@ class MatrixImputer(ABC):
         self._controls()
         return make_plan(shape, dtype, chunks, method, *cut(*shape, method, panels), resources or current())
 
+    def _plan_outputs(
+        self, rows: int, dtype: np.dtype, chunks: tuple[int, int] | None, resources: Resources
+    ) -> Plan:
+        """The plan for filling so many rows from this fit."""
+        fit = self._fitted
+        shape = rows, fit.survey.count.size
+        return make_plan(shape, dtype, chunks, fit.method, fit.panels, fit.choice.wide, resources, False)
+
     def _fill_matrix(self, values: Matrix, runtime: Runtime) -> Cells:
         return outputs.fill(self._fitted, values)
 

@@ -73,6 +73,11 @@ class Fit:
     def validation(self) -> Validation:
         return self.pilot.validation
 
+    @property
+    def is_deferred(self) -> bool:
+        """Whether each output would fit some of the models again."""
+        return any(isinstance(part, Recipe) for part in self.parts)
+
     def panel(self, index: int) -> Panel:
         columns = self.panels.columns[index]
         return Panel(columns, self.features[numbers(columns)], self.controls)

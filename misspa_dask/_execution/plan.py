@@ -52,6 +52,10 @@ class Plan:
     def blocks(self) -> list[range]:
         return pieces(range(self.shape[0]), self.block_rows)
 
+    @property
+    def block_shape(self) -> tuple[int, int]:
+        return self.block_rows, max(self.panels.widths)
+
     def in_tasks(self, blocks: list[range], reads_in_turn: bool) -> list[list[range]]:
         """A task that is handed all its tiles at once has room for only one."""
         if not reads_in_turn:
