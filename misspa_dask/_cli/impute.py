@@ -25,9 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from misspa_dask._cli.job import Job, as_data
+    from misspa_dask._cli.job import Job
     from misspa_dask._cli.planning import for_fitting
-    from misspa_dask._estimators.persistence import settings
+    from misspa_dask._estimators.settings import identifying_settings as settings
 
     estimator = method.estimator(args)
     report.check(args)
@@ -37,9 +37,7 @@ def run(args: argparse.Namespace) -> int:
         matrices = job.start({**how, **settings(estimator)}, planner, extras=_extras(args))
         if matrices is None:
             return 0
-        estimator.fit(
-            as_data(matrices), groups=args.groups, panels=args.panels, checkpoint=job.ledger.journal
-        )
+        estimator._learn(job.data(matrices), args.groups, args.panels, runtime=job.runtime, once=True)
         filler = _saved(estimator, job) if args.save_model else estimator
         results = job.results(filler, matrices)
         if args.report:
@@ -74,13 +72,14 @@ def _extras(args: argparse.Namespace) -> list[str]:
 
 def _saved(estimator: "BaseImputer", job: "Job") -> "BaseImputer":
     """Save the model, and return the estimator to fill with."""
-    from misspa_dask._estimators.persistence import load, save
+    from misspa_dask._estimators.persistence import load
+    from misspa_dask._estimators.saving import save
     from misspa_dask._execution.fit import Deferred
 
     path = job.args.save_model
     if not job.ledger.is_written(path):
         options = job.ledger.begin(path)
-        save(estimator, path, options.overwrite, job.storage, options.job)
+        save(estimator, path, options)
         job.ledger.end(path)
     # Saving has fitted the panels of a wide matrix, which filling would otherwise fit again.
     deferred = any(isinstance(part, Deferred) for leaf in estimator._leaves() for part in leaf._fit.parts)

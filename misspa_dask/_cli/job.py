@@ -17,6 +17,7 @@ from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.base import BaseImputer
 from misspa_dask._estimators.splitting import not_empty
 from misspa_dask._execution.checkpoint import checkpointing_draws
+from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.source import Source
 from misspa_dask._execution.tasks import without_distributed
 from misspa_dask._storage.fingerprint import fingerprint
@@ -55,6 +56,7 @@ class Job(ExitStack):
         args = self.args
         self.enter_context(without_distributed())
         how = asdict(replace(self._reading, scratch=None, storage_options={}))
+        how = dict(list(how.items())[:12])
         options = fingerprint(args.command, dict(settings), how, args.standard_error, args.mask, args.draws)
         self.ledger = ledger = Ledger(args, [args.input, *inputs], options, self.storage)
         ledger.check([args.output, *extras], replacing=args.resume or args.dry_run)
@@ -79,17 +81,25 @@ class Job(ExitStack):
             self.enter_context(cluster.connect(args, large=True, planned=workers))
         return list(map(self._ready, matrices, layouts))
 
-    def results(self, estimator: BaseImputer, matrices: list[LabelledMatrix], **options: Any) -> list[Filled]:
-        args, data = self.args, as_data(matrices)
-        fields = [
-            estimator.transform(data, **options),
-            estimator.standard_error(data, **options) if args.standard_error else None,
-            estimator.filled_mask(data, **options) if args.mask else None,
-            estimator.draw(data, args.draws, **options) if args.draws else None,
-        ]
-        if len(matrices) == 1:
-            return [Filled(*fields)]
-        return [Filled(*(field and field[index] for field in fields)) for index in range(len(matrices))]
+    @property
+    def runtime(self) -> Runtime:
+        return Runtime(self.ledger.journal)
+
+    def data(self, matrices: list[LabelledMatrix]) -> Any:
+        return self._document.with_matrices(matrices)
+
+    def results(
+        self, estimator: BaseImputer, matrices: list[LabelledMatrix], groups: Any = None
+    ) -> list[Filled]:
+        args, data = self.args, estimator._open(self.data(matrices), groups)
+        wanted = {
+            "values": True,
+            "standard_error": args.standard_error,
+            "mask": args.mask,
+            "draws": args.draws,
+        }
+        cells = {f: estimator._cells(data, f, groups, self.runtime, args.draws) for f in wanted if wanted[f]}
+        return [Filled(**{f: cells[f][index] for f in cells}) for index in range(len(matrices))]
 
     def write(self, results: Sequence[Filled], estimator: BaseImputer) -> None:
         summary = estimator.summary_
@@ -132,8 +142,3 @@ class Job(ExitStack):
         say(copy.describe())
         folder = self.ledger.folder / f"regrouped-{fingerprint(self.ledger.name, matrix.name)[:16]}"
         return replace(matrix, values=copy.copy_to(folder))
-
-
-def as_data(matrices: list[LabelledMatrix]) -> Any:
-    """What an estimator takes: several matrices are a dataset's variables, each with a fit of its own."""
-    return matrices if len(matrices) > 1 else matrices[0]

@@ -10,6 +10,7 @@ from misspa_dask._cli.progress import say
 from misspa_dask._data.document import WriteOptions
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.checkpoint import Checkpoint
+from misspa_dask._execution.progress import advance
 from misspa_dask._storage.checkpoint import StoredCheckpoint
 from misspa_dask._storage.fingerprint import fingerprint, fingerprint_files
 from misspa_dask._storage.location import Location
@@ -58,6 +59,7 @@ class Ledger:
                 long.write(b"")
 
         with claim(self.target, keep=True) as held:
+            self._claim = held
             checkpoint = StoredCheckpoint(self.folder / "checkpoint", self._identity, self.folder)
             resuming = args.resume and checkpoint.exists()
             if resuming:
@@ -97,7 +99,14 @@ class Ledger:
         overwrite = self._args.overwrite or any(self._is("begun", target) for target in targets)
         for target in targets:
             self.journal.keep(self._step("begun", target), True)
-        return WriteOptions(overwrite, self._args.resume, self.name, storage_options=self._storage)
+        return WriteOptions(
+            overwrite,
+            self._args.resume,
+            self.name,
+            storage_options=self._storage,
+            claim=self._claim,
+            progress=advance,
+        )
 
     def end(self, target: str) -> None:
         self.journal.keep(self._step("written", target), True)

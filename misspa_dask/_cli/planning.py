@@ -48,8 +48,7 @@ def for_fitting(estimator: BaseImputer, groups: str | None = None, panels: str |
 
 def for_applying(estimator: BaseImputer) -> Planner:
     def plan(matrix: LabelledMatrix, chunks: Chunks, resources: Resources) -> Plan:
-        by_variable = estimator._schema.split == "variable"
-        member = estimator._member("variable", matrix.name) if by_variable else estimator
+        member = estimator._of_variable(matrix.name)
         fit, values = next(member._leaves())._fit, matrix.values
         shape = values.shape[0], fit.survey.count.size
         return make_plan(

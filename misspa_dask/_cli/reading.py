@@ -6,6 +6,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from misspa_dask._errors import MisspaError
+from misspa_dask._execution.progress import advance
 
 if TYPE_CHECKING:
     from misspa_dask._data.document import ReadOptions
@@ -90,6 +91,7 @@ def options(args: argparse.Namespace) -> "ReadOptions":
         decimal=args.decimal,
         encoding=args.encoding,
         scratch=_scratch(args),
+        progress=advance,
         storage_options=dict(map(_storage_option, args.storage_option)),
     )
 

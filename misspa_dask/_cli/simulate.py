@@ -25,9 +25,9 @@ def run(args: argparse.Namespace) -> int:
         raise MisspaError("--missing must be at least 0 and below 1, and --seed at least 0.")
     if args.truth == args.output:
         raise MisspaError("--truth names the output itself. Give it another path.")
+    from misspa_dask._data.bare import BareMatrix
     from misspa_dask._data.document import Filled, WriteOptions
     from misspa_dask._data.formats import write_document
-    from misspa_dask._data.generated import Generated
     from misspa_dask._evaluation.simulated import simulated
     from misspa_dask._storage.output import check_target
 
@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
         for target, share in shares.items():
             values = simulated(args.model, args.samples, args.features, share, args.seed, args.dtype)
             write_document(
-                Generated(values), target, [Filled(values)], WriteOptions(overwrite=args.overwrite)
+                BareMatrix(values), target, [Filled(values)], WriteOptions(overwrite=args.overwrite)
             )
             progress.say(f"Wrote {args.samples:,} x {args.features:,} of model {args.model} to {target}.")
     return 0

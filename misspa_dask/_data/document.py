@@ -1,20 +1,28 @@
-"""What the command reads and writes, whatever the format."""
+"""The one interface between the user's data, in memory or on disk, and the estimators."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+import copy
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
+from misspa_dask._data.gaps import parse_markers
+from misspa_dask._errors import MisspaError
+from misspa_dask._execution.progress import Listener, silent
 from misspa_dask._execution.source import Cells, Matrix
+from misspa_dask._observation.limits import Limits
+from misspa_dask._storage.output import WriteOptions
+
+__all__ = ["Document", "Filled", "LabelledMatrix", "ReadOptions", "WriteOptions"]
 
 
 @dataclass(frozen=True)
 class ReadOptions:
     variables: tuple[str, ...] = ()
     """Which variables, layers or sheets to take; none means the format's natural choice."""
-    sample_dim: str | None = None
+    sample_dim: Any = None
+    """The name or the number of the samples' dimension."""
     samples_in: str | None = None
     """`rows` or `columns`; None leaves it to the format, and means rows for a plain table."""
     missing_values: tuple[str, ...] = ()
@@ -29,18 +37,26 @@ class ReadOptions:
     scratch: str | None = None
     """The folder for the working copy of a large table; None means the temporary folder."""
     storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    layer: str | None = None
+    """The layer of an AnnData to take."""
 
+    # The rest is not for the user to set.
+    annotations: Sequence[str] = ()
+    """A table's columns that are no features, whatever their type."""
+    fitted_dim: str | None = None
+    """The samples' dimension at the fit, which stands in for the default where the input has it."""
+    fitted_features: Sequence[str] = ()
+    """The features of the fit. A table's column with no value at all does not show its type."""
+    progress: Listener = field(default=silent, repr=False)
 
-@dataclass(frozen=True)
-class WriteOptions:
-    overwrite: bool = False
-    resume: bool = False
-    """Go on with the unfinished output of the same job, where there is one."""
-    job: str = ""
-    """Identifies the input and options, so that only the same job's blocks are reused."""
-    provenance: Mapping[str, Any] = field(default_factory=dict)
-    """Version, method, settings and held-out error, for formats that have attributes."""
-    storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    @property
+    def markers(self) -> tuple[float, ...]:
+        """`missing_values` for input that holds only numbers."""
+        return parse_markers(self.missing_values)
+
+    @property
+    def features(self) -> Sequence[str]:
+        return self.fitted_features
 
 
 @dataclass(frozen=True)
@@ -55,6 +71,40 @@ class LabelledMatrix:
     """Annotations with one value a feature, such as a chromosome."""
     attributes: Mapping[str, Any] = field(default_factory=dict)
     """What a format keeps beside the matrix, such as the layout of the table that it came from."""
+    limits: Limits | None = None
+    """The detection limits that the input states."""
+    levels: Mapping[int, Any] = field(default_factory=dict)
+    """The levels of each categorical feature, by its position. Its values number them from 0."""
+    genotypes: Any = None
+    """Where the values are genotypes: how the variants lie along the genome."""
+
+    def of_samples(self, rows: np.ndarray, values: Matrix) -> "LabelledMatrix":
+        """The matrix of some samples. `rows` ascend, and `values` are theirs."""
+        limits = self.limits
+        if limits is not None:
+            cells, kept = limits.cells, np.isin(limits.cells.rows, rows)
+            places = np.searchsorted(rows, cells.rows[kept])
+            cells = type(cells)(places, cells.columns[kept], cells.limits[kept], cells.above[kept])
+            limits = replace(limits, cells=cells)
+        # Without labels, messages name a sample by its place in the whole input.
+        samples = rows if self.samples is None else self.samples[rows]
+        return replace(self, values=values, samples=samples, sample_notes={}, limits=limits)
+
+    def in_order(self, order: np.ndarray, values: Matrix) -> "LabelledMatrix":
+        """The matrix whose feature j is the present feature `order[j]`. `values` are in that order."""
+        limits, place = self.limits, np.argsort(order)
+        if limits is not None:
+            lower, upper = (None if side is None else side[order] for side in (limits.lower, limits.upper))
+            cells = replace(limits.cells, columns=place[limits.cells.columns])
+            limits = replace(limits, lower=lower, upper=upper, cells=cells)
+        return replace(
+            self,
+            values=values,
+            features=None if self.features is None else self.features[order],
+            feature_notes={},
+            limits=limits,
+            levels={int(place[position]): levels for position, levels in self.levels.items()},
+        )
 
 
 @dataclass(frozen=True)
@@ -66,22 +116,62 @@ class Filled:
     mask: Cells | None = None
     draws: Cells | None = None
     """Draws by samples by features."""
+    probabilities: Cells | None = None
+    """Levels or genotypes by samples by features."""
 
 
-class Document(ABC):
-    """An opened input: the matrices to fill, and all else that must come back unchanged."""
+class Document:
+    """An opened input: the matrices to fill, and all else that must come back unchanged.
+
+    Data in memory comes back through `restore`, and a file or store through `write`.
+    """
 
     matrices: Sequence[LabelledMatrix]
-    remarks: Sequence[str]
-    """How the input was read, in sentences for the user."""
+    remarks: Sequence[str] = ()
+    """How the input was read, in sentences for the log."""
+    warnings: Sequence[str] = ()
+    """What may have been read wrongly, or is left out."""
+    variables: Sequence[str] = ()
+    """The variables that were taken from a dataset."""
+    sample_dim: str | None = None
+    """The name of the samples' dimension, if it has one."""
+    columns: Sequence[Hashable] | None = None
+    """All of a table's columns, where they are features or stand among them."""
+    passed_through: Sequence[str] = ()
+    """The columns that come back as they are."""
+    is_tabular = False
+    """Whether it has two axes with the samples in rows, as scikit-learn assumes."""
+    keeps_labels = True
+    """Whether results carry the features' labels. If not, they must come in the order of the fit."""
     format: str | None = None
     """The kind of file or store, which `open_document` records."""
     scratch: str | None = None
     """As in `ReadOptions`, for results on their way into a single file."""
 
-    @abstractmethod
+    def restore(self, cells: Sequence[Cells], field: str) -> Any:
+        """Give one field of `Filled`, with an entry for each matrix, the form of the input.
+
+        Input that has no form in memory gets the bare cells, in a list if it has several matrices.
+        """
+        return list(cells) if len(cells) > 1 else cells[0]
+
+    def append(self, filled: Any, indicator: Cells, names: Sequence[str]) -> Any:
+        """Add columns to what `restore` gave. Only called where `can_append` holds."""
+        raise NotImplementedError
+
+    @property
+    def can_append(self) -> bool:
+        return self.is_tabular and type(self).append is not Document.append
+
     def write(self, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
         """Write the document in its own format, with one result in place of each matrix."""
+        raise MisspaError("This input has no file format of its own. End the output's name with one.")
 
-    def close(self) -> None:  # noqa: B027
+    def close(self) -> None:
         """Release files and scratch stores."""
+
+    def with_matrices(self, matrices: Sequence[LabelledMatrix]) -> Self:
+        """A view of the same input, whose matrices are read another way. It needs no closing."""
+        view = copy.copy(self)
+        view.matrices = matrices
+        return view

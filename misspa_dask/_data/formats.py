@@ -7,16 +7,18 @@ import importlib.util
 import logging
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from misspa_dask._data.document import Document, Filled, ReadOptions, WriteOptions
-from misspa_dask._data.tables.layout import listed, refuse_options
+from misspa_dask._data.tables.layout import refuse_options
 from misspa_dask._data.tables.outputs import Bands, sibling_names, write_files
 from misspa_dask._data.tables.scratch import Scratch
 from misspa_dask._errors import MisspaError
 from misspa_dask._storage.location import Location, redact
 from misspa_dask._storage.output import is_zarr, work_folder
+from misspa_dask._wording import listed
 
 logger = logging.getLogger("misspa_dask")
 
@@ -56,6 +58,8 @@ def _extension(name: str) -> str:
 
 def open_document(path: str, options: ReadOptions) -> Document:
     """Open a file or store. A name that says nothing is a Zarr store if it is one, and otherwise text."""
+    if options.layer is not None:
+        options = replace(options, variables=(*options.variables, options.layer), layer=None)
     place, form = Location.of(path, options.storage_options), _named_format(path)
     with place.reporting("read"):
         is_folder = os.path.isdir(place.url) if place.is_local else form is None and is_zarr(place)

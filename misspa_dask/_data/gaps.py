@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from misspa_dask._errors import MisspaError
-from misspa_dask._execution.source import Cells, Source
+from misspa_dask._execution.source import Cells, Matrix, Source
 
 # Filling holds the dense input, the output and working copies at once.
 _DENSE_SHARE_OF_MEMORY = 0.25
@@ -65,6 +65,12 @@ class MarkedSource(Source):
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         return _block_as_gaps(self.source.read(rows, columns), self.markers, self.dtype)
+
+
+def marked(values: Matrix, markers: Sequence[float]) -> Matrix:
+    if isinstance(values, Source):
+        return MarkedSource(values, markers) if markers else values
+    return as_gaps(values, markers)
 
 
 def flatten(data: Cells, axis: int) -> Cells:

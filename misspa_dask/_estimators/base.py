@@ -3,6 +3,7 @@
 import os
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,17 +12,20 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from misspa_dask._data.containers import Container, Reading, appendable, open_container
-from misspa_dask._data.containers.arrays import BareContainer
-from misspa_dask._data.document import LabelledMatrix
+from misspa_dask._data.containers import open_container
+from misspa_dask._data.document import Document, LabelledMatrix, ReadOptions, WriteOptions
 from misspa_dask._data.gaps import parse_markers
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.groups import summarise
-from misspa_dask._estimators.labels import as_text, feature_order, listed
+from misspa_dask._estimators.labels import as_text, feature_order
+from misspa_dask._estimators.saving import save
 from misspa_dask._estimators.schema import Schema
-from misspa_dask._estimators.splitting import SplitImputer, Task, as_cells, not_empty
+from misspa_dask._estimators.settings import identifying_settings
+from misspa_dask._estimators.splitting import FitInput, SplitImputer, as_cells, not_empty
 from misspa_dask._execution.checkpoint import Checkpoint
+from misspa_dask._execution.runtime import Runtime
 from misspa_dask._warning import warn
+from misspa_dask._wording import listed
 
 Path = str | os.PathLike[str]
 
@@ -42,7 +46,7 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         panels: Any = None,
         variables: str | Sequence[str] | None = None,
         layer: str | None = None,
-        checkpoint: Path | Checkpoint | None = None,
+        checkpoint: Path | None = None,
         resume: bool = False,
     ) -> Self:
         """Learn from `X`, which is never changed.
@@ -71,7 +75,7 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
 
     def fit_transform(self, X: Any, y: Any = None, **fit_options: Any) -> Any:
         """Learn from `X` and fill its gaps. The options are those of `fit`."""
-        container = self._learn(X, **fit_options)
+        container = self._learn(X, **fit_options, once=True)
         return self._for_sklearn(container, fit_options.get("groups"))
 
     def transform(self, X: Any, *, groups: Any = None) -> Any:
@@ -104,10 +108,8 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         self, path: Path, *, overwrite: bool = False, storage_options: Mapping[str, Any] | None = None
     ) -> None:
         """Store the fitted model as versioned Zarr and JSON, for `misspa_dask.load` and `misspa apply`."""
-        from misspa_dask._estimators.persistence import save
-
         check_is_fitted(self)
-        save(self, path, overwrite, storage_options)
+        save(self, os.fspath(path), WriteOptions(overwrite, storage_options=storage_options or {}))
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The names of the columns that `transform` gives."""
@@ -163,16 +165,16 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         error = self.summary_[name]
         return np.nan if error is None else error
 
-    def _reading(self, groups: Any = None, **choices: Any) -> Reading:
+    def _reading(self, groups: Any = None, **choices: Any) -> ReadOptions:
         given = list(self.missing_values) if isinstance(self.missing_values, set) else self.missing_values
         markers = [marker for marker in np.ravel(np.array(given, dtype=object)) if not pd.isna(marker)]
         annotations = [*choices.pop("annotations", ()), *([groups] if isinstance(groups, str) else ())]
-        return Reading(self.sample_dim, parse_markers(markers), annotations=annotations, **choices)
+        spellings = tuple(map(repr, parse_markers(markers)))
+        return ReadOptions(
+            sample_dim=self.sample_dim, missing_values=spellings, annotations=annotations, **choices
+        )
 
-    def _as_matrix(self, X: Any) -> LabelledMatrix:
-        return self._only_matrix(open_container(X, self._reading()))
-
-    def _only_matrix(self, container: Container) -> LabelledMatrix:
+    def _only_matrix(self, container: Document) -> LabelledMatrix:
         matrices = container.matrices
         if len(matrices) > 1:
             raise MisspaError(f"Give one variable at a time, from {listed(m.name for m in matrices)}.")
@@ -185,25 +187,30 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         panels: Any = None,
         variables: str | Sequence[str] | None = None,
         layer: str | None = None,
-        checkpoint: Path | Checkpoint | None = None,
+        checkpoint: Path | None = None,
         resume: bool = False,
-    ) -> Container:
+        *,
+        runtime: Runtime | None = None,
+        once: bool = False,
+    ) -> Document:
+        """`once` says that the fit is used to fill `X` at once, so that large models need not be kept."""
         for name in ("_schema", "_fit", "estimators_"):
             self.__dict__.pop(name, None)
         names = (variables,) if isinstance(variables, str) else tuple(() if variables is None else variables)
         container = open_container(X, self._reading(groups, variables=names, layer=layer))
         if self.add_indicator:
-            appendable(container)
-        tasks = [Task(not_empty(matrix), groups, panels) for matrix in container.matrices]
-        for remark in container.remarks:
-            warn(remark)
-        with self._journal(checkpoint, resume, tasks) as journal:
-            if len(tasks) == 1:
-                schema = self._fit_task(tasks[0], journal)
+            _check_appendable(container)
+        inputs = [FitInput(not_empty(matrix), groups, panels) for matrix in container.matrices]
+        for text in container.warnings:
+            warn(text)
+        with self._checkpointed(runtime or Runtime(), checkpoint, resume, inputs) as runtime:
+            if len(inputs) == 1:
+                schema = self._fit_input(inputs[0], runtime, once)
             else:
-                self._fit_members("variable", [(task.matrix.name, task) for task in tasks], journal)
-                schema = Schema(sum(task.matrix.values.shape[1] for task in tasks), split="variable")
-        schema.variables, schema.layer = list(container.variables), layer
+                self._fit_each("variable", [(given.matrix.name, given) for given in inputs], runtime, once)
+                schema = Schema(sum(given.matrix.values.shape[1] for given in inputs), split="variable")
+        names_taken = [matrix.name for matrix in container.matrices] if len(inputs) > 1 else []
+        schema.variables, schema.layer = list(container.variables) or names_taken, layer
         schema.sample_dim = container.sample_dim
         schema.groups = groups if isinstance(groups, str) else None
         schema.passed_through = list(container.passed_through)
@@ -214,28 +221,30 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         return container
 
     @contextmanager
-    def _journal(
-        self, where: Path | Checkpoint | None, resume: bool, tasks: list[Task]
-    ) -> Iterator[Checkpoint]:
-        if where is None and resume:
+    def _checkpointed(
+        self, runtime: Runtime, folder: Path | None, resume: bool, inputs: list[FitInput]
+    ) -> Iterator[Runtime]:
+        if folder is None and resume:
             raise MisspaError("resume=True needs checkpoint=, the folder that the interrupted fit was given.")
-        if where is None or isinstance(where, Checkpoint):
-            yield where or Checkpoint()
+        if folder is None or isinstance(folder, Checkpoint):
+            yield runtime if folder is None else replace(runtime, checkpoint=folder)
             return
-        from misspa_dask._estimators.persistence import settings
         from misspa_dask._storage.checkpoint import checkpoint
         from misspa_dask._storage.fingerprint import fingerprint
 
-        inputs = [
+        data = [
             part
-            for task in tasks
-            for part in (task.matrix.values, as_text(task.groups), as_text(task.panels))
+            for given in inputs
+            for part in (given.matrix.values, as_text(given.groups), as_text(given.panels))
         ]
-        identity = fingerprint(type(self).__name__, settings(self), *inputs)
-        with checkpoint(os.fspath(where), identity, resume) as journal:
-            yield journal
+        identity = fingerprint(type(self).__name__, identifying_settings(self), *data)
+        with checkpoint(os.fspath(folder), identity, resume) as stored:
+            yield replace(runtime, checkpoint=stored)
 
-    def _open(self, X: Any, groups: Any) -> Container:
+    def _output(self, container: Document, field: str, groups: Any, n_draws: int = 0) -> Any:
+        return container.restore(self._cells(container, field, groups, Runtime(), n_draws), field)
+
+    def _open(self, X: Any, groups: Any) -> Document:
         check_is_fitted(self)
         schema = self._schema
         reading = self._reading(
@@ -243,15 +252,15 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
             variables=schema.variables,
             layer=schema.layer,
             fitted_dim=schema.sample_dim,
-            features=schema.features or (),
+            fitted_features=schema.features or (),
             annotations=schema.passed_through,
         )
         container = open_container(X, reading, remembered=True)
-        for remark in container.remarks:
-            warn(remark)
+        for text in container.warnings:
+            warn(text)
         return container
 
-    def _for_sklearn(self, container: Container, groups: Any) -> Any:
+    def _for_sklearn(self, container: Document, groups: Any) -> Any:
         """The filled input. `set_output` names its columns by position, so they must lie as at fit."""
         output = getattr(self, "_sklearn_output_config", {}).get(
             "transform", get_config()["transform_output"]
@@ -265,17 +274,26 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
             )
         return self._filled(container, groups, as_at_fit=True)
 
-    def _filled(self, container: Container, groups: Any, as_at_fit: bool = False) -> Any:
+    def _filled(self, container: Document, groups: Any, as_at_fit: bool = False) -> Any:
         filled = self._output(container, "values", groups)
         schema, matrix = self._schema, container.matrices[0]
         if as_at_fit and container.keeps_labels and schema.features and matrix.features is not None:
             given = matrix.features if container.columns is None else container.columns
             order = feature_order(schema.columns or schema.features, [str(label) for label in given])
             filled = filled if order is None else getattr(filled, "iloc", filled)[:, order]
-        if not self.add_indicator or isinstance(container, BareContainer):  # a document has its mask instead
+        if not self.add_indicator:
             return filled
+        _check_appendable(container)
         order = feature_order(schema.features, as_text(matrix.features), quiet=True)
         columns = schema.with_gaps if order is None else order[schema.with_gaps]
-        return appendable(container).append(
+        return container.append(
             filled, ~np.isfinite(as_cells(matrix.values)[:, columns]), schema.indicator_names()
+        )
+
+
+def _check_appendable(container: Document) -> None:
+    if not container.can_append:
+        raise MisspaError(
+            "add_indicator adds columns, which only a DataFrame or an array with its samples in rows can "
+            "take. Use filled_mask(X) instead."
         )

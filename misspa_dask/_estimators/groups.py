@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from misspa_dask._data.document import LabelledMatrix
-from misspa_dask._execution.checkpoint import Checkpoint
 from misspa_dask._execution.source import Cells, Matrix, Source
 
 _BYTES_A_READ = 2**24
@@ -18,12 +17,9 @@ _BYTES_A_READ = 2**24
 def split(matrix: LabelledMatrix, groups: np.ndarray) -> Iterator[tuple[Any, np.ndarray, LabelledMatrix]]:
     """Each group's label, rows and matrix, in the order of first appearance."""
     codes, labels = pd.factorize(groups)
-    members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    for label, rows in zip(labels, members, strict=True):
-        # Without labels, messages name a sample by its place in the whole input.
-        samples = rows if matrix.samples is None else matrix.samples[rows]
-        part = LabelledMatrix(matrix.name, _take(matrix.values, rows), samples, matrix.features)
-        yield _plain(label), rows, part
+    rows_by_group = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    for label, rows in zip(labels, rows_by_group, strict=True):
+        yield _plain(label), rows, matrix.of_samples(rows, _take(matrix.values, rows))
 
 
 def merge(results: Sequence[Cells], rows: Sequence[np.ndarray]) -> Cells:
@@ -60,19 +56,6 @@ def summarise(summaries: Mapping[Any, dict[str, Any]], kind: str) -> dict[str, A
         ],
         f"{kind}s": {str(label): part for label, part in summaries.items()},
     }
-
-
-class Subfolder(Checkpoint):
-    """One group's or variable's part of a journal."""
-
-    def __init__(self, journal: Checkpoint, name: str) -> None:
-        self._journal, self._name = journal, name
-
-    def recall(self, step: str) -> Any | None:
-        return self._journal.recall(f"{self._name}/{step}")
-
-    def keep(self, step: str, result: Any) -> None:
-        self._journal.keep(f"{self._name}/{step}", result)
 
 
 class RowSubset(Source):

@@ -2,15 +2,17 @@
 
 import inspect
 from collections.abc import Hashable
-from importlib import import_module
 from typing import Any
 
 from sklearn.base import clone
 
 from misspa_dask._errors import MisspaError
+from misspa_dask._estimators.auto import AutoImputer
 from misspa_dask._estimators.base import BaseImputer
+from misspa_dask._estimators.misspa import MissPA
+from misspa_dask._estimators.misspa_lasso import MissPALasso
 
-_CLASSES = {"auto": "AutoImputer", "misspa": "MissPA", "lasso": "MissPALasso"}
+_CLASSES: dict[str, type[BaseImputer]] = {"auto": AutoImputer, "misspa": MissPA, "lasso": MissPALasso}
 METHODS = tuple(_CLASSES)
 
 
@@ -56,7 +58,7 @@ def impute(
 
 def estimator_class(method: Any) -> type[BaseImputer]:
     """The estimator that a method's name, or its class's name, stands for."""
-    for name, title in _CLASSES.items():
-        if isinstance(method, str) and method.lower() in (name, title.lower()):
-            return getattr(import_module("misspa_dask"), title)
+    for name, cls in _CLASSES.items():
+        if isinstance(method, str) and method.lower() in (name, cls.__name__.lower()):
+            return cls
     raise MisspaError(f"There is no method {method!r}. Choose from {', '.join(map(repr, METHODS))}.")

@@ -1,19 +1,15 @@
 """Matching features, groups and panels by their labels."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from misspa_dask._data.tables import layout
 from misspa_dask._errors import MisspaError
 from misspa_dask._warning import warn
-
-
-def listed(labels: Iterable[Any]) -> str:
-    return layout.listed([str(label) for label in labels])
+from misspa_dask._wording import listed
 
 
 def as_text(labels: np.ndarray | None) -> list[str] | None:

@@ -6,8 +6,9 @@ import numpy as np
 
 from misspa_dask._data.document import LabelledMatrix
 from misspa_dask._errors import MisspaError
-from misspa_dask._estimators.labels import as_text, feature_order, listed
+from misspa_dask._estimators.labels import as_text, feature_order
 from misspa_dask._records import record
+from misspa_dask._wording import listed
 
 
 @record("schema")

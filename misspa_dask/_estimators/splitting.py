@@ -1,26 +1,25 @@
 """One estimator for each variable and each group of samples, behind a single one."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import clone
 
-from misspa_dask._data.containers import Container
-from misspa_dask._data.document import LabelledMatrix
+from misspa_dask._data.document import Document, LabelledMatrix
 from misspa_dask._errors import MisspaError
-from misspa_dask._estimators.groups import Subfolder, merge, split
-from misspa_dask._estimators.labels import annotation, as_text, listed
+from misspa_dask._estimators.groups import merge, split
+from misspa_dask._estimators.labels import annotation, as_text
 from misspa_dask._estimators.numeric import MatrixImputer
 from misspa_dask._estimators.schema import Schema
-from misspa_dask._execution.checkpoint import Checkpoint, checkpoint_for_draws
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.source import Cells, Matrix, Source
 from misspa_dask._warning import Relay
+from misspa_dask._wording import listed
 
 
-class Task:
+class FitInput:
     """A matrix to fit, with the labels that its `groups` and `panels` stand for."""
 
     def __init__(self, matrix: LabelledMatrix, groups: Any, panels: Any) -> None:
@@ -61,91 +60,110 @@ class SplitImputer(MatrixImputer):
         if not self._schema.split:
             yield self
             return
-        for member in self.estimators_.values():
-            yield from member._leaves()
+        for estimator in self.estimators_.values():
+            yield from estimator._leaves()
 
-    def _fit_task(self, task: Task, journal: Checkpoint) -> Schema:
-        matrix = task.matrix
+    def _fit_input(self, given: FitInput, runtime: Runtime, once: bool) -> Schema:
+        matrix = given.matrix
         labels = matrix.features
         named = labels is not None and all(isinstance(label, str) for label in labels)
         schema = Schema(matrix.values.shape[1], as_text(labels), named)
-        if task.groups is None:
-            self._fit_matrix(matrix, task.panels, Runtime(journal))
+        if given.groups is None:
+            self._fit_matrix(matrix, given.panels, runtime, once)
             survey = self._fit.survey
             schema.with_gaps = np.flatnonzero(survey.count < survey.rows)
             return schema
-        parts = ((label, Task(part, None, task.panels)) for label, _, part in split(matrix, task.groups))
-        self._fit_members("group", parts, journal)
-        members = [member._schema for member in self.estimators_.values()]
-        for member in members:
-            member.features = schema.features
-        schema.with_gaps = np.unique(np.concatenate([member.with_gaps for member in members]))
+        parts = (
+            (label, FitInput(part, None, given.panels)) for label, _, part in split(matrix, given.groups)
+        )
+        self._fit_each("group", parts, runtime, once)
+        of_groups = [estimator._schema for estimator in self.estimators_.values()]
+        for own in of_groups:
+            own.features = schema.features
+        schema.with_gaps = np.unique(np.concatenate([own.with_gaps for own in of_groups]))
         schema.split = "group"
         return schema
 
-    def _fit_members(self, kind: str, tasks: Any, journal: Checkpoint) -> None:
-        members, relay = {}, Relay()
-        for number, (label, task) in enumerate(tasks):
-            member = members[label] = clone(self)
+    def _fit_each(
+        self, kind: str, inputs: Iterable[tuple[Any, FitInput]], runtime: Runtime, once: bool
+    ) -> None:
+        """Give each group or variable an estimator of its own."""
+        estimators, relay = {}, Relay()
+        for number, (label, given) in enumerate(inputs):
+            estimator = estimators[label] = clone(self)
+            own = replace(runtime, checkpoint=runtime.checkpoint.within(f"{kind}-{number}"))
             with relay.about(f"{kind} {label!r}"):
-                member._schema = member._fit_task(task, Subfolder(journal, f"{kind}-{number}"))
-        self.estimators_ = members
+                estimator._schema = estimator._fit_input(given, own, once)
+        self.estimators_ = estimators
 
-    def _output(self, container: Container, field: str, groups: Any, n_draws: int = 0) -> Any:
+    def _cells(
+        self, document: Document, field: str, groups: Any, runtime: Runtime, n_draws: int = 0
+    ) -> list[Cells]:
+        """One field of `Filled` for each of the document's matrices."""
         groups = self._schema.groups if groups is None else groups
         streams = {id(leaf): number for number, leaf in enumerate(self._leaves())}
 
-        runtime = Runtime(checkpoint_for_draws() or Checkpoint())
-
-        def compute(leaf: SplitImputer, values: Matrix) -> Cells:
+        def compute(leaf: SplitImputer, matrix: LabelledMatrix) -> Cells:
             if field == "draws":
-                return leaf._draw_matrix(values, runtime, n_draws, stream=streams[id(leaf)])
-            if field == "standard_error":
-                return leaf._standard_error_matrix(values, runtime)
-            return (
-                leaf._mask_matrix(values, runtime) if field == "mask" else leaf._fill_matrix(values, runtime)
-            )
+                return leaf._draw_matrix(matrix.values, runtime, n_draws, stream=streams[id(leaf)])
+            methods = {
+                "values": leaf._fill_matrix,
+                "standard_error": leaf._standard_error_matrix,
+                "mask": leaf._mask_matrix,
+            }
+            return methods[field](matrix.values, runtime)
 
-        if len(container.matrices) > 1 and self._schema.split != "variable":
+        if len(document.matrices) > 1 and self._schema.split != "variable":
             raise MisspaError(
                 f"The model was fitted on one matrix, and the input has "
-                f"{listed(matrix.name for matrix in container.matrices)}. Choose one (--var)."
+                f"{listed(matrix.name for matrix in document.matrices)}. Choose one (--var)."
             )
         cells = []
-        for matrix in container.matrices:
-            estimator = self._member("variable", matrix.name) if self._schema.split == "variable" else self
+        for matrix in document.matrices:
+            estimator = self._of_variable(matrix.name)
             order = estimator._schema.order_of(not_empty(matrix), type(self).__name__)
             if order is not None:
-                matrix = replace(matrix, values=as_cells(matrix.values)[:, order])
-            result = estimator._by_group(matrix, groups, compute)
+                matrix = matrix.in_order(order, as_cells(matrix.values)[:, order])
+            result = estimator._for_each_group(matrix, groups, compute)
             cells.append(
-                result[..., np.argsort(order)] if order is not None and container.keeps_labels else result
+                result[..., np.argsort(order)] if order is not None and document.keeps_labels else result
             )
-        return container.restore(cells, field)
+        return cells
 
-    def _by_group(self, matrix: LabelledMatrix, groups: Any, compute: Any) -> Cells:
+    def _for_each_group(
+        self, matrix: LabelledMatrix, groups: Any, compute: Callable[[Self, LabelledMatrix], Cells]
+    ) -> Cells:
         if self._schema.split != "group":
             if groups is not None:
                 raise MisspaError("This estimator was fitted without groups. Pass them to fit as well.")
-            return compute(self, matrix.values)
+            return compute(self, matrix)
         if groups is None:
             raise MisspaError("This estimator was fitted within groups. Give each sample's, with groups=.")
         labels = annotation("groups", groups, matrix.sample_notes, matrix.samples, matrix.values.shape[0])
-        results, rows, relay = [], [], Relay()
-        for label, members, part in split(matrix, labels):
-            member = self._member("group", label)
+        results, rows_by_group, relay = [], [], Relay()
+        for label, rows, part in split(matrix, labels):
+            estimator = self._estimator_of("group", label)
             with relay.about(f"group {label!r}"):
-                results.append(compute(member, part.values))
-            rows.append(members)
-        return merge(results, rows)
+                results.append(compute(estimator, part))
+            rows_by_group.append(rows)
+        return merge(results, rows_by_group)
+
+    def _by_group(self, matrix: LabelledMatrix, groups: Any, compute: Any) -> Cells:
+        return self._for_each_group(matrix, groups, lambda leaf, part: compute(leaf, part.values))
 
     def _member(self, kind: str, label: Any) -> Self:
+        return self._estimator_of(kind, label)
+
+    def _of_variable(self, name: str) -> Self:
+        return self._estimator_of("variable", name) if self._schema.split == "variable" else self
+
+    def _estimator_of(self, kind: str, label: Any) -> Self:
         if label in self.estimators_:
             return self.estimators_[label]
         # Batch 1 of a DataFrame is batch "1" of a text file.
-        for known, member in self.estimators_.items():
+        for known, estimator in self.estimators_.items():
             if str(known) == str(label):
-                return member
+                return estimator
         raise MisspaError(
             f"The {kind} {label!r} was not seen at fit, which had {listed(self.estimators_)}. "
             f"Fit again with this {kind} included."

@@ -7,6 +7,11 @@ from contextvars import ContextVar
 Listener = Callable[[str, int, int], None]
 """Called on the driver with a phase's name, its finished steps and all its steps."""
 
+
+def silent(phase: str, done: int, total: int) -> None:
+    """The listener that shows nothing."""
+
+
 _listener: ContextVar[Listener | None] = ContextVar("progress", default=None)
 
 

@@ -11,7 +11,7 @@ import dask.threaded
 from dask.callbacks import Callback
 
 from misspa_dask._execution.bundling import bundled
-from misspa_dask._execution.progress import advance
+from misspa_dask._execution.progress import Listener, advance
 from misspa_dask._execution.resources import active_client, current, this_process
 
 if TYPE_CHECKING:
@@ -72,15 +72,20 @@ def finishing(client: "Client", futures: list["Future"]) -> Iterator[Any]:
 
 
 def run_tasks(
-    graph: Mapping[Any, Any], keys: Sequence[Any], phase: str, finished: int = 0, bundle: bool = False
+    graph: Mapping[Any, Any],
+    keys: Sequence[Any],
+    phase: str,
+    finished: int = 0,
+    bundle: bool = False,
+    progress: Listener = advance,
 ) -> None:
     """Run tasks for their effects. `finished` counts the steps of the phase that an earlier run did."""
     total = finished + len(keys)
-    advance(phase, finished, total)
+    progress(phase, finished, total)
     client = active_client()
     if client is None:
         threads = this_process().threads
-        compute_here(graph, list(keys), threads, set(keys), lambda n: advance(phase, finished + n, total))
+        compute_here(graph, list(keys), threads, set(keys), lambda n: progress(phase, finished + n, total))
         return
     counts = dict.fromkeys(keys, 1)
     if bundle:
@@ -89,4 +94,4 @@ def run_tasks(
     with submitted(client, graph, list(counts)) as futures:
         for key in finishing(client, futures):
             finished += counts[key]
-            advance(phase, finished, total)
+            progress(phase, finished, total)

@@ -8,13 +8,12 @@ import tempfile
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from misspa_dask._data.document import WriteOptions
 from misspa_dask._errors import MisspaError
+from misspa_dask._execution.progress import Listener, silent
 from misspa_dask._storage.location import Location, concurrently
 from misspa_dask._storage.lock import PREFIX, Lock
 
@@ -41,7 +40,19 @@ class Claim:
                 (self.folder / name).remove()
 
 
-_claims: ContextVar[tuple[Claim, ...]] = ContextVar("claims", default=())
+@dataclass(frozen=True)
+class WriteOptions:
+    overwrite: bool = False
+    resume: bool = False
+    """Go on with the unfinished output of the same job, where there is one."""
+    job: str = ""
+    """Identifies the input and options, so that only the same job's blocks are reused."""
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+    """Version, method, settings and held-out error, for formats that have attributes."""
+    storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    claim: Claim | None = None
+    """The job's claim on its main output, which it takes before it fits. Further outputs get their own."""
+    progress: Listener = field(default=silent, repr=False)
 
 
 def work_folder(target: Location) -> Location:
@@ -87,23 +98,17 @@ def check_target(
 
 @contextmanager
 def claim(target: Location, keep: bool = False) -> Iterator[Claim]:
-    """Lock a target. A command does so before it fits, and its writer then shares that claim."""
-    for held in _claims.get():
-        if held.target == target:
-            yield held
-            return
+    """Lock a target, and remove its work folder at the end. With `keep`, a failure leaves the folder."""
     folder = work_folder(target)
-    held = Claim(target, folder, Lock(folder, target), keep or any(outer.keep for outer in _claims.get()))
+    held = Claim(target, folder, Lock(folder, target), keep)
     with target.reporting("write"):
         held.lock.acquire()
-    token = _claims.set((*_claims.get(), held))
     try:
         if target.is_local and (folder / _REPLACED).exists() and not target.exists():
             os.rename((folder / _REPLACED).url, target.url)  # a run died between its two renames
         yield held
         held.keep = False
     finally:
-        _claims.reset(token)
         with suppress(Exception):  # failing to tidy up must not hide the result, or the first failure
             if not held.keep and held.lock.is_held():
                 held.clear()
@@ -164,7 +169,11 @@ def whole_store(target: str, options: WriteOptions) -> Iterator[Location]:
 @contextmanager
 def _claim_checked(target: str, options: WriteOptions) -> Iterator[Claim]:
     check_target(target, overwrite=options.overwrite, storage_options=options.storage_options)
-    with claim(Location.of(target, options.storage_options)) as held:
+    place, main = Location.of(target, options.storage_options), options.claim
+    if main is not None and main.target == place:
+        yield main
+        return
+    with claim(place, keep=main.keep if main else options.resume) as held:
         yield held
 
 

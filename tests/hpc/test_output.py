@@ -76,7 +76,9 @@ def test_a_stopped_write_opens_nowhere_and_goes_on_with_any_blocks(place, rows):
     target, first, second = place / "out.zarr", [], []
     with suppress(KeyboardInterrupt), claim(target) as held, dask.config.set(scheduler="synchronous"):
         held.keep = True
-        write_array(target.url, blocks(first, fail_after=4, rows=1000), options_for(place, job="a"))
+        write_array(
+            target.url, blocks(first, fail_after=4, rows=1000), options_for(place, job="a", claim=held)
+        )
     names = place.files()
     assert not any(name.endswith("zarr.json") for name in names)
     with pytest.raises(MisspaError, match="unfinished"):
@@ -94,7 +96,7 @@ def test_the_blocks_of_another_job_are_not_reused(tmp_path):
     target = Location.of(tmp_path / "out.zarr")
     with suppress(KeyboardInterrupt), claim(target) as held, dask.config.set(scheduler="synchronous"):
         held.keep = True
-        write_array(target.url, blocks([], fail_after=4) + 1, WriteOptions(job="a"))
+        write_array(target.url, blocks([], fail_after=4) + 1, WriteOptions(job="a", claim=held))
     write_array(target.url, blocks([]), WriteOptions(job="b", resume=True))
     np.testing.assert_array_equal(opened(target), VALUES)
 

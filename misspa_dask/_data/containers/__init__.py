@@ -2,55 +2,58 @@
 
 import os
 import sys
+from dataclasses import replace
 from typing import Any
 
-from misspa_dask._data.containers.arrays import ArrayContainer, BareContainer, SparseContainer
-from misspa_dask._data.containers.container import Container, Reading, appendable
-from misspa_dask._data.document import LabelledMatrix
+from misspa_dask._data.bare import BareMatrix
+from misspa_dask._data.containers.arrays import ArrayContainer, SparseContainer
+from misspa_dask._data.document import Document, LabelledMatrix, ReadOptions
+from misspa_dask._data.gaps import marked
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Source
 
-__all__ = ["Container", "Reading", "appendable", "open_container"]
 
-
-def open_container(data: Any, reading: Reading, remembered: bool = False) -> Container:
+def open_container(data: Any, options: ReadOptions, remembered: bool = False) -> Document:
     """`remembered` says that the layer and variables are those of a fit, and apply only where they can."""
-    first = data[0] if isinstance(data, list) and data else data
-    if isinstance(first, LabelledMatrix | Source):
-        return BareContainer(data, reading)
+    if isinstance(data, LabelledMatrix | Source):
+        data = BareMatrix(data)
+    if isinstance(data, Document):
+        return data.with_matrices(
+            [replace(matrix, values=marked(matrix.values, options.markers)) for matrix in data.matrices]
+        )
     if _is(data, "anndata", "AnnData"):
         from misspa_dask._data.containers.annotated import AnnDataContainer
 
-        if reading.variables and not remembered:
+        if options.variables and not remembered:
             raise MisspaError("An AnnData has layers, not variables. Choose one with layer=.")
-        return AnnDataContainer(data, reading)
-    if reading.layer is not None and not remembered:
-        raise MisspaError(f"layer={reading.layer!r} applies to AnnData, not to a {type(data).__name__}.")
+        return AnnDataContainer(data, options)
+    if options.layer is not None and not remembered:
+        raise MisspaError(f"layer={options.layer!r} applies to AnnData, not to a {type(data).__name__}.")
     if _is(data, "xarray", "Dataset"):
         from misspa_dask._data.containers.labelled import DatasetContainer
 
-        return DatasetContainer(data, reading)
-    if reading.variables and not remembered:
+        return DatasetContainer(data, options)
+    if options.variables and not remembered:
         raise MisspaError(
-            f"The variables {list(reading.variables)} belong to an xarray Dataset, "
+            f"The variables {list(options.variables)} belong to an xarray Dataset, "
             f"and this is a {type(data).__name__}."
         )
     if _is(data, "xarray", "DataArray"):
         from misspa_dask._data.containers.labelled import DataArrayContainer
 
-        return DataArrayContainer(data, reading)
+        return DataArrayContainer(data, options)
     if _is(data, "pandas", "DataFrame", "Series"):
         from misspa_dask._data.containers.frames import FrameContainer
 
-        return FrameContainer(data, reading)
+        return FrameContainer(data, options)
     if _is(data, "scipy.sparse", "sparray", "spmatrix"):
-        return SparseContainer(data, reading)
+        return SparseContainer(data, options)
     if _is(data, "zarr", "Array"):
         from misspa_dask._data.containers.stored import ZarrContainer
 
-        return ZarrContainer(data, reading)
+        return ZarrContainer(data, options)
     _refuse_lookalikes(data)
-    return ArrayContainer(data, reading)
+    return ArrayContainer(data, options)
 
 
 def _is(data: Any, module: str, *classes: str) -> bool:
@@ -62,8 +65,8 @@ def _is(data: Any, module: str, *classes: str) -> bool:
 def _refuse_lookalikes(data: Any) -> None:
     if isinstance(data, str | os.PathLike):
         raise MisspaError(
-            "Expected data, and got a path. Open it first, for example with pandas.read_csv, "
-            "xarray.open_zarr or zarr.open_array, or run `misspa impute IN OUT`."
+            "Expected data, and got a path. Open it first with misspa_dask.open_file, or go from file "
+            "to file with misspa_dask.impute_file or `misspa impute IN OUT`."
         )
     if _is(data, "zarr", "Group"):
         raise MisspaError("This is a Zarr group. Pass one of its arrays, or open it with xarray.open_zarr.")

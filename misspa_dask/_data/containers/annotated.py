@@ -4,21 +4,22 @@ from collections.abc import Sequence
 from typing import Any
 
 from misspa_dask._data.anndata_layers import annotated_matrix, choose_layer, new_layers, samples_are_obs
-from misspa_dask._data.containers.container import Container, Reading, like
+from misspa_dask._data.containers.container import like
+from misspa_dask._data.document import Document, ReadOptions
 from misspa_dask._data.gaps import as_gaps
-from misspa_dask._estimators.labels import listed
 from misspa_dask._execution.source import Cells
 from misspa_dask._warning import warn
+from misspa_dask._wording import listed
 
 
-class AnnDataContainer(Container):
-    def __init__(self, data: Any, reading: Reading) -> None:
+class AnnDataContainer(Document):
+    def __init__(self, data: Any, options: ReadOptions) -> None:
         self._data = data.to_memory() if data.isbacked else data
-        self._layer = choose_layer(reading.layer, list(data.layers), has_x=self._data.X is not None)
+        self._layer = choose_layer(options.layer, list(data.layers), has_x=self._data.X is not None)
         self._stored = self._data.X if self._layer == "X" else self._data.layers[self._layer]
-        self._by_obs = samples_are_obs(reading.sample_dim)
-        self._marked = bool(reading.markers)
-        values = as_gaps(self._stored, reading.markers)
+        self._by_obs = samples_are_obs(options.sample_dim)
+        self._marked = bool(options.markers)
+        values = as_gaps(self._stored, options.markers)
         self.matrices = [
             annotated_matrix(
                 self._layer, values if self._by_obs else values.T, data.obs, data.var, self._by_obs

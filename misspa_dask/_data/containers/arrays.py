@@ -9,43 +9,26 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from misspa_dask._data.containers.container import Container, Reading, Table, like, sample_axis
-from misspa_dask._data.document import LabelledMatrix
-from misspa_dask._data.gaps import MarkedSource, as_gaps, flatten, sparse_like, unflatten
+from misspa_dask._data.containers.container import like, sample_axis
+from misspa_dask._data.document import Document, LabelledMatrix, ReadOptions
+from misspa_dask._data.gaps import as_gaps, flatten, sparse_like, unflatten
 from misspa_dask._errors import MisspaError
-from misspa_dask._execution.source import Cells, Matrix, Source
+from misspa_dask._execution.source import Cells
 
 
-class BareContainer(Container):
-    """A matrix from the reading layer, or a list of them. Results come back bare, samples by features."""
-
-    is_tabular = True
-
-    def __init__(self, data: LabelledMatrix | Source | list[LabelledMatrix], reading: Reading) -> None:
-        self._is_list = isinstance(data, list)
-        if isinstance(data, Source):
-            data = LabelledMatrix("values", data)
-        given = data if isinstance(data, list) else [data]
-        self.matrices = [replace(matrix, values=_marked(matrix.values, reading.markers)) for matrix in given]
-        self.variables = [matrix.name for matrix in given] if self._is_list else ()
-
-    def restore(self, cells: Sequence[Cells], field: str) -> Any:
-        return list(cells) if self._is_list else cells[0]
-
-
-class ArrayContainer(Table):
+class ArrayContainer(Document):
     keeps_labels = False
 
-    def __init__(self, data: Any, reading: Reading) -> None:
+    def __init__(self, data: Any, options: ReadOptions) -> None:
         # Tables of other libraries, such as Polars and Arrow, come back as arrays but keep their names.
         names = getattr(data, "column_names", getattr(data, "columns", None))
         self._array: Any = data if isinstance(data, da.Array | np.ma.MaskedArray) else _as_numpy(data)
         check_dimensions(self._array.shape)
-        self._axis = sample_axis(reading.sample_dim, self._array.ndim)
+        self._axis = sample_axis(options.sample_dim, self._array.ndim)
         self._masked = isinstance(getattr(self._array, "_meta", self._array), np.ma.MaskedArray)
-        self._marked = bool(reading.markers) or self._masked
+        self._marked = bool(options.markers) or self._masked
         self.is_tabular = self._array.ndim == 2 and self._axis == 0
-        values = flatten(as_gaps(self._array, reading.markers), self._axis)
+        values = flatten(as_gaps(self._array, options.markers), self._axis)
         features = np.array(list(names), dtype=object) if names is not None and self.is_tabular else None
         self.matrices = [LabelledMatrix("values", values, features=features)]
 
@@ -60,14 +43,14 @@ class ArrayContainer(Table):
         return library.concatenate([filled, indicator.astype(filled.dtype)], axis=1)
 
 
-class SparseContainer(Table):
+class SparseContainer(Document):
     """Zeros are observed values, and the gaps are the stored NaNs."""
 
-    def __init__(self, data: Any, reading: Reading) -> None:
+    def __init__(self, data: Any, options: ReadOptions) -> None:
         check_dimensions(data.shape)
         self._sparse = data
-        self._dense = ArrayContainer(as_gaps(data, reading.markers), replace(reading, markers=()))
-        self._marked = bool(reading.markers)
+        self._dense = ArrayContainer(as_gaps(data, options.markers), replace(options, missing_values=()))
+        self._marked = bool(options.markers)
         self.matrices, self.is_tabular = self._dense.matrices, self._dense.is_tabular
 
     def restore(self, cells: Sequence[Cells], field: str) -> Any:
@@ -87,12 +70,6 @@ def check_dimensions(shape: tuple[int, ...]) -> None:
             f"Expected samples by features, and got an array of shape {shape}. Reshape your data with "
             "reshape(-1, 1) if it is one feature, or reshape(1, -1) if it is one sample."
         )
-
-
-def _marked(values: Matrix, markers: Sequence[float]) -> Matrix:
-    if isinstance(values, Source):
-        return MarkedSource(values, markers) if markers else values
-    return as_gaps(values, markers)
 
 
 def _as_numpy(data: Any) -> np.ndarray:

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from misspa_dask._data.containers.container import Container, Reading, like, sample_axis
-from misspa_dask._data.document import ReadOptions
+from misspa_dask._data.containers.container import like, sample_axis
+from misspa_dask._data.document import Document, ReadOptions
 from misspa_dask._data.labelled_arrays import DRAW, LabelledArray, LabelledDataset, doubt_about
 from misspa_dask._execution.source import Cells
 
@@ -15,36 +16,32 @@ from misspa_dask._execution.source import Cells
 _LARGEST_LOADED = 2**29
 
 
-class DataArrayContainer(Container):
-    def __init__(self, data: xr.DataArray, reading: Reading) -> None:
-        sample_dim = _sample_dim(data, reading)
+class DataArrayContainer(Document):
+    def __init__(self, data: xr.DataArray, options: ReadOptions) -> None:
+        sample_dim = _sample_dim(data, options)
         if isinstance(sample_dim, int) and sample_dim not in data.dims:
             sample_dim = data.dims[sample_axis(sample_dim, data.ndim)]
-        self._labelled = LabelledArray(_within_memory(data), sample_dim, reading.markers)
+        self._labelled = LabelledArray(_within_memory(data), sample_dim, options.markers)
         self.matrices = [self._labelled.matrix]
         self.sample_dim = _own_name(self._labelled.sample_dim)
-        self.remarks = _doubts(data, sample_dim)
+        self.warnings = _doubts(data, sample_dim)
         self.is_tabular = data.ndim == 2 and self._labelled.sample_dim == data.dims[0]
 
     def restore(self, cells: Sequence[Cells], field: str) -> xr.DataArray:
         return _like(self._labelled.restore(cells[0], field), self._labelled, field)
 
 
-class DatasetContainer(Container):
-    def __init__(self, data: xr.Dataset, reading: Reading) -> None:
+class DatasetContainer(Document):
+    def __init__(self, data: xr.Dataset, options: ReadOptions) -> None:
         data = data.assign({name: _within_memory(array).variable for name, array in data.data_vars.items()})
-        sample_dim = _sample_dim(data, reading)
-        options = ReadOptions(
-            variables=reading.variables,
-            sample_dim=sample_dim,  # type: ignore[arg-type]
-            missing_values=tuple(map(repr, reading.markers)),
-        )
-        self._labelled = LabelledDataset(data, options, annotations=reading.annotations)
+        sample_dim = _sample_dim(data, options)
+        chosen = replace(options, sample_dim=sample_dim)
+        self._labelled = LabelledDataset(data, chosen, annotations=options.annotations)
         self.matrices = self._labelled.matrices
         self.sample_dim = _own_name(self._labelled.sample_dim)
         self.variables = list(self._labelled.arrays)
         doubts = [_doubts(part.array, sample_dim) for part in self._labelled.arrays.values()]
-        self.remarks = list(dict.fromkeys(doubt for found in doubts for doubt in found))
+        self.warnings = list(dict.fromkeys(doubt for found in doubts for doubt in found))
 
     def restore(self, cells: Sequence[Cells], field: str) -> xr.Dataset:
         """Filled values and draws stand among the other variables; errors and masks stand alone."""
@@ -59,10 +56,10 @@ class DatasetContainer(Container):
         return result if field == "values" else result[list(variables)]
 
 
-def _sample_dim(data: xr.DataArray | xr.Dataset, reading: Reading) -> Hashable | None:
-    if reading.sample_dim is None and reading.fitted_dim in data.dims:
-        return reading.fitted_dim
-    return reading.sample_dim
+def _sample_dim(data: xr.DataArray | xr.Dataset, options: ReadOptions) -> Hashable | None:
+    if options.sample_dim is None and options.fitted_dim in data.dims:
+        return options.fitted_dim
+    return options.sample_dim
 
 
 def _own_name(dim: Hashable) -> str | None:

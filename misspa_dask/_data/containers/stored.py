@@ -7,24 +7,24 @@ import dask.array as da
 import zarr
 
 from misspa_dask._data.containers.arrays import ArrayContainer, check_dimensions
-from misspa_dask._data.containers.container import Reading, like, sample_axis
-from misspa_dask._data.document import LabelledMatrix
+from misspa_dask._data.containers.container import like, sample_axis
+from misspa_dask._data.document import LabelledMatrix, ReadOptions
 from misspa_dask._data.gaps import unflatten
 from misspa_dask._data.stores.zarr_source import zarr_source
 from misspa_dask._execution.source import Cells
 
 
 class ZarrContainer(ArrayContainer):
-    def __init__(self, data: zarr.Array, reading: Reading) -> None:
+    def __init__(self, data: zarr.Array, options: ReadOptions) -> None:
         check_dimensions(data.shape)
         names: Any = getattr(data.metadata, "dimension_names", None) or data.attrs.get(
             "_ARRAY_DIMENSIONS", ()
         )
-        named = reading.sample_dim is not None and reading.sample_dim in names
-        self._axis = names.index(reading.sample_dim) if named else sample_axis(reading.sample_dim, data.ndim)
+        named = options.sample_dim is not None and options.sample_dim in names
+        self._axis = names.index(options.sample_dim) if named else sample_axis(options.sample_dim, data.ndim)
         self._array = data
         self.is_tabular = data.ndim == 2 and self._axis == 0
-        self.matrices = [LabelledMatrix("values", zarr_source(data, reading.markers, self._axis))]
+        self.matrices = [LabelledMatrix("values", zarr_source(data, options.markers, self._axis))]
 
     def restore(self, cells: Sequence[Cells], field: str) -> Any:
         result = like(unflatten(cells[0], self._array.shape, self._axis), self._array, field, marked=True)
