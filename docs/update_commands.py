@@ -53,6 +53,7 @@ def _tables(parser: argparse.ArgumentParser) -> dict[str, str]:
 
 def _spelling(action: argparse.Action) -> str:
     value = action.metavar or ("|".join(map(str, action.choices)) if action.choices else action.dest.upper())
+    value = " ".join(value) if isinstance(value, tuple) else value
     return " ".join([", ".join(action.option_strings), "" if action.nargs == 0 else str(value)]).strip()
 
 

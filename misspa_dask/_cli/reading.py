@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME",
-        help="the variable, layer, sheet or MaxQuant quantity to take; repeatable",
+        help="the variable, layer, sheet or export's quantity to take; repeatable",
     )
     add("--sample-dim", metavar="DIM", help="the named dimension along which the samples lie")
     add(
@@ -51,6 +51,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="NAMES",
         help="keep these columns as they are, and out of the model; named as for --columns",
+    )
+    add(
+        "--long",
+        nargs=3,
+        metavar=("SAMPLE", "FEATURE", "VALUE"),
+        help="read a long table: the columns that name the sample and the feature (each may be a list, a,b), "
+        "and that of the values",
+    )
+    add("--add-rows", action="store_true", help="with --long, add a row for each pair that has none")
+    add(
+        "--read-limits",
+        action="store_true",
+        help="use a table's rows of limits, and read cells such as <0.5, <LOD or >ULOQ as gaps beyond a limit",
     )
     add(
         "--header",
@@ -87,6 +100,9 @@ def options(args: argparse.Namespace) -> "ReadOptions":
         columns=tuple(args.columns),
         exclude=tuple(args.exclude),
         header=args.header,
+        long=tuple(args.long or ()),
+        add_rows=args.add_rows,
+        read_limits=args.read_limits,
         separator=args.separator,
         decimal=args.decimal,
         encoding=args.encoding,

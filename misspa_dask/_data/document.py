@@ -7,10 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from misspa_dask._data.categories import Categorical
 from misspa_dask._data.gaps import parse_markers
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.progress import Listener, silent
 from misspa_dask._execution.source import Cells, Matrix
+from misspa_dask._observation.levels import Levels
 from misspa_dask._observation.limits import Limits
 from misspa_dask._storage.output import WriteOptions
 
@@ -39,6 +41,19 @@ class ReadOptions:
     storage_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
     layer: str | None = None
     """The layer of an AnnData to take."""
+    long: tuple[str, ...] = ()
+    """The columns of a long table that hold the sample, the feature and the value."""
+    add_rows: bool = False
+    """Whether a long table gains a row for each pair of sample and feature that has none."""
+    read_limits: bool = False
+    """Whether to use a table's rows of limits, and cells such as `<0.5`."""
+    categorical: Categorical = field(default_factory=Categorical)
+    genotypes: bool | None = None
+    """None takes only a VCF Zarr store as genotypes."""
+    genotype_fields: tuple[str, ...] = ()
+    """The further fields to write for genotypes."""
+    min_probability: float = 0
+    """A call that is less likely than this is left missing."""
 
     # The rest is not for the user to set.
     annotations: Sequence[str] = ()
@@ -73,8 +88,8 @@ class LabelledMatrix:
     """What a format keeps beside the matrix, such as the layout of the table that it came from."""
     limits: Limits | None = None
     """The detection limits that the input states."""
-    levels: Mapping[int, Any] = field(default_factory=dict)
-    """The levels of each categorical feature, by its position. Its values number them from 0."""
+    levels: Mapping[int, Levels] | None = None
+    """The features that hold level codes, by position; None if the reader did not look for any."""
     genotypes: Any = None
     """Where the values are genotypes: how the variants lie along the genome."""
 
@@ -103,7 +118,7 @@ class LabelledMatrix:
             features=None if self.features is None else self.features[order],
             feature_notes={},
             limits=limits,
-            levels={int(place[position]): levels for position, levels in self.levels.items()},
+            levels=self.levels and {int(place[at]): levels for at, levels in self.levels.items()},
         )
 
 

@@ -75,7 +75,7 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
 
     def fit_transform(self, X: Any, y: Any = None, **fit_options: Any) -> Any:
         """Learn from `X` and fill its gaps. The options are those of `fit`."""
-        container = self._learn(X, **fit_options, once=True)
+        container = self._learn(X, **fit_options)
         return self._for_sklearn(container, fit_options.get("groups"))
 
     def transform(self, X: Any, *, groups: Any = None) -> Any:

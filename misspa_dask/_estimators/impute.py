@@ -53,7 +53,7 @@ def impute(
     fit_options = {name: options.pop(name) for name in of_fit if name in options}
     # scikit-learn's global choice of output must not change the kind that comes back.
     estimator.set_params(**options).set_output(transform="default")
-    return estimator.fit_transform(data, **fit_options)
+    return estimator.fit_transform(data, **fit_options, once=True)
 
 
 def estimator_class(method: Any) -> type[BaseImputer]:
