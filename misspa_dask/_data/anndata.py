@@ -28,11 +28,13 @@ from misspa_dask._data.document import Document, Filled, LabelledMatrix, ReadOpt
 from misspa_dask._data.gaps import as_gaps, check_dense_size, parse_markers, working_dtype
 from misspa_dask._data.stores.block_writer import write_blocks
 from misspa_dask._data.stores.zarr_output import Skeleton, provenance
-from misspa_dask._data.stores.zarr_source import ZarrSource, as_dask, refuse_pickle, zarr_store
+from misspa_dask._data.stores.zarr_source import ZarrSource
 from misspa_dask._errors import MisspaError
+from misspa_dask._execution.blocks import as_dask
 from misspa_dask._execution.source import Cells, Matrix, Source
 from misspa_dask._storage.location import Location
 from misspa_dask._storage.output import whole_file, whole_store
+from misspa_dask._storage.zarr_store import open_group, refuse_pickle
 
 _ROOT = {"encoding-type": "anndata", "encoding-version": "0.1.0"}
 _DENSE = {"encoding-type": "array", "encoding-version": "0.2.0"}
@@ -59,7 +61,7 @@ def open_anndata_zarr(path: str, options: ReadOptions) -> "AnnDataDocument":
     _library()
     place = Location.of(path, options.storage_options)
     with reading_as(path, "AnnData"), place.reporting("read"):
-        root = zarr.open_group(zarr_store(place, read_only=True), mode="r", use_consolidated=False)
+        root = open_group(place)
         for name, node in root.members(max_depth=None):
             if isinstance(node, zarr.Array):
                 refuse_pickle(node, place / name)

@@ -6,10 +6,12 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from misspa_dask._execution.blocks import as_dask
 from misspa_dask._execution.source import Source
-from misspa_dask._storage.location import Location
+from misspa_dask._storage.location import Location, concurrently
 
 _VERSION_DETAILS = ("size", "mtime", "ETag", "etag", "LastModified", "generation", "last_modified")
+_PIECE = 2**22
 
 
 def fingerprint(*things: Any) -> str:
@@ -22,8 +24,6 @@ def fingerprint(*things: Any) -> str:
 
     def add(thing: Any) -> None:
         if isinstance(thing, Source):
-            from misspa_dask._data.stores.zarr_source import as_dask
-
             add(as_dask(thing))
         elif isinstance(thing, da.Array):
             add((thing.shape, thing.chunks))
@@ -57,10 +57,50 @@ def _block_digest(block: np.ndarray) -> np.ndarray:
 
 
 def fingerprint_files(place: Location) -> str:
-    """Digest the name, size and version of a file, or of all the files of a store, without reading."""
+    """Digest the name, size and version of a file, or of all the files of a store.
+
+    A file is read only where its server gives no version, or just a time in whole seconds.
+    """
     with place.reporting("read"):
-        files = place.files()
-        if not files and place.exists():
-            files = {"": place.fs.info(place.path)}
-    versions = {name: [str(details.get(key)) for key in _VERSION_DETAILS] for name, details in files.items()}
+        files = _files(place)
+        versions = {name: _version(details) for name, details in files.items()}
+        unknown = [name for name, version in versions.items() if version is None]
+        versions.update(zip(unknown, concurrently(lambda name: _ask(place / name), unknown), strict=True))
     return fingerprint(str(place), versions)
+
+
+def _files(place: Location) -> dict[str, dict[str, Any]]:
+    if not place.is_web and (files := place.files()):
+        return files
+    from misspa_dask._storage.zarr_store import is_node, store_files
+
+    # Under a URL with a query, a server would give the file itself for any name beneath it.
+    if "?" not in place.url and is_node(place):
+        return store_files(place)
+    if not place.exists():
+        return {}
+    details = place.fs.info(place.path)
+    parts = place.children() if details.get("mimetype") == "text/html" else []
+    return {name: {} for name in parts} or {"": details}
+
+
+def _version(details: dict[str, Any]) -> list[str] | None:
+    version = [str(details.get(key)) for key in _VERSION_DETAILS]
+    if "CRC" in details:  # of a member of a zip file
+        return [*version, str(details["CRC"])]
+    return version if any(details.get(key) is not None for key in _VERSION_DETAILS[1:]) else None
+
+
+def _ask(file: Location) -> list[str]:
+    try:
+        details = file.fs.info(file.path)
+    except FileNotFoundError:
+        file.exists()  # raises the true cause, unless it is a chunk that was never written
+        return []
+    if (version := _version(details)) is not None or details["type"] == "directory":
+        return version or []
+    digest = hashlib.sha256()
+    with file.fs.open(file.path, "rb", **({"block_size": 0} if file.is_web else {})) as stream:
+        while piece := stream.read(_PIECE):
+            digest.update(piece)
+    return [digest.hexdigest()]

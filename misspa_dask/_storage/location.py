@@ -3,12 +3,15 @@
 import os
 import re
 import stat
+import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import Any, TypeVar
+from urllib.parse import quote, unquote, urlsplit
 
 import fsspec
 
@@ -16,6 +19,12 @@ from misspa_dask._errors import MisspaError
 
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+(://|::)")
 _SECRET_OPTION = re.compile(r"key|secret|token|pass|credential|auth|connection|headers", re.IGNORECASE)
+_ARCHIVES = ("zip", "tar")
+_EXTRAS = {"s3": "s3", "s3a": "s3", "http": "http", "https": "http"}
+_ZARR_PROBES = ("/zarr.json", "/.zarray", "/.zgroup", "/.zmetadata")
+_COPY_PAUSES = (0, 0.1, 0.5, 2, 5, 10, *[30] * 20)
+
+_Answer = TypeVar("_Answer")
 
 
 def is_url(name: str | os.PathLike[str]) -> bool:
@@ -28,11 +37,11 @@ def redact(text: str) -> str:
     return re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1", text)
 
 
-def concurrently(request: Callable[[str], object], names: Iterable[str]) -> None:
+def concurrently(request: Callable[[str], _Answer], names: Iterable[str]) -> list[_Answer]:
     """Make many small requests of an object store, whose time is all latency."""
     pool = ThreadPoolExecutor(32)
     try:
-        list(pool.map(request, names))
+        return list(pool.map(request, names))
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -46,6 +55,14 @@ def _secrets(options: Mapping[str, Any], secret: bool = False) -> Iterator[str]:
             yield value
 
 
+def _protocol(link: str) -> str:
+    return link.partition("://")[0].lower()
+
+
+def _absolute(path: str) -> str:
+    return os.path.realpath(os.path.expanduser(path.removeprefix("file://")))
+
+
 @dataclass(frozen=True, repr=False)
 class Location:
     url: str
@@ -57,40 +74,75 @@ class Location:
         text = os.fspath(name)
         if not text:
             raise MisspaError("The path is empty. Name a file, a store or a URL.")
-        if is_url(text):
-            return cls(text.rstrip("/"), dict(options or {}))
-        return cls(os.path.realpath(os.path.expanduser(text.removeprefix("file://"))))
+        if not is_url(text):
+            return cls(_absolute(text))
+        inner, _, archive = text.partition("::")
+        if _protocol(inner) in _ARCHIVES and archive:
+            inner = f"{_protocol(inner)}://{inner.partition('://')[2].strip('/')}"
+            text = f"{inner}::{archive if is_url(archive) else _absolute(archive)}"
+        return cls(text.rstrip("/"), dict(options or {}))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"url": self.url, "options": self.options}
 
     def __repr__(self) -> str:
         return redact(self.url)
 
     def __truediv__(self, name: str) -> "Location":
-        return Location(f"{self.url}/{name}", self.options) if name else self
+        if not name:
+            return self
+        if self.is_in_archive:
+            inner, _, archive = self.url.partition("::")
+            member = Location(f"{inner}{'' if inner.endswith('/') else '/'}{name}::{archive}", self.options)
+            # Opening an archive reads its whole index, so its members share one opening.
+            member.__dict__["_opened"] = self.fs, f"{self.path}/{name}".lstrip("/")
+            return member
+        return Location(f"{self.url}/{quote(name) if self.is_web else name}", self.options)
 
     @property
     def is_local(self) -> bool:
         return not is_url(self.url)
 
     @property
+    def is_in_archive(self) -> bool:
+        return "::" in self.url and _protocol(self.url) in _ARCHIVES
+
+    @property
+    def is_web(self) -> bool:
+        """Whether a web server holds it, which has files but no dependable listing of them."""
+        return not self.is_in_archive and bool(re.match(r"(?i)(\w+::)*https?://", self.url))
+
+    @property
     def name(self) -> str:
-        return os.path.basename(str(self))
+        """The last part of the path. At the root of an archive it is the archive's name."""
+        inner, _, archive = str(self).partition("::") if self.is_in_archive else (str(self), "", "")
+        return os.path.basename(inner) or os.path.basename(archive)
 
     @property
     def fs(self) -> fsspec.AbstractFileSystem:
-        return self._resolve()[0]
+        return self._opened[0]
 
     @property
     def path(self) -> str:
-        return self.url if self.is_local else self._resolve()[1]
+        return self.url if self.is_local else self._opened[1]
 
-    def _resolve(self) -> tuple[fsspec.AbstractFileSystem, str]:
+    @property
+    def fsspec_options(self) -> dict[str, Any]:
+        """fsspec gives options to the first link of a chain, but it is an archive's host that needs them."""
+        host = _protocol(self.url.rpartition("::")[2])
+        is_for_host = self.is_in_archive and self.options and host not in self.options
+        return {host: dict(self.options)} if is_for_host else dict(self.options)
+
+    @cached_property
+    def _opened(self) -> tuple[fsspec.AbstractFileSystem, str]:
         if self.is_local:
             return fsspec.filesystem("file"), self.url
         try:
             # Other processes write here too, so a remembered listing would soon be wrong.
-            return fsspec.url_to_fs(self.url, **{"use_listings_cache": False, **self.options})
+            return fsspec.url_to_fs(self.url, **{"use_listings_cache": False, **self.fsspec_options})
         except ImportError as error:
-            remedy = "Install the extra `s3`." if self.url.startswith("s3") else str(error)
+            extra = _EXTRAS.get(_protocol(self.url.rpartition("::")[2]))
+            remedy = f"Install the extra `{extra}`." if extra else str(error)
             raise MisspaError(f"{self} needs a package that is not installed. {remedy}") from None
         except (TypeError, ValueError) as error:
             raise MisspaError(f"{self} cannot be opened: {self.explain(error)}") from None
@@ -128,20 +180,40 @@ class Location:
     def exists(self) -> bool:
         try:
             self.fs.info(self.path)  # fsspec's `exists` takes a refused password for an absent file
-        except (FileNotFoundError, NotADirectoryError):
+        except (FileNotFoundError, NotADirectoryError) as error:
+            # Over HTTP so does `info`, and a refused connection too.
+            cause = error.__cause__
+            # Some servers forbid what they lack, which must not fail the mere look for a Zarr store.
+            absent = (400, 403, 404, 410) if self.url.endswith(_ZARR_PROBES) else (404, 410)
+            if self.is_web and cause is not None and getattr(cause, "status", None) not in absent:
+                raise cause from None
             return False
         return True
 
     def children(self) -> list[str]:
+        if self.is_web:
+            return self.links() or []
         try:
             paths = self.fs.ls(self.path, detail=False)
         except (FileNotFoundError, NotADirectoryError):
             return []
         return sorted(os.path.basename(path.rstrip("/")) for path in paths if path.rstrip("/") != self.path)
 
+    def links(self) -> list[str] | None:
+        """The names to which a web server's page for this folder links; None if it gives no page."""
+        try:
+            urls = self.fs.ls(f"{self.path}/", detail=False)
+        except Exception as error:
+            if isinstance(error, FileNotFoundError) or getattr(error, "status", 0) in (400, 403, 405, 501):
+                return None
+            raise
+        folder = urlsplit(self.path).path
+        paths = (urlsplit(url).path.removeprefix(folder).strip("/").removeprefix("./") for url in urls)
+        return sorted({unquote(path) for path in paths if "/" not in path} - {"", ".", ".."})
+
     def files(self) -> dict[str, dict[str, Any]]:
-        """Return the details of every file beneath this place, by relative name."""
-        start = len(self.path) + 1
+        """Return the details of every file beneath this place, by relative name. Not for the web."""
+        start = len(self.path) + 1 if self.path else 0
         found = self._walk(self.url) if self.is_local else self.fs.find(self.path, detail=True)
         return {path[start:]: details for path, details in found.items() if not path.endswith("/")}
 
@@ -169,6 +241,9 @@ class Location:
 
     def write(self, content: bytes, *, exclusive: bool = False) -> None:
         """Write whole or not at all. With `exclusive`, an existing file raises FileExistsError."""
+        if self.is_web or self.is_in_archive:
+            kind = "a web server" if self.is_web else "an archive"
+            raise MisspaError(f"{self} lies in {kind}, which is only read. Write to a path or to S3.")
         if not self.is_local:
             self.fs.pipe_file(self.path, content, mode="create" if exclusive else "overwrite")
             return
@@ -186,6 +261,21 @@ class Location:
         finally:
             with suppress(FileNotFoundError):
                 os.unlink(scratch)
+
+    def copy_to(self, destination: "Location", names: Sequence[str]) -> None:
+        """Copy files on an object store's own server, and wait until they are whole: Azure's only begins."""
+        sizes = {name: details["size"] for name, details in self.files().items()}
+        fs, origin, target = self.fs, self.path, destination.path
+        concurrently(lambda name: fs.cp_file(f"{origin}/{name}", f"{target}/{name}"), names)
+        for pause in _COPY_PAUSES:
+            time.sleep(pause)
+            copies = destination.files()
+            if not (names := [name for name in names if copies.get(name, {}).get("size") != sizes[name]]):
+                return
+        raise MisspaError(
+            f"The server has not finished copying {names[0]} to {destination}. Check its state and its free "
+            "space, and repeat the command with --resume."
+        )
 
     def remove(self) -> None:
         with suppress(FileNotFoundError):

@@ -21,11 +21,12 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, Task, TaskRef
 from dask.utils import cached_cumsum
 
-from misspa_dask._data.stores.zarr_source import Box, require_visible, tiles, within
+from misspa_dask._data.stores.zarr_source import Box, tiles, within
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Cells
 from misspa_dask._execution.tasks import run_tasks
 from misspa_dask._storage.location import Location
+from misspa_dask._storage.zarr_store import require_visible
 
 _LARGEST_CHUNK = 16 * 2**20
 _SMALLEST_CHUNK = 32 * 2**10

@@ -12,8 +12,9 @@ from dask.utils import format_bytes
 
 from misspa_dask._data.stores.block_writer import write_blocks
 from misspa_dask._data.stores.zarr_output import Skeleton
-from misspa_dask._data.stores.zarr_source import ZarrSource, as_dask, block_shape
+from misspa_dask._data.stores.zarr_source import ZarrSource
 from misspa_dask._errors import MisspaError
+from misspa_dask._execution.blocks import as_dask, block_shape
 from misspa_dask._execution.source import Matrix, Source
 from misspa_dask._storage.location import Location
 

@@ -7,19 +7,18 @@ from contextlib import suppress
 from typing import Any
 
 import zarr
-from dask.task_spec import Task
 
 from misspa_dask._data.document import Document, Filled, LabelledMatrix, ReadOptions, WriteOptions
 from misspa_dask._data.gaps import parse_markers
 from misspa_dask._data.stores.block_writer import write_blocks
-from misspa_dask._data.stores.zarr_output import Skeleton, provenance, write_arrays
-from misspa_dask._data.stores.zarr_source import ZarrSource, marks_gaps, refuse_pickle, zarr_store
+from misspa_dask._data.stores.copying import carry_over
+from misspa_dask._data.stores.zarr_output import provenance, write_arrays
+from misspa_dask._data.stores.zarr_source import ZarrSource, marks_gaps
 from misspa_dask._errors import MisspaError
-from misspa_dask._execution.tasks import run_tasks
 from misspa_dask._storage.location import Location
-from misspa_dask._storage.output import is_zarr, metadata_depth, whole_store, work_folder
+from misspa_dask._storage.output import is_zarr, whole_store, work_folder
+from misspa_dask._storage.zarr_store import open_group, refuse_pickle, zarr_store
 
-_FILES_A_TASK = 64
 _ENCODING_ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 
 
@@ -33,16 +32,14 @@ def open_zarr(path: str, options: ReadOptions) -> Document:
                 raise MisspaError(f"{place} does not exist. Check the path.")
             raise MisspaError(f"{place} is not a Zarr store: it has no zarr.json, .zarray or .zgroup.")
         try:
-            store = zarr_store(place, read_only=True)
-            root = zarr.open(store, mode="r")
+            root = zarr.open(zarr_store(place, read_only=True), mode="r")
             if isinstance(root, zarr.Array):
                 return ZarrArray(root, place, options)
             if root.attrs.get("encoding-type") == "anndata":
                 from misspa_dask._data.anndata import open_anndata_zarr
 
                 return open_anndata_zarr(path, options)
-            # Consolidated metadata may be older than the arrays.
-            return ZarrGroup(zarr.open_group(store, mode="r", use_consolidated=False), place, options)
+            return ZarrGroup(open_group(place), place, options)
         except MisspaError:
             raise
         except (ValueError, TypeError, KeyError, AttributeError) as error:
@@ -177,40 +174,8 @@ class ZarrGroup(Document):
     def write(self, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
         """All but the filled variables is copied byte for byte, subgroups included."""
         filled, original = self.labelled.assemble(results), self.labelled.dataset
-        changed = [n for n in filled.variables if n in self.labelled.arrays or n not in original.variables]
-        with self._place.reporting("read"):
-            files = {n: d for n, d in self._place.files().items() if n.partition("/")[0] not in changed}
-            metadata = {
-                name: (self._place / name).read() or b""
-                for name in files
-                if metadata_depth(name) is not None or name.endswith(".zattrs")
-            }
+        changed = [str(n) for n in filled.variables if n in self.labelled.arrays or n not in original]
         with whole_store(target, options) as staged:
-            skeleton = Skeleton(staged, metadata)
-            pairs = skeleton.add_variables({str(n): filled.variables[n] for n in changed}, self._format)
-            present = staged.files()
-            names = [
-                name
-                for name in files
-                if name not in metadata and present.get(name, {}).get("size") != files[name]["size"]
-            ]
-            _copy_files(self._place, staged, names)
-            write_blocks(pairs)
+            skeleton = carry_over(self._place, staged, but=changed)
+            write_blocks(skeleton.add_variables({n: filled.variables[n] for n in changed}, self._format))
             skeleton.finish(provenance(options), consolidate=True)
-
-
-def _copy_files(origin: Location, destination: Location, names: Sequence[str]) -> None:
-    graph = {}
-    for start in range(0, len(names), _FILES_A_TASK):
-        key = (f"copy-{hash(destination.url):x}", start)
-        graph[key] = Task(key, _copy_batch, origin, destination, names[start : start + _FILES_A_TASK])
-    if graph:
-        run_tasks(graph, list(graph), "copying")
-
-
-def _copy_batch(origin: Location, destination: Location, names: Sequence[str]) -> None:
-    for name in names:
-        with (origin / name).reporting("read"):
-            content = origin.fs.cat_file((origin / name).path)
-        with destination.reporting("write"):
-            (destination / name).write(content)

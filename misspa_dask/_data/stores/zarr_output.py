@@ -9,16 +9,17 @@ from typing import TYPE_CHECKING, Any, Literal
 import numcodecs
 import numpy as np
 import zarr
+from zarr.buffer import cpu
 from zarr.codecs import BloscCodec
-from zarr.core.buffer import cpu
 from zarr.storage import MemoryStore, StorePath
 
 from misspa_dask._data.document import Filled, LabelledMatrix, WriteOptions
 from misspa_dask._data.stores.block_writer import Destination, choose_chunks, remembered_chunks, write_blocks
-from misspa_dask._data.stores.zarr_source import as_dask, zarr_store
+from misspa_dask._execution.blocks import as_dask
 from misspa_dask._execution.source import Cells, Source
 from misspa_dask._storage.location import Location
 from misspa_dask._storage.output import metadata_depth, whole_store
+from misspa_dask._storage.zarr_store import zarr_store
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -3,52 +3,29 @@
 import base64
 import itertools
 import math
-import os
-import socket
 import struct
 import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import zarr
-from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore, StorePath
+from zarr.storage import LocalStore, StorePath
 
 from misspa_dask._data.gaps import as_gaps, parse_markers, working_dtype
 from misspa_dask._errors import MisspaError
+from misspa_dask._execution.blocks import as_dask as as_dask
+from misspa_dask._execution.blocks import block_shape as block_shape
 from misspa_dask._execution.source import Source
 from misspa_dask._storage.location import Location
+from misspa_dask._storage.zarr_store import refuse_pickle, require_visible, zarr_store
 
 Box = tuple[slice, ...]
 
-BLOCK_BYTES = 32 * 2**20
 # Zarr decodes the chunks of one request side by side, and keeps a coroutine for each.
 _REQUEST_BYTES = 16 * 2**20
 _REQUEST_CHUNKS = 512
-
-
-def zarr_store(place: Location, *, read_only: bool) -> Store:
-    if place.is_local:
-        return LocalStore(place.url, read_only=read_only)
-    return FsspecStore.from_url(place.url, storage_options=dict(place.options), read_only=read_only)
-
-
-def require_visible(place: Location) -> None:
-    """On a node that lacks a store, Zarr would read fill values and write to that node's own disk."""
-    if place.is_local and not os.path.exists(place.url):
-        raise MisspaError(
-            f"{place} does not exist on the host {socket.gethostname()}. Keep the input and the output on "
-            "storage that all workers share."
-        )
-
-
-def refuse_pickle(array: zarr.Array, name: object) -> None:
-    codecs = (*array.filters, *array.compressors)
-    if any(getattr(codec, "codec_id", None) == "pickle" for codec in codecs):
-        raise MisspaError(f"{name} is encoded with pickle, which can run any code. Store it again without.")
 
 
 def marks_gaps(array: zarr.Array) -> bool:
@@ -244,27 +221,3 @@ def _boxes(start: int, stop: int, shape: tuple[int, ...]) -> Iterator[Box]:
             end = min(inner, stop - index * inner)
             yield from ((slice(index, index + 1), *rest) for rest in _boxes(offset, end, shape[1:]))
             start = index * inner + end
-
-
-def block_shape(source: Source, size: int = BLOCK_BYTES) -> tuple[int, int]:
-    """Whole chunks that make about `size` bytes, spanning the matrix's shorter side first."""
-    shape = [max(1, length) for length in source.shape]
-    block = [min(pair) for pair in zip(source.chunks, shape, strict=True)]
-    for axis in sorted((0, 1), key=shape.__getitem__):
-        count = max(1, size // (math.prod(block) * source.dtype.itemsize))
-        block[axis] = min(shape[axis], count * block[axis])
-    return block[0], block[1]
-
-
-def as_dask(source: Source, size: int = BLOCK_BYTES) -> da.Array:
-    chunks = da.core.normalize_chunks(block_shape(source, size), source.shape)
-    return da.map_blocks(_Reader(source), chunks=chunks, meta=np.empty((0, 0), source.dtype), token="read")
-
-
-@dataclass(frozen=True)
-class _Reader:
-    source: Source
-
-    def __call__(self, block_info: Any = None) -> np.ndarray:
-        rows, columns = (slice(*side) for side in block_info[None]["array-location"])
-        return self.source.read(rows, columns)

@@ -62,7 +62,7 @@ class Scratch:
 
 
 def local_file(path: str, options: ReadOptions, scratch: Scratch) -> Path:
-    """Return a file that can be read more than once: the input, or a copy if it is remote or a pipe."""
+    """Return what can be read more than once: the input, or a copy if it is remote or a pipe."""
     place = Location.of(path, options.storage_options)
     if place.is_local and not Path(path).is_fifo():
         return Path(place.url)
@@ -72,8 +72,22 @@ def local_file(path: str, options: ReadOptions, scratch: Scratch) -> Path:
             with open(path, "rb") as pipe, open(copy, "wb") as file:
                 shutil.copyfileobj(pipe, file)
         else:
-            place.fs.get_file(place.path, str(copy))
+            _download(place, copy)
     return copy
+
+
+def _download(place: Location, copy: Path, is_part: bool = False) -> None:
+    """Fetch a file, or the parts in a folder. Of a folder within that, only the name is kept."""
+    details = place.fs.info(place.path)
+    is_page = details.get("mimetype") == "text/html" and "?" not in place.url
+    parts = place.children() if is_page or details["type"] == "directory" else []
+    if not parts and details["type"] != "directory":
+        place.fs.get_file(place.path, str(copy))
+        return
+    copy.mkdir()
+    for name in () if is_part else parts:
+        if not name.startswith(("_", ".")) and os.path.basename(name) == name:
+            _download(place / name, copy / name, is_part=True)
 
 
 def unreachable(path: str) -> MisspaError:
