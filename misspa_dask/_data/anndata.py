@@ -288,7 +288,7 @@ def _put(root: Any, path: str, element: Any) -> None:
 def _write_hdf5(
     target: str, elements: Elements, options: WriteOptions, scratch: str | None, start_from: str | None = None
 ) -> None:
-    with whole_file(target, options) as file, computed(elements, scratch) as ready:
+    with whole_file(target, options) as file, computed(elements, scratch, options.progress) as ready:
         if start_from:
             shutil.copyfile(start_from, file)
         with h5py.File(file, "a", locking=False) as root:
@@ -313,5 +313,5 @@ def _write_zarr(target: str, elements: Elements, options: WriteOptions, zarr_for
                 pairs.append((element, skeleton.add_array(path, element, zarr_format, _DENSE)))
             else:
                 _put(root, path, element)
-        write_blocks(pairs)
+        write_blocks(pairs, options.progress)
         skeleton.finish({}, consolidate=True)

@@ -15,6 +15,7 @@ from misspa_dask._data.document import ReadOptions, WriteOptions
 from misspa_dask._data.gaps import as_gaps, flatten, working_dtype
 from misspa_dask._data.tables.scratch import Scratch, local_file
 from misspa_dask._errors import MisspaError
+from misspa_dask._execution.progress import Listener
 from misspa_dask._execution.source import Source
 from misspa_dask._storage.location import Location
 
@@ -90,7 +91,7 @@ class SlicedSource(Source):
 
 
 @contextmanager
-def computed(arrays: Mapping[Any, Any], scratch: str | None) -> Iterator[dict[Any, Any]]:
+def computed(arrays: Mapping[Any, Any], scratch: str | None, progress: Listener) -> Iterator[dict[Any, Any]]:
     """Yield the arrays with the lazy ones worked out: by the cluster, into a scratch store if large.
 
     What is yielded can then be copied into a file by this process alone, with the `synchronous` scheduler.
@@ -103,5 +104,7 @@ def computed(arrays: Mapping[Any, Any], scratch: str | None) -> Iterator[dict[An
 
     with closing(Scratch(scratch)) as folder:
         stores = {name: str(folder.new_path("result.zarr")) for name in lazy}
-        write_arrays({stores[name]: (array, {}, None) for name, array in lazy.items()}, WriteOptions())
+        write_arrays(
+            {stores[name]: (array, {}, None) for name, array in lazy.items()}, WriteOptions(progress=progress)
+        )
         yield {**arrays, **{name: da.from_zarr(store) for name, store in stores.items()}}

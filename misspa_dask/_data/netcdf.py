@@ -210,7 +210,7 @@ def _write(
         if variable.chunks is not None
     }
     engine: Any = "h5netcdf" if kind == "NETCDF4" else "scipy"
-    with whole_file(target, options) as file, computed(lazy, scratch) as ready:
+    with whole_file(target, options) as file, computed(lazy, scratch, options.progress) as ready:
         for (path, name), data in ready.items():
             groups[path].variables[name].data = data
         with dask.config.set(scheduler="synchronous"):

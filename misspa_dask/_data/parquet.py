@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from misspa_dask._data.document import Document, Filled, ReadOptions, WriteOptions
-from misspa_dask._data.gaps import as_gaps, parse_markers
+from misspa_dask._data.gaps import as_gaps
 from misspa_dask._data.tables.arrangement import (
     ATTRIBUTE,
     Arrangement,
@@ -33,7 +33,6 @@ from misspa_dask._data.tables.layout import (
 from misspa_dask._data.tables.outputs import Bands, Unchanged, write_files
 from misspa_dask._data.tables.scratch import BAND_BYTES, Scratch, Spool, local_file
 from misspa_dask._errors import MisspaError
-from misspa_dask._execution.progress import advance
 from misspa_dask._storage.location import redact
 
 MAX_CELLS_A_BYTE = 10_000
@@ -49,7 +48,7 @@ class ParquetDocument(Document):
     def __init__(self, path: str, options: ReadOptions, scratch: Scratch) -> None:
         refuse_options(options, "a Parquet table", "variables", "sample_dim")
         self._scratch, self._name = scratch, redact(path)
-        self._markers = parse_markers(options.missing_values)
+        self._markers, self._progress = options.markers, options.progress
         self._paths = _parts(local_file(path, options, scratch), self._name)
         self._inputs = [Unchanged(part, self._name) for part in self._paths]
         with self._reporting():
@@ -167,7 +166,7 @@ class ParquetDocument(Document):
                 spool.append(block)
                 done += block.size
                 if total * dtype.itemsize > BAND_BYTES:
-                    advance("reading", done, total)
+                    self._progress("reading", done, total)
             spool.end_strip()
         return spool
 

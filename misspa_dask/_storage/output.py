@@ -14,7 +14,7 @@ from typing import Any
 
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.progress import Listener, silent
-from misspa_dask._storage.location import Location, concurrently
+from misspa_dask._storage.location import Location
 from misspa_dask._storage.lock import PREFIX, Lock
 
 SUFFIX = ".misspa-partial"
@@ -220,7 +220,6 @@ def _copy(staged: Location, held: Claim) -> None:
     rounds: dict[int | None, list[str]] = {}
     for name in staged.files():
         rounds.setdefault(metadata_depth(name), []).append(name)
-    fs, origin, destination = target.fs, staged.path, target.path
     for depth in sorted(rounds, key=lambda depth: (depth is not None, -(depth or 0))):
-        concurrently(lambda name: fs.cp_file(f"{origin}/{name}", f"{destination}/{name}"), rounds[depth])
+        staged.copy_to(target, rounds[depth])
     (held.folder / _COPYING).remove()

@@ -19,6 +19,7 @@ from misspa_dask._data.stores.zarr_input import open_zarr
 from misspa_dask._data.stores.zarr_output import write_array, write_dataset, write_matrices
 from misspa_dask._data.stores.zarr_source import as_dask, zarr_source
 from misspa_dask._errors import MisspaError
+from misspa_dask._storage.chunking import choose_chunks
 
 ALL = slice(None)
 pytestmark = pytest.mark.filterwarnings("ignore:.*Zarr (format |V)3 specification")
@@ -197,7 +198,7 @@ def test_every_chunk_has_one_writer(lengths, chunk):
 )
 def test_regular_blocks_are_written_without_moving_data(shape, blocks):
     cells = da.empty(shape, chunks=blocks, dtype="f4")
-    chunks = block_writer.choose_chunks(cells)
+    chunks = choose_chunks(cells)
     assert 2**20 <= np.prod(chunks) * 4 <= 2**27
     assert block_writer.align(cells, chunks) is cells
 

@@ -6,7 +6,6 @@ exist are the record of finished work, and no other is kept.
 
 import itertools
 import json
-import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -23,39 +22,14 @@ from dask.utils import cached_cumsum
 
 from misspa_dask._data.stores.zarr_source import Box, tiles, within
 from misspa_dask._errors import MisspaError
+from misspa_dask._execution.progress import Listener, silent
 from misspa_dask._execution.source import Cells
 from misspa_dask._execution.tasks import run_tasks
+from misspa_dask._storage.chunking import choose_chunks as choose_chunks
 from misspa_dask._storage.location import Location
 from misspa_dask._storage.zarr_store import require_visible
 
-_LARGEST_CHUNK = 16 * 2**20
-_SMALLEST_CHUNK = 32 * 2**10
 _PAUSES = (0, 1, 4, 15, 45)
-
-
-def choose_chunks(cells: Cells) -> tuple[int, ...]:
-    """A chunk shape whose borders fall on those of the blocks, wherever the blocks are regular."""
-    blocks = cells.chunks if isinstance(cells, da.Array) else tuple((length,) for length in cells.shape)
-    shape = [max(1, *lengths) for lengths in blocks]
-    for axis in sorted(range(cells.ndim), key=lambda axis: -shape[axis]):
-        lengths, across = blocks[axis], math.prod(shape) // shape[axis] * cells.dtype.itemsize
-        longest = max(1, _LARGEST_CHUNK // across)
-        if len(lengths) > 1 and shape[axis] * across < _SMALLEST_CHUNK:
-            shape[axis] *= _LARGEST_CHUNK // 8 // (shape[axis] * across)
-        elif len(lengths) > 1 and set(lengths[:-1]) == {shape[axis]}:
-            shape[axis] = _divisor(shape[axis], longest)
-        else:
-            shape[axis] = math.ceil(shape[axis] / math.ceil(shape[axis] / longest))
-        shape[axis] = max(1, min(shape[axis], cells.shape[axis]))
-    return tuple(shape)
-
-
-def _divisor(length: int, longest: int) -> int:
-    fewest = math.ceil(length / longest)
-    for parts in (*range(fewest, 16 * fewest), *range(fewest - 1, fewest // 8, -1)):
-        if length % parts == 0:
-            return length // parts
-    return longest
 
 
 def remembered_chunks(staged: Location, name: str, wanted: tuple[int, ...]) -> tuple[int, ...]:
@@ -114,7 +88,9 @@ class _BlockWriter:
         self.destination.write(block, box)
 
 
-def write_blocks(pairs: Sequence[tuple[Cells, Destination]], phase: str = "writing") -> None:
+def write_blocks(
+    pairs: Sequence[tuple[Cells, Destination]], progress: Listener = silent, phase: str = "writing"
+) -> None:
     """Write all the arrays in one computation, so that the work they share is done once."""
     graphs, lazy = [], []
     keys: list[Any] = []
@@ -141,7 +117,7 @@ def write_blocks(pairs: Sequence[tuple[Cells, Destination]], phase: str = "writi
             graph = dict(da.optimize(HighLevelGraph.merge(*graphs), keys))
         # Fusing leaves an alias for each chain, which would double the scheduler's work.
         keys = [graph.pop(key).target if isinstance(graph[key], Alias) else key for key in keys]
-        run_tasks(graph, keys, phase, finished, bundle=True)
+        run_tasks(graph, keys, phase, finished, bundle=True, progress=progress)
     for blocks, destination in lazy:
         _await_files(blocks, destination)
 

@@ -6,6 +6,7 @@ from dask.task_spec import Task
 
 from misspa_dask._data.stores.zarr_output import Skeleton
 from misspa_dask._errors import MisspaError
+from misspa_dask._execution.progress import Listener, silent
 from misspa_dask._execution.tasks import run_tasks
 from misspa_dask._storage.location import Location, concurrently
 from misspa_dask._storage.output import metadata_depth
@@ -14,7 +15,9 @@ from misspa_dask._storage.zarr_store import store_files
 _FILES_A_TASK = 64
 
 
-def carry_over(origin: Location, staged: Location, but: Collection[str]) -> Skeleton:
+def carry_over(
+    origin: Location, staged: Location, but: Collection[str], progress: Listener = silent
+) -> Skeleton:
     """Copy a group without the members named in `but`. The skeleton holds its metadata, to be stored last.
 
     Files that an earlier run has copied are not copied again.
@@ -36,7 +39,7 @@ def carry_over(origin: Location, staged: Location, but: Collection[str]) -> Skel
         batch = {name: sizes[name] is not None for name in wanted[start : start + _FILES_A_TASK]}
         graph[key] = Task(key, _copy, origin, staged, batch)
     if graph:
-        run_tasks(graph, list(graph), "copying")
+        run_tasks(graph, list(graph), "copying", progress=progress)
     return Skeleton(staged, {name: content for name, content in metadata.items() if content is not None})
 
 

@@ -15,6 +15,7 @@ from misspa_dask._data.stores.zarr_output import Skeleton
 from misspa_dask._data.stores.zarr_source import ZarrSource
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.blocks import as_dask, block_shape
+from misspa_dask._execution.progress import Listener, silent
 from misspa_dask._execution.source import Matrix, Source
 from misspa_dask._storage.location import Location
 
@@ -49,11 +50,11 @@ class Regrouping:
             f"Chunks of {old} would slow every pass, so a working copy ({size}) is made, in chunks of {new}."
         )
 
-    def copy_to(self, folder: Location) -> ZarrSource:
+    def copy_to(self, folder: Location, progress: Listener = silent) -> ZarrSource:
         """The copy never gets its metadata, so only this job can read it."""
         cells = as_dask(self.source, self.read_bytes)
         destination = Skeleton(folder).add_array("", cells, chunks=self.chunks)
-        write_blocks([(cells, destination)], "regrouping")
+        write_blocks([(cells, destination)], progress, "regrouping")
         return ZarrSource(destination.array, (), 0, folder)
 
 

@@ -176,6 +176,7 @@ class ZarrGroup(Document):
         filled, original = self.labelled.assemble(results), self.labelled.dataset
         changed = [str(n) for n in filled.variables if n in self.labelled.arrays or n not in original]
         with whole_store(target, options) as staged:
-            skeleton = carry_over(self._place, staged, but=changed)
-            write_blocks(skeleton.add_variables({n: filled.variables[n] for n in changed}, self._format))
+            skeleton = carry_over(self._place, staged, changed, options.progress)
+            pairs = skeleton.add_variables({n: filled.variables[n] for n in changed}, self._format)
+            write_blocks(pairs, options.progress)
             skeleton.finish(provenance(options), consolidate=True)

@@ -4,19 +4,18 @@ import json
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
-import numcodecs
 import numpy as np
 import zarr
 from zarr.buffer import cpu
-from zarr.codecs import BloscCodec
 from zarr.storage import MemoryStore, StorePath
 
 from misspa_dask._data.document import Filled, LabelledMatrix, WriteOptions
-from misspa_dask._data.stores.block_writer import Destination, choose_chunks, remembered_chunks, write_blocks
+from misspa_dask._data.stores.block_writer import Destination, remembered_chunks, write_blocks
 from misspa_dask._execution.blocks import as_dask
 from misspa_dask._execution.source import Cells, Source
+from misspa_dask._storage.chunking import ZarrFormat, choose_chunks, compressor
 from misspa_dask._storage.location import Location
 from misspa_dask._storage.output import metadata_depth, whole_store
 from misspa_dask._storage.zarr_store import zarr_store
@@ -24,17 +23,9 @@ from misspa_dask._storage.zarr_store import zarr_store
 if TYPE_CHECKING:
     import xarray as xr
 
-ZarrFormat = Literal[2, 3]
 SAMPLE, FEATURE = "sample", "feature"
 _LINKS = ("coordinates", "grid_mapping", "bounds")
 _CF_ENCODING = (*_LINKS, "units", "calendar")
-
-
-def compressor(zarr_format: ZarrFormat) -> Any:
-    """Measurements hardly compress, so the codec is chosen for speed."""
-    if zarr_format == 2:
-        return numcodecs.Blosc(cname="lz4", clevel=5, shuffle=numcodecs.Blosc.SHUFFLE)
-    return BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
 
 
 def provenance(options: WriteOptions) -> dict[str, Any]:
@@ -148,7 +139,7 @@ def write_arrays(
             skeleton = Skeleton(stack.enter_context(whole_store(target, options)))
             skeletons.append(skeleton)
             pairs.append((cells, skeleton.add_array("", cells, zarr_format, attributes, dimensions)))
-        write_blocks(pairs)
+        write_blocks(pairs, options.progress)
         for skeleton in skeletons:
             skeleton.finish(provenance(options))
 
@@ -169,7 +160,7 @@ def write_dataset(target: str, dataset: "xr.Dataset", options: WriteOptions) -> 
         skeleton = Skeleton(staged)
         with _quietly():
             xr.Dataset(small, attrs=attributes).to_zarr(skeleton.store, zarr_format=3, consolidated=False)
-        write_blocks(skeleton.add_variables(large, 3))
+        write_blocks(skeleton.add_variables(large, 3), options.progress)
         skeleton.finish(provenance(options), consolidate=True)
 
 
