@@ -16,6 +16,12 @@ if TYPE_CHECKING:
     from misspa_dask._evaluation.evaluate import evaluate
     from misspa_dask._evaluation.pooling import pool
     from misspa_dask._report.writing import write_report
+    from misspa_dask._workflow.converting import convert_file, simulate_file
+    from misspa_dask._workflow.evaluating import evaluate_file
+    from misspa_dask._workflow.imputing import apply_file, impute_file
+    from misspa_dask._workflow.inspecting import inspect_file
+    from misspa_dask._workflow.opening import open_file
+    from misspa_dask._workflow.workers import start_cluster
 
 __all__ = [
     "AutoImputer",
@@ -24,10 +30,18 @@ __all__ = [
     "MisspaError",
     "MisspaWarning",
     "__version__",
+    "apply_file",
+    "convert_file",
     "evaluate",
+    "evaluate_file",
     "impute",
+    "impute_file",
+    "inspect_file",
     "load",
+    "open_file",
     "pool",
+    "simulate_file",
+    "start_cluster",
     "write_report",
 ]
 
@@ -41,6 +55,14 @@ _MODULES = {
     "load": "_estimators.persistence",
     "pool": "_evaluation.pooling",
     "write_report": "_report.writing",
+    "apply_file": "_workflow.imputing",
+    "impute_file": "_workflow.imputing",
+    "convert_file": "_workflow.converting",
+    "simulate_file": "_workflow.converting",
+    "evaluate_file": "_workflow.evaluating",
+    "inspect_file": "_workflow.inspecting",
+    "open_file": "_workflow.opening",
+    "start_cluster": "_workflow.workers",
 }
 
 _accessor.register_with_xarray()

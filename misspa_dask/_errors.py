@@ -7,3 +7,9 @@ class MisspaError(ValueError):
 
 class MisspaWarning(UserWarning):
     """Something about the data or the fit that limits how far the result can be trusted."""
+
+
+class MalformedOption(MisspaError):
+    """A value that an option can never take, whatever the input."""
+
+    exit_status = 2

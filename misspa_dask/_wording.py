@@ -1,7 +1,21 @@
-"""How messages quote the user's labels."""
+"""How messages quote the user's labels and name options."""
 
 from collections.abc import Iterable
 from typing import Any
+
+OPTIONS_BY_FLAG = {
+    "var": "variables",
+    "missing_value": "missing_values",
+    "storage_option": "storage_options",
+    "seed": "random_state",
+    "waves": "n_waves",
+}
+"""The options whose flag has another name."""
+
+
+def flag(option: str) -> str:
+    word = next((word for word, name in OPTIONS_BY_FLAG.items() if name == option), option)
+    return f"--{word.replace('_', '-')}"
 
 
 def shown(text: str, limit: int = 60) -> str:

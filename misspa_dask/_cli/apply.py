@@ -2,7 +2,9 @@
 
 import argparse
 
+import misspa_dask
 from misspa_dask._cli import job_flags, progress
+from misspa_dask._cli.keywords import keywords
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,16 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from misspa_dask._cli.job import Job
-    from misspa_dask._cli.planning import for_applying
-    from misspa_dask._estimators.persistence import load
-
-    with progress.showing_progress(args.quiet), Job(args) as job:
-        estimator = load(args.model, storage_options=job.storage)
-        matrices = job.start({"groups": args.groups}, for_applying(estimator), inputs=[args.model])
-        if matrices is None:
-            return 0
-        job.write(job.results(estimator, matrices, groups=args.groups), estimator)
-    summary = estimator.summary_
-    job.summarise([f"Model: {summary['method']}, fitted on {summary['samples']:,} samples."])
+    with progress.showing_progress(args.quiet) as listener:
+        result = misspa_dask.apply_file(**keywords(args), progress=listener)
+    job_flags.show(
+        args, result, lambda fit: [f"Model: {fit['method']}, fitted on {fit['samples']:,} samples."]
+    )
     return 0

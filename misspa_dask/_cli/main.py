@@ -6,14 +6,12 @@ import importlib
 import os
 import signal
 import sys
-import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from misspa_dask._errors import MisspaError, MisspaWarning
-from misspa_dask._version import __version__
+from misspa_dask import MisspaError, MisspaWarning, __version__
 
 # Each name is a module of this package with `add_arguments(parser)` and `run(args) -> int`.
 COMMANDS = {
@@ -24,14 +22,6 @@ COMMANDS = {
     "convert": "write a file or store in another format",
     "simulate": "write one of the paper's four models, at any size",
 }
-
-
-class Signalled(KeyboardInterrupt):
-    """A request to stop. It unwinds like Ctrl-C, so that jobs are cancelled and locks released."""
-
-    def __init__(self, number: int) -> None:
-        super().__init__()
-        self.number = number
 
 
 def build_parser(commands: Sequence[str] = tuple(COMMANDS)) -> argparse.ArgumentParser:
@@ -57,9 +47,9 @@ def build_parser(commands: Sequence[str] = tuple(COMMANDS)) -> argparse.Argument
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
-    args = build_parser(words[:1]).parse_args(words)
     try:
-        with _stopping_on_signals(), _plain_warnings():
+        args = build_parser(words[:1]).parse_args(words)
+        with _plain_warnings():
             return args.run(args)
     except BrokenPipeError:
         # The reader has gone, as `head` does. Python would fail again when it flushes at exit.
@@ -67,12 +57,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 128 + signal.SIGPIPE
     except (MisspaError, OSError) as error:
         _complain(f"error: {error}", error)
-        return 1
+        return getattr(error, "exit_status", 1)
     except MemoryError as error:
         _complain("error: Out of memory. Give --workers and --memory-limit, or ask for more.", error)
         return 1
-    except KeyboardInterrupt as stop:
-        number = stop.number if isinstance(stop, Signalled) else signal.SIGINT
+    except (KeyboardInterrupt, SystemExit) as stop:
+        number = signal.SIGINT if isinstance(stop, KeyboardInterrupt) else int(stop.code or 0) - 128
+        if number <= 0:  # the parser's exit, and no signal's
+            raise
         _complain(f"stopped by {signal.Signals(number).name}.", stop)
         return 128 + number
 
@@ -89,26 +81,6 @@ def console() -> int:
 
 def _complain(message: str, cause: BaseException) -> None:
     print(f"misspa: {message}", *getattr(cause, "__notes__", ()), sep="\n", file=sys.stderr)
-
-
-@contextmanager
-def _stopping_on_signals() -> Iterator[None]:
-    def stop(number: int, frame: object) -> None:
-        # Batch systems signal a job more than once, which must not cut the cleaning up short.
-        signal.signal(number, signal.SIG_IGN)
-        raise Signalled(number)
-
-    previous = {}
-    if threading.current_thread() is threading.main_thread():
-        for name in ("SIGTERM", "SIGHUP"):
-            number = getattr(signal, name, None)
-            if number is not None and signal.getsignal(number) is signal.SIG_DFL:  # respects nohup
-                previous[number] = signal.signal(number, stop)
-    try:
-        yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
 
 
 @contextmanager

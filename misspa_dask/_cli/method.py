@@ -1,19 +1,9 @@
-"""The flags that choose and set up an estimator."""
+"""The flags that choose and set up an estimator. Each reaches the argument that has its name."""
 
 import argparse
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from misspa_dask._errors import MisspaError
-
-if TYPE_CHECKING:
-    from misspa_dask._estimators.base import BaseImputer
-
-_ARGUMENTS = (
-    "ridge", "penalty", "max_predictors", "schedule", "n_waves", "m_step", "assume_centered", "max_iter",
-    "tol", "random_state", "min_value", "max_value", "scale", "infinite", "fill_empty", "max_feature_missing",
-    "max_sample_missing",
-)  # fmt: skip
-_FLAGS = {"n_waves": "--waves", "random_state": "--seed"}
+from misspa_dask import MisspaError
 
 
 def _limit(text: str) -> tuple[str | None, float]:
@@ -38,7 +28,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--method",
         choices=("auto", "misspa", "lasso", "misspalasso"),
         type=str.lower,
-        default="auto",
         metavar="NAME",
         help="auto (default), misspa or lasso",
     )
@@ -81,7 +70,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         flag(
             name,
             type=_limit,
-            action="append",
+            action=_Bound,
             metavar="[FEATURE=]X",
             help=f"the {side} fill: one for all features, or repeated for single ones",
         )
@@ -97,26 +86,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         )
 
 
-def _bound(flag: str, limits: list[tuple[str | None, float]]) -> Any:
-    by_feature = dict(limits)
-    if None in by_feature and len(limits) > 1:
-        raise MisspaError(f"Give {flag} once for all features, or as FEATURE=number each time.")
-    return by_feature.get(None, by_feature)
+class _Bound(argparse.Action):
+    """Gathers one number for all features, or a mapping from features to numbers."""
 
-
-def estimator(args: argparse.Namespace) -> "BaseImputer":
-    from misspa_dask._estimators.impute import estimator_class
-
-    chosen = estimator_class(args.method)()
-    for name in _ARGUMENTS:
-        value, flag = getattr(args, name), _FLAGS.get(name, f"--{name.replace('_', '-')}")
-        if value is None:
-            continue
-        if name not in chosen.get_params():
-            raise MisspaError(
-                f"{flag} does not apply to --method {args.method}. Leave it out, or change the method."
-            )
-        if name in ("min_value", "max_value"):
-            value = _bound(flag, value)
-        chosen.set_params(**{name: None if value == "all" else value})
-    return chosen
+    def __call__(self, parser: Any, args: argparse.Namespace, limit: Any, flag: str | None = None) -> None:
+        (feature, value), earlier = limit, getattr(args, self.dest)
+        if earlier is not None and (feature is None or not isinstance(earlier, dict)):
+            raise MisspaError(f"Give {flag} once for all features, or as FEATURE=number each time.")
+        setattr(args, self.dest, value if feature is None else {**(earlier or {}), feature: value})

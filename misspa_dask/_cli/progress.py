@@ -4,10 +4,10 @@ import argparse
 import logging
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
-from misspa_dask._execution.progress import Listener, listening
+Listener = Callable[[str, int, int], None]
 
 _SECONDS_BETWEEN_LINES = 10
 
@@ -18,10 +18,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-q", "--quiet", action="store_true", help="show only warnings and errors")
 
 
-def say(text: str) -> None:
-    logger.info("%s", text)
-
-
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         # Looked up each time, because the bars redirect the stream in order to stay below the text.
@@ -30,16 +26,15 @@ class _Handler(logging.Handler):
 
 
 @contextmanager
-def showing_progress(quiet: bool = False) -> Iterator[None]:
+def showing_progress(quiet: bool = False) -> Iterator[Listener]:
+    """Show the log, and yield the listener for `progress`."""
     with ExitStack() as stack:
         handler = _Handler()
         stack.callback(logger.setLevel, logger.level)
         stack.callback(logger.removeHandler, handler)
         logger.addHandler(handler)
         logger.setLevel(logging.WARNING if quiet else logging.INFO)
-        if not quiet:
-            stack.enter_context(listening(stack.enter_context(_bars()) if sys.stderr.isatty() else _Lines()))
-        yield
+        yield stack.enter_context(_bars()) if sys.stderr.isatty() and not quiet else _Lines()
 
 
 class _Lines:
@@ -54,7 +49,7 @@ class _Lines:
         if phase not in self._seen or now - self._last >= _SECONDS_BETWEEN_LINES:
             self._seen.add(phase)
             self._last = now
-            say(f"[{now - self._started:.0f} s] {phase}: {done:,} of {total:,}")
+            logger.info("%s", f"[{now - self._started:.0f} s] {phase}: {done:,} of {total:,}")
 
 
 @contextmanager

@@ -1,8 +1,10 @@
 """A cluster of processes on this machine, reachable from nowhere else."""
 
 import logging
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.machinery import ModuleSpec
 from typing import TYPE_CHECKING
 
 import dask
@@ -50,6 +52,21 @@ def local_cluster(workers: int, memory_limit: str | int = "auto") -> Iterator["L
     ):
         cluster.sync(_keep_staffed, cluster, workers)
         yield cluster
+
+
+@contextmanager
+def main_script_hidden() -> Iterator[None]:
+    """Keep new worker processes from running the user's script again, as they would to import it.
+
+    They need nothing of it, and a script without a guard on `__name__` would start its job in each.
+    """
+    main = sys.modules["__main__"]
+    spec = getattr(main, "__spec__", None)
+    main.__spec__ = ModuleSpec("__main__", None)  # multiprocessing imports no module of this name
+    try:
+        yield
+    finally:
+        main.__spec__ = spec
 
 
 async def _keep_staffed(cluster: "LocalCluster", workers: int) -> None:

@@ -13,6 +13,8 @@ from dask.utils import parse_bytes, parse_timedelta
 from misspa_dask._cluster.local import ALLOCATOR
 from misspa_dask._errors import MisspaError
 
+SYSTEMS = ("slurm", "pbs", "sge", "lsf")
+QUEUE_TIMEOUT = 3600.0
 _MEMORY_A_CORE = 4 * 2**30
 _SHORTEST_WALLTIME = 20
 # The unit of each field of a wall time, by the number of fields.
@@ -47,7 +49,7 @@ class BatchRequest:
     walltime: str | None = None
     interface: str | None = None
     tls: bool = True
-    queue_timeout: float = 3600
+    queue_timeout: float = QUEUE_TIMEOUT
 
     def configured(self, key: str) -> Any:
         _import_jobqueue()

@@ -64,6 +64,19 @@ class ReadOptions:
     """The features of the fit. A table's column with no value at all does not show its type."""
     progress: Listener = field(default=silent, repr=False)
 
+    @classmethod
+    def of(cls, **given: Any) -> Self:
+        """The options as users give them: one value may stand for a list, and a number for its spelling."""
+        for name, value in given.items():
+            if isinstance(getattr(cls, name, None), tuple):
+                values = () if value is None else [value] if np.ndim(value) == 0 else value
+                given[name] = tuple(map(str, values))
+        choice = given.get("categorical")
+        if not isinstance(choice, Categorical):
+            names = [choice] if isinstance(choice, str) else choice
+            given["categorical"] = Categorical(tuple(map(str, names)) if np.iterable(names) else bool(names))
+        return cls(**given)
+
     @property
     def markers(self) -> tuple[float, ...]:
         """`missing_values` for input that holds only numbers."""

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from misspa_dask._errors import MisspaError
+from misspa_dask._execution.resources import memory_limit
 from misspa_dask._execution.source import Cells, Matrix, Source
 
 # Filling holds the dense input, the output and working copies at once.
@@ -94,9 +95,8 @@ def sparse_like(dense: np.ndarray, original: Any) -> Any:
 
 def check_dense_size(shape: tuple[int, ...], dtype: np.dtype) -> None:
     from dask.utils import format_bytes
-    from distributed.system import MEMORY_LIMIT
 
-    size, allowed = shape[0] * shape[-1] * dtype.itemsize, int(MEMORY_LIMIT * _DENSE_SHARE_OF_MEMORY)
+    size, allowed = shape[0] * shape[-1] * dtype.itemsize, int(memory_limit() * _DENSE_SHARE_OF_MEMORY)
     if size > allowed:
         raise MisspaError(
             f"The sparse matrix of {shape[0]:,} x {shape[-1]:,} takes {format_bytes(size)} when dense, and "

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -165,13 +165,19 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         error = self.summary_[name]
         return np.nan if error is None else error
 
+    def _reading_arguments(self) -> dict[str, Any]:
+        """The constructor's arguments that also say how any input is read, in memory or on disk."""
+        shared = {field.name for field in fields(ReadOptions)} - {"missing_values", "sample_dim"}
+        return {name: value for name, value in self.get_params().items() if name in shared}
+
     def _reading(self, groups: Any = None, **choices: Any) -> ReadOptions:
         given = list(self.missing_values) if isinstance(self.missing_values, set) else self.missing_values
         markers = [marker for marker in np.ravel(np.array(given, dtype=object)) if not pd.isna(marker)]
         annotations = [*choices.pop("annotations", ()), *([groups] if isinstance(groups, str) else ())]
         spellings = tuple(map(repr, parse_markers(markers)))
-        return ReadOptions(
-            sample_dim=self.sample_dim, missing_values=spellings, annotations=annotations, **choices
+        options = ReadOptions.of(**self._reading_arguments())
+        return replace(
+            options, sample_dim=self.sample_dim, missing_values=spellings, annotations=annotations, **choices
         )
 
     def _only_matrix(self, container: Document) -> LabelledMatrix:

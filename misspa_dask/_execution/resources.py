@@ -1,10 +1,11 @@
 """The workers that a job will run on."""
 
+import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,8 +18,12 @@ from misspa_dask._execution.threads import blas_threads
 if TYPE_CHECKING:
     from distributed import Client
 
+IDLE_WORKER = 280 * 2**20
+USABLE_SHARE = 0.8
+"""A Dask worker pauses at this share of its limit."""
 _SERIAL = ("sync", "synchronous", "single-threaded")
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_ANNOUNCED = "misspa-workers"
 
 
 @dataclass(frozen=True)
@@ -57,25 +62,64 @@ def active_client() -> "Client | None":
         return None
 
 
+def memory_limit() -> int:
+    """The bytes that this process may use: the machine's, or fewer in a batch job or a container."""
+    limits = [psutil.virtual_memory().total, *_cgroup_limits()]
+    with suppress(ImportError):
+        import resource
+
+        # Linux does not enforce this one, but Slurm sets it to the job's memory.
+        limits += resource.getrlimit(resource.RLIMIT_RSS)
+    return min(limit for limit in limits if limit > 0)
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Those of this process's control group and of all above it, in either version of the interface."""
+    places = {"": "/", "memory": "/"}
+    with suppress(OSError, ValueError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controllers, place = line.split(":", 2)
+            places.update((name, place) for name in controllers.split(",") if name in places)
+    for controller, file in ("", "memory.max"), ("", "memory.high"), ("memory", "memory.limit_in_bytes"):
+        own = Path(os.path.normpath(places[controller]).lstrip("/"))
+        for group in (own, *own.parents):
+            with suppress(OSError, ValueError):  # absent, or "max"
+                yield int((_CGROUPS / controller / group / file).read_text())
+
+
 def this_process() -> Resources:
     """As many threads as BLAS has been allowed, so that OMP_NUM_THREADS and its like hold here too."""
-    memory = psutil.virtual_memory().total
-    for path in map(Path, _CGROUP_LIMITS):
-        if path.is_file() and (limit := path.read_text().strip()).isdigit():
-            memory = min(memory, int(limit))
     serial = dask.config.get("scheduler", None) in _SERIAL
     threads = 1 if serial else dask.config.get("num_workers", None) or min(CPU_COUNT, blas_threads())
-    return Resources(1, threads, memory, in_process=True)
+    return Resources(1, threads, memory_limit(), in_process=True)
+
+
+def announce(client: "Client", resources: Resources) -> None:
+    """Tell all who use this cluster to plan for these workers, although some may still be in a queue."""
+    client.set_metadata(_ANNOUNCED, astuple(resources))
 
 
 def current() -> Resources:
+    """The workers of the active client, or else this process."""
     if (expected := _expected.get()) is not None:
         return expected
     client = active_client()
     if client is None:
         return this_process()
+    if announced := client.get_metadata(_ANNOUNCED, None):
+        return Resources(*announced)
     # An adaptive cluster starts workers only for work, so it is given some.
     while not (workers := list(client.scheduler_info(n_workers=-1)["workers"].values())):
         client.submit(int, pure=False).result()
-    memory = min(worker["memory_limit"] or this_process().memory for worker in workers)
-    return Resources(len(workers), max(worker["nthreads"] for worker in workers), memory)
+    return tightest([(worker["nthreads"], worker["memory_limit"] or memory_limit()) for worker in workers])
+
+
+def tightest(workers: list[tuple[int, int]]) -> Resources:
+    """Of workers given as threads and bytes, the one with the least room for a task stands for all."""
+    threads, memory = min(workers, key=lambda worker: room_for_tasks(worker[1]) / worker[0])
+    return Resources(len(workers), threads, memory)
+
+
+def room_for_tasks(memory: int) -> int:
+    """The bytes of a worker's limit that its tasks can share."""
+    return int(memory * USABLE_SHARE) - IDLE_WORKER

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from misspa_dask._cli import reading
 from misspa_dask._cli.main import build_parser, main
 
 
@@ -41,7 +40,7 @@ def test_storage_options_take_json_and_are_never_repeated(capsys):
     words = ["anon=true", "secret=123", 'client_kwargs={"region_name": "x"}']
     args = build_parser(["inspect"]).parse_args(["inspect", "in", *(f"--storage-option={w}" for w in words)])
     expected = {"anon": True, "secret": "123", "client_kwargs": {"region_name": "x"}}
-    assert reading.options(args).storage_options == expected
+    assert args.storage_option == expected
     assert main(["inspect", "in", "--storage-option", "hunter2"]) == 1
     assert "hunter2" not in capsys.readouterr().err
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from misspa_dask._cli.main import main
-from misspa_dask._data.census import take_census
+from misspa_dask._data.gap_counts import count_gaps
 
 TABLE = "gene,s1,s2,s3,s4\ng1,1,,,4\ng2,,,,\ng3,1,2,inf,4\n"
 
@@ -53,13 +53,13 @@ def test_each_variable_is_described(files, capsys):
 
 
 @given(seed=st.integers(0, 99), rows=st.integers(2, 40), columns=st.integers(2, 5))
-def test_the_census_is_that_of_the_whole_matrix_for_any_blocks(seed, rows, columns):
+def test_the_counts_are_those_of_the_whole_matrix_for_any_blocks(seed, rows, columns):
     gaps = np.random.default_rng(seed).random((40, 5)) < 0.4
-    census = take_census(da.from_array(np.where(gaps, np.nan, 1), chunks=(rows, columns)))
-    assert census.patterns == len({tuple(row) for row in gaps if row.any()})
-    assert census.by_feature.tolist() == gaps.sum(axis=0).tolist()
-    assert census.worst_samples == sorted(enumerate(gaps.sum(axis=1)), key=lambda pair: -pair[1])[:5]
-    assert (census.complete_samples, census.empty_samples) == (
+    counts = count_gaps(da.from_array(np.where(gaps, np.nan, 1), chunks=(rows, columns)))
+    assert counts.patterns == len({tuple(row) for row in gaps if row.any()})
+    assert counts.by_feature.tolist() == gaps.sum(axis=0).tolist()
+    assert counts.worst_samples == sorted(enumerate(gaps.sum(axis=1)), key=lambda pair: -pair[1])[:5]
+    assert (counts.complete_samples, counts.empty_samples) == (
         (~gaps).all(axis=1).sum(),
         gaps.all(axis=1).sum(),
     )

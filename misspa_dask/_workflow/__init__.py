@@ -1,0 +1,1 @@
+"""From file to file: the public functions behind each subcommand of `misspa`."""

@@ -1,0 +1,166 @@
+"""What imputing and applying share: from the options to matrices ready for work, and on to the outputs."""
+
+import logging
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from misspa_dask._data.document import Document, Filled, LabelledMatrix, WriteOptions
+from misspa_dask._data.formats import check_target_format, output_paths, write_document
+from misspa_dask._errors import MisspaError
+from misspa_dask._estimators.base import BaseImputer
+from misspa_dask._estimators.options import whole
+from misspa_dask._estimators.splitting import not_empty
+from misspa_dask._execution.checkpoint import checkpointing_draws
+from misspa_dask._execution.progress import listening
+from misspa_dask._execution.runtime import Runtime
+from misspa_dask._execution.source import Source
+from misspa_dask._execution.tasks import without_distributed
+from misspa_dask._storage.fingerprint import fingerprint
+from misspa_dask._storage.location import redact
+from misspa_dask._version import __version__
+from misspa_dask._workflow.opening import open_input
+from misspa_dask._workflow.options import Options, identifying_options
+from misspa_dask._workflow.planning import MatrixPlan, Planner, plan_job
+from misspa_dask._workflow.work_folder import WorkFolder
+from misspa_dask._workflow.workers import workers_for_job
+
+_LOADED_SHARE = 1 / 8  # of the memory, for a small matrix together with its outputs
+_RECORDED = ("method", "settings", "choices", "held_out_error", "mean_fill_error")
+
+logger = logging.getLogger("misspa_dask")
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    overwrite: bool = False
+    resume: bool = False
+    no_checkpoint: bool = False
+    dry_run: bool = False
+    standard_error: bool = False
+    mask: bool = False
+    draws: int = 0
+
+
+class FileRun(ExitStack):
+    """Holds the output's lock, the open input and the cluster, until the block ends."""
+
+    folder: WorkFolder
+    document: Document
+    """The input, with its matrices ready for work."""
+    runtime: Runtime
+
+    def __init__(self, source: str, target: str, given: Options, estimator: BaseImputer) -> None:
+        """Takes the options that are left in `given`."""
+        super().__init__()
+        self._source, self._target, self._started = source, target, time.monotonic()
+        wanted = RunOptions(**given.take(field.name for field in fields(RunOptions)))
+        self._wanted = replace(wanted, draws=whole("draws", wanted.draws or 0, 0))
+        self._scratch_is_named = given.peek("scratch") is not None
+        self._reading, self._placement = given.reading(target, estimator), given.placement()
+        self.storage_options = self._reading.storage_options
+        given.finish()
+        if wanted.resume and wanted.no_checkpoint:
+            raise MisspaError("--resume needs checkpoints. Leave out --no-checkpoint.")
+
+    def start(
+        self,
+        action: str,
+        settings: Mapping[str, Any],
+        planner: Planner,
+        inputs: Sequence[str] = (),
+        extras: Sequence[str] = (),
+    ) -> dict[str, Any] | None:
+        """Get ready for work and return None, or return the result of a dry run or of a finished job.
+
+        `action` and `settings` identify the job. `inputs` are read besides the source, and `extras` are
+        written besides the target. All that can be refused is refused before a worker starts.
+        """
+        wanted, reading, self._extras = self._wanted, self._reading, extras
+        self.enter_context(without_distributed())
+        self.enter_context(listening(reading.progress))
+        further = bool(wanted.standard_error), bool(wanted.mask), wanted.draws
+        digest = fingerprint(action, dict(settings), identifying_options(reading), *further)
+        writing = WriteOptions(
+            wanted.overwrite, wanted.resume, storage_options=self.storage_options, progress=reading.progress
+        )
+        self.folder = folder = WorkFolder(self._target, [self._source, *inputs], digest, writing)
+        folder.check([self._target, *extras], replacing=wanted.resume or wanted.dry_run)
+        if not wanted.dry_run:
+            self.enter_context(folder.locked(checkpointing=not wanted.no_checkpoint))
+            # As when a batch job is queued once too often.
+            if wanted.resume and (record := folder.finished_record(extras)) is not None:
+                logger.info("%s is already finished.", folder.target)
+                return {
+                    **{key: record.get(key) for key in _RECORDED},
+                    "outputs": [],
+                    "already_finished": True,
+                }
+            folder.check([self._target, *extras])
+            self.enter_context(checkpointing_draws(folder.checkpoint))
+        matrices = self._open()
+        folder.check([*self._outputs, *extras], replacing=wanted.dry_run)
+
+        placement = self._placement
+        if placement.scheduler:
+            self.enter_context(workers_for_job(placement))
+        plans = plan_job(placement, matrices, planner)
+        if wanted.dry_run:
+            entries = [{"name": m.name, **plan.as_dict()} for m, plan in zip(matrices, plans, strict=True)]
+            return {**entries[0], "matrices": entries}
+        if not placement.scheduler and not (workers := plans[0].plan.resources).in_process:
+            self.enter_context(workers_for_job(placement, workers))
+        self.runtime = Runtime(folder.checkpoint, reading.progress, scratch=self._input.scratch)
+        self.document = self._input.with_matrices(list(map(self._ready, matrices, plans)))
+        self.document.warnings = ()  # they were given when it was opened
+        return None
+
+    def results(self, estimator: BaseImputer, groups: Any = None) -> list[Filled]:
+        wanted, document = self._wanted, estimator._open(self.document, groups)
+        names = ["values", *(name for name in ("standard_error", "mask", "draws") if getattr(wanted, name))]
+        cells = [estimator._cells(document, name, groups, self.runtime, wanted.draws) for name in names]
+        return [Filled(**dict(zip(names, own, strict=True))) for own in zip(*cells, strict=True)]
+
+    def write(self, results: Sequence[Filled], estimator: BaseImputer) -> dict[str, Any]:
+        """Return the estimator's summary, with the names of the outputs and the time taken."""
+        summary = estimator.summary_
+        recorded = {key: summary[key] for key in _RECORDED if key in summary}
+        provenance = {"version": __version__, **recorded, "job": self.folder.job}
+        options = replace(self.folder.begin(*self._outputs), provenance=provenance)
+        write_document(self._input, self._target, results, options)
+        return {
+            **summary,
+            "outputs": [redact(name) for name in (*self._outputs, *self._extras)],
+            "seconds": time.monotonic() - self._started,
+            "already_finished": False,
+        }
+
+    def _open(self) -> list[LabelledMatrix]:
+        wanted, options = self._wanted, self._reading
+        if not self._scratch_is_named and self.folder.target.is_local and not wanted.dry_run:
+            # Here the working copy of a killed run is found again, and removed.
+            scratch = self.folder.location / "scratch"
+            scratch.remove()
+            scratch.make_folder()
+            options = replace(options, scratch=scratch.url)
+        self._input = document = self.enter_context(closing(open_input(self._source, options)))
+        check_target_format(document, self._target)
+        self._outputs = output_paths(document, self._target, wanted.standard_error, wanted.mask, wanted.draws)
+        return [not_empty(matrix) for matrix in document.matrices]
+
+    def _ready(self, matrix: LabelledMatrix, planned: MatrixPlan) -> LabelledMatrix:
+        """Make a stored matrix quick to read many times."""
+        values, wanted, copy, resources = matrix.values, self._wanted, planned.copy, planned.plan.resources
+        if not isinstance(values, Source):
+            return matrix
+        arrays = 2 + wanted.standard_error + wanted.mask + 2 * wanted.draws
+        size = values.shape[0] * values.shape[1] * values.dtype.itemsize
+        if resources.in_process and arrays * size <= _LOADED_SHARE * resources.memory:
+            return replace(matrix, values=values.read(slice(None), slice(None)))
+        if copy is None:
+            return matrix
+        logger.info("%s", copy.describe())
+        folder = self.folder.location / f"regrouped-{fingerprint(self.folder.job, matrix.name)[:16]}"
+        return replace(matrix, values=copy.copy_to(folder))
