@@ -54,6 +54,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="use a table's rows of limits, and read cells such as <0.5 or >ULOQ as gaps beyond a limit",
     )
     add(
+        "--categorical",
+        nargs="*",
+        action=_AllOrNames,
+        metavar="NAME",
+        help="also fill and use the text, Boolean and two-valued columns; or else those named (a b, or a,b)",
+    )
+    add("--genotypes", action="store_true", help="the values are genotypes, such as a matrix of 0, 1 and 2")
+    add(
+        "--genotype-fields",
+        type=lambda text: text.split(","),
+        metavar="DS,GP,R2",
+        help="for genotypes, also write dosages, probabilities or each variant's estimated r²",
+    )
+    add("--min-probability", type=float, metavar="P", help="leave a genotype missing if it is less likely")
+    add(
         "--header",
         metavar="LINE",
         help="the line of a table's header, or `none` (default: found)",
@@ -73,6 +88,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=VALUE",
         help="an fsspec option for URLs, such as anon=true; the value may be JSON; repeatable",
     )
+
+
+class _AllOrNames(argparse.Action):
+    def __call__(self, parser: Any, args: argparse.Namespace, words: Any, flag: str | None = None) -> None:
+        earlier = getattr(args, self.dest)
+        names = [name for word in words for name in word.split(",")]
+        setattr(args, self.dest, [*(earlier if isinstance(earlier, list) else ()), *names] or True)
 
 
 class _StorageOption(argparse.Action):

@@ -175,6 +175,8 @@ class Document:
     """The kind of file or store, which `open_document` records."""
     scratch: str | None = None
     """As in `ReadOptions`, for results on their way into a single file."""
+    only_in_own_format: Sequence[str] = ()
+    """The parts, such as other groups, layers or sheets, that a conversion leaves out."""
 
     def restore(self, cells: Sequence[Cells], field: str) -> Any:
         """Give one field of `Filled`, with an entry for each matrix, the form of the input.

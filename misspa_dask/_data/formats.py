@@ -18,6 +18,7 @@ from misspa_dask._data.tables.scratch import Scratch
 from misspa_dask._errors import MisspaError
 from misspa_dask._storage.location import Location, redact
 from misspa_dask._storage.output import is_zarr, work_folder
+from misspa_dask._warning import warn
 from misspa_dask._wording import listed
 
 logger = logging.getLogger("misspa_dask")
@@ -48,7 +49,8 @@ _ENDINGS = {**_TEXT, **{f"{ending}.gz": form for ending, form in _TEXT.items()},
 
 
 def _named_format(name: str) -> str | None:
-    lower = redact(name).rstrip("/").lower()
+    # Of a chain such as zip://table.csv::archive.zip, the first link says what is read.
+    lower = redact(name).partition("::")[0].rstrip("/").lower()
     return next((form for ending, form in _ENDINGS.items() if lower.endswith(ending)), None)
 
 
@@ -60,6 +62,8 @@ def open_document(path: str, options: ReadOptions) -> Document:
     """Open a file or store. A name that says nothing is a Zarr store if it is one, and otherwise text."""
     if options.layer is not None:
         options = replace(options, variables=(*options.variables, options.layer), layer=None)
+    if redact(path).lower().endswith(".zarr.zip") and "::" not in path:
+        path = f"zip://::{path}"
     place, form = Location.of(path, options.storage_options), _named_format(path)
     with place.reporting("read"):
         is_folder = os.path.isdir(place.url) if place.is_local else form is None and is_zarr(place)
@@ -177,6 +181,11 @@ def write_document(document: Document, target: str, results: Sequence[Filled], o
     """Write a result for each matrix, in the format that the target's name stands for."""
     check_target_format(document, target)
     form = _conversion(document, target)
+    if form is not None and document.only_in_own_format:
+        warn(
+            f"{redact(target)} is of another format, which leaves out {listed(document.only_in_own_format)}. "
+            "To keep them, write the input's own format."
+        )
     if form is None:
         document.write(target, results, options)
     elif form == "h5ad":

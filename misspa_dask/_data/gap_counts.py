@@ -6,7 +6,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from misspa_dask._data.stores.zarr_source import as_dask
+from misspa_dask._execution.blocks import as_dask
 from misspa_dask._execution.progress import Listener, silent
 from misspa_dask._execution.source import Matrix, Source
 

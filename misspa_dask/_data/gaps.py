@@ -7,6 +7,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import scipy.sparse
+from dask.array.utils import meta_from_array
 
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.resources import memory_limit
@@ -52,7 +53,7 @@ def as_gaps(data: Any, markers: Sequence[float] = ()) -> Cells:
         return _block_as_gaps(data, markers, dtype)
     if np.isnan(data.shape).any():
         raise MisspaError("The Dask array's chunk sizes are unknown. Call its compute_chunk_sizes() first.")
-    if not markers and data.dtype == dtype and type(data._meta) is np.ndarray:
+    if not markers and data.dtype == dtype and type(meta_from_array(data)) is np.ndarray:
         return data
     return da.map_blocks(_block_as_gaps, data, tuple(markers), dtype, meta=np.empty((0,) * data.ndim, dtype))
 
@@ -72,6 +73,17 @@ def marked(values: Matrix, markers: Sequence[float]) -> Matrix:
     if isinstance(values, Source):
         return MarkedSource(values, markers) if markers else values
     return as_gaps(values, markers)
+
+
+def doubt_about_axes(shape: Sequence[int], axis: int) -> list[str]:
+    """The warning for samples that were said to lie in "columns", where those could be either axis."""
+    if len(shape) < 3 or axis == 0:
+        return []
+    return [
+        f"An array of {' x '.join(f'{length:,}' for length in shape)} has no single dimension of columns. "
+        f"The {shape[axis]:,} samples are taken to lie along axis {axis} (counted from 0). "
+        "Name the axis by its number with sample_dim (--sample-dim)."
+    ]
 
 
 def flatten(data: Cells, axis: int) -> Cells:

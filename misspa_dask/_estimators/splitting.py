@@ -13,6 +13,7 @@ from misspa_dask._estimators.groups import merge, split
 from misspa_dask._estimators.labels import annotation, as_text
 from misspa_dask._estimators.numeric import MatrixImputer
 from misspa_dask._estimators.schema import Schema
+from misspa_dask._execution.blocks import as_dask
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.source import Cells, Matrix, Source
 from misspa_dask._warning import Relay
@@ -44,11 +45,7 @@ def not_empty(matrix: LabelledMatrix) -> LabelledMatrix:
 
 
 def as_cells(values: Matrix) -> Cells:
-    if not isinstance(values, Source):
-        return values
-    from misspa_dask._data.stores.zarr_source import as_dask
-
-    return as_dask(values)
+    return as_dask(values) if isinstance(values, Source) else values
 
 
 class SplitImputer(MatrixImputer):

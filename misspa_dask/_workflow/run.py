@@ -163,4 +163,4 @@ class FileRun(ExitStack):
             return matrix
         logger.info("%s", copy.describe())
         folder = self.folder.location / f"regrouped-{fingerprint(self.folder.job, matrix.name)[:16]}"
-        return replace(matrix, values=copy.copy_to(folder))
+        return replace(matrix, values=copy.copy_to(folder, self._reading.progress))

@@ -58,7 +58,7 @@ class WorkFolder:
 
     @contextmanager
     def locked(self, checkpointing: bool) -> Iterator[None]:
-        """Lock the output and open its checkpoint. A failure keeps the folder, unless it is an early refusal."""
+        """Lock the output and open its checkpoint. Any failure but an early refusal keeps the folder."""
         options, long = self._options, self.location / "long"
 
         def mark_long() -> None:

@@ -41,7 +41,7 @@ def start_cluster(cluster: str | None = None, **options: Any) -> Iterator["Clien
 
 @contextmanager
 def workers_for_job(placement: Placement, local: Resources | None = None) -> Iterator[None]:
-    """Use the workers that the placement names, or else the active client, or else start `local`, if given."""
+    """Use the workers that the placement names, else the active client, else start `local`, if given."""
     if not (placement.scheduler or placement.to_start or (local and active_client() is None)):
         yield
         return

@@ -33,6 +33,14 @@ class Case:
     expected: np.ndarray
     """The result of an unbroken run in one process."""
 
+    @property
+    def options(self):
+        """The flags, as keywords."""
+        return {
+            flag[2:].replace("-", "_"): value
+            for flag, value in zip(self.flags[::2], self.flags[1::2], strict=True)
+        }
+
     def check(self, output):
         np.testing.assert_allclose(filled(output), self.expected, rtol=0, atol=1e-8)
 

@@ -16,7 +16,6 @@ from misspa_dask._data.document import WriteOptions
 from misspa_dask._data.stores.zarr_output import write_arrays
 from misspa_dask._execution import plan
 from misspa_dask._execution.bundling import bundled
-from misspa_dask._execution.progress import listening
 from tests.core.data import correlated
 
 
@@ -55,8 +54,11 @@ def test_a_cluster_writes_many_blocks_in_few_tasks(client, monkeypatch, tmp_path
     lazy = {"values": fitted.transform(stored), "errors": fitted.standard_error(stored)}
     assert lazy["values"].npartitions == 128
     steps = []
-    with get_task_stream(client) as stream, listening(lambda phase, *counts: steps.append(counts)):
-        write_arrays({str(tmp_path / name): (lazy[name], {}, None) for name in lazy}, WriteOptions())
+    with get_task_stream(client) as stream:
+        write_arrays(
+            {str(tmp_path / name): (lazy[name], {}, None) for name in lazy},
+            WriteOptions(progress=lambda phase, *counts: steps.append(counts)),
+        )
     assert 256 / 8 <= len(stream.data) <= 256 / 8 + 4
     assert steps[-1] == (256, 256)
     for name, cells in zip(lazy, da.compute(*lazy.values(), scheduler="sync"), strict=True):

@@ -15,11 +15,11 @@ import pytest
 import xarray as xr
 import zarr
 
-from misspa_dask import MissPA, MisspaError, load
-from misspa_dask._cli import ledger
+from misspa_dask import MissPA, MisspaError, impute_file, load
 from misspa_dask._cli.main import main
 from misspa_dask._execution.progress import listening
 from misspa_dask._storage.location import Location
+from misspa_dask._workflow import work_folder
 from tests.hpc.processes import Running, wait_until
 
 
@@ -92,8 +92,7 @@ def test_a_signal_leaves_a_checkpoint_and_no_worker(tall, tmp_path, stop):
         assert stop == signal.SIGKILL or ("--resume" in run.log and "Traceback" not in run.log)
     assert not output.exists()
     phases = set()
-    with listening(lambda phase, done, total: phases.add(phase)):
-        assert main(["impute", str(tall.store), str(output), "--resume", "--quiet"]) == 0
+    impute_file(tall.store, output, resume=True, progress=lambda phase, done, total: phases.add(phase))
     assert phases and "survey" not in phases
     tall.check(output)
 
@@ -108,15 +107,15 @@ def stopped_at(phase, step=0):
         if phase in name and done >= step:
             raise KeyboardInterrupt
 
-    return listening(stop)
+    return stop
 
 
 def test_a_checkpoint_of_other_input_or_options_is_refused_and_kept(wide, tmp_path, capsys, monkeypatch):
     shutil.copytree(wide.store, tmp_path / "in.zarr")
     words = ["impute", str(tmp_path / "in.zarr"), str(tmp_path / "out.zarr"), *wide.flags, "--quiet"]
-    monkeypatch.setattr(ledger, "LONG_SECONDS", 0)
-    with stopped_at("tuning", 1):
-        assert main(words) == 130
+    monkeypatch.setattr(work_folder, "LONG_SECONDS", 0)
+    with pytest.raises(KeyboardInterrupt):
+        impute_file(*words[1:3], **wide.options, progress=stopped_at("tuning", 1))
     kept = finished_work(tmp_path / "out.zarr")
 
     def refusal(*flags):
@@ -148,14 +147,16 @@ def test_further_outputs_and_the_model_go_on_too(wide, cluster, tmp_path):
     words += ["--standard-error", "--draws", "2", "--resume"]
     assert main([*words, str(tmp_path / "unbroken.zarr")]) == 0
     words += [str(tmp_path / "out.zarr"), "--save-model", str(tmp_path / "model")]
-    with stopped_at("panels", 1):
-        assert main(words) == 130
+    options = {**wide.options, "scheduler": cluster.scheduler_address, "save_model": tmp_path / "model"}
+    options |= {"standard_error": True, "draws": 2, "resume": True}
+    with pytest.raises(KeyboardInterrupt):
+        impute_file(wide.store, tmp_path / "out.zarr", **options, progress=stopped_at("panels", 1))
     parts = {
         path.parent.name: path.stat().st_mtime_ns for path in tmp_path.glob("model.*/*/*/*/part-*/.zattrs")
     }
     assert parts and not (tmp_path / "model").exists()
-    with stopped_at("writing", 5):
-        assert main(words) == 130
+    with pytest.raises(KeyboardInterrupt):
+        impute_file(wide.store, tmp_path / "out.zarr", **options, progress=stopped_at("writing", 5))
     assert main(words) == 0
     xr.testing.assert_allclose(xr.open_zarr(tmp_path / "out.zarr"), xr.open_zarr(tmp_path / "unbroken.zarr"))
     assert all(
@@ -167,7 +168,7 @@ def test_further_outputs_and_the_model_go_on_too(wide, cluster, tmp_path):
 
 def test_the_python_api_goes_on_from_its_checkpoint(tall, tmp_path):
     data, folder = zarr.open_array(tall.store / "x", mode="r"), tmp_path / "checkpoint"
-    with pytest.raises(KeyboardInterrupt), stopped_at("cycle 2"):
+    with pytest.raises(KeyboardInterrupt), listening(stopped_at("cycle 2")):
         MissPA().fit(data, checkpoint=folder)
     with pytest.raises(MisspaError, match="other data or options"):
         MissPA(ridge=0.1).fit(data, checkpoint=folder, resume=True)

@@ -8,10 +8,11 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import scipy.sparse
+from dask.array.utils import meta_from_array
 
 from misspa_dask._data.containers.container import like, sample_axis
 from misspa_dask._data.document import Document, LabelledMatrix, ReadOptions
-from misspa_dask._data.gaps import as_gaps, flatten, sparse_like, unflatten
+from misspa_dask._data.gaps import as_gaps, doubt_about_axes, flatten, sparse_like, unflatten
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Cells
 
@@ -25,7 +26,10 @@ class ArrayContainer(Document):
         self._array: Any = data if isinstance(data, da.Array | np.ma.MaskedArray) else _as_numpy(data)
         check_dimensions(self._array.shape)
         self._axis = sample_axis(options.sample_dim, self._array.ndim)
-        self._masked = isinstance(getattr(self._array, "_meta", self._array), np.ma.MaskedArray)
+        if options.sample_dim == "columns":
+            self.warnings = doubt_about_axes(self._array.shape, self._axis)
+        block = meta_from_array(self._array) if isinstance(self._array, da.Array) else self._array
+        self._masked = isinstance(block, np.ma.MaskedArray)
         self._marked = bool(options.markers) or self._masked
         self.is_tabular = self._array.ndim == 2 and self._axis == 0
         values = flatten(as_gaps(self._array, options.markers), self._axis)

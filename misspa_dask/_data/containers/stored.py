@@ -9,7 +9,7 @@ import zarr
 from misspa_dask._data.containers.arrays import ArrayContainer, check_dimensions
 from misspa_dask._data.containers.container import like, sample_axis
 from misspa_dask._data.document import LabelledMatrix, ReadOptions
-from misspa_dask._data.gaps import unflatten
+from misspa_dask._data.gaps import doubt_about_axes, unflatten
 from misspa_dask._data.stores.zarr_source import zarr_source
 from misspa_dask._execution.source import Cells
 
@@ -22,6 +22,8 @@ class ZarrContainer(ArrayContainer):
         )
         named = options.sample_dim is not None and options.sample_dim in names
         self._axis = names.index(options.sample_dim) if named else sample_axis(options.sample_dim, data.ndim)
+        if options.sample_dim == "columns" and not named:
+            self.warnings = doubt_about_axes(data.shape, self._axis)
         self._array = data
         self.is_tabular = data.ndim == 2 and self._axis == 0
         self.matrices = [LabelledMatrix("values", zarr_source(data, options.markers, self._axis))]
