@@ -13,6 +13,7 @@ from typing import Any
 
 from misspa_dask._data.document import Document, Filled, ReadOptions, WriteOptions
 from misspa_dask._data.tables.layout import refuse_options
+from misspa_dask._data.tables.long import LongDocument, as_one_column, check_long
 from misspa_dask._data.tables.outputs import Bands, sibling_names, write_files
 from misspa_dask._data.tables.scratch import Scratch
 from misspa_dask._errors import MisspaError
@@ -45,6 +46,8 @@ _BINARY = {
 }
 CONTAINERS = ("zarr", "netcdf", "h5ad")
 """The formats that hold further outputs as variables or layers."""
+_TABLES = ("csv", "tsv", "txt", "xlsx", "parquet")
+"""The formats that can hold a long table."""
 _ENDINGS = {**_TEXT, **{f"{ending}.gz": form for ending, form in _TEXT.items()}, **_BINARY}
 
 
@@ -76,9 +79,16 @@ def open_document(path: str, options: ReadOptions) -> Document:
     if form in _BINARY.values():
         unused = ["separator", "encoding", *([] if form == "xlsx" else ["header", "decimal"])]
         refuse_options(options, f"{place.name}, which is not a text table", *unused)
-    document = _open(form, path, options)
+    check_long(options.long, options.add_rows)
+    if form in _BINARY.values() and form not in _TABLES:
+        refuse_options(options, f"{place.name}, which is not a table", "long")
+    document = _open(form, path, as_one_column(options) if options.long else options)
     document.scratch, document.format = options.scratch, form if form in _BINARY.values() else "text"
-    return document
+    try:
+        return LongDocument(document, options, redact(path)) if options.long else document
+    except BaseException:
+        document.close()
+        raise
 
 
 def _open(form: str | None, path: str, options: ReadOptions) -> Document:
@@ -114,6 +124,10 @@ def _open(form: str | None, path: str, options: ReadOptions) -> Document:
 def _conversion(document: Document, target: str) -> str | None:
     """Return the format to convert to, or None where the document writes itself."""
     form = _named_format(target)
+    if isinstance(document, LongDocument):
+        # Only text takes further rows as it is. A workbook or a Parquet table is written anew for them.
+        is_new = document.adds_rows and document.format != "text"
+        return _conversion(document.table, target) or (form if is_new else None)
     if document.format == "text":
         return _text_conversion(document, target, form)
     if form == document.format or (form is None and document.format == "zarr" and not _extension(target)):
@@ -157,7 +171,7 @@ def check_target_format(document: Document, target: str) -> None:
     if form == "xlsx":
         from misspa_dask._data.tables.workbook import check_fits
 
-        for matrix in document.matrices:
+        for matrix in (document.unpivoted() if isinstance(document, LongDocument) else document).matrices:
             check_fits(matrix, redact(target))
     if form == "h5ad" and importlib.util.find_spec("anndata") is None:
         raise MisspaError(f"Writing {redact(target)} needs AnnData. Install the extra `anndata`.")
@@ -186,6 +200,14 @@ def write_document(document: Document, target: str, results: Sequence[Filled], o
             f"{redact(target)} is of another format, which leaves out {listed(document.only_in_own_format)}. "
             "To keep them, write the input's own format."
         )
+    if isinstance(document, LongDocument) and form in (None, *_TABLES):
+        if form == document.format == "xlsx":
+            warn(
+                f"To add rows, {redact(target)} is written anew: it has the table, but no styles or other "
+                "sheets."
+            )
+        results = [document.results(results[0])]
+        document = document.unpivoted()
     if form is None:
         document.write(target, results, options)
     elif form == "h5ad":

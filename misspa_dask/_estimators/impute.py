@@ -1,7 +1,8 @@
 """Filling a data set in one call."""
 
 import inspect
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any
 
 from sklearn.base import clone
@@ -17,7 +18,13 @@ METHODS = tuple(_CLASSES)
 
 
 def impute(
-    data: Any, method: str | BaseImputer = "auto", *, sample_dim: Hashable | None = None, **options: Any
+    data: Any,
+    method: str | BaseImputer = "auto",
+    *,
+    sample_dim: Hashable | None = None,
+    long: Sequence[Any] | None = None,
+    add_rows: bool = False,
+    **options: Any,
 ) -> Any:
     """Return `data` with its gaps filled: the same kind, labels and type, and lazy if it was lazy.
 
@@ -32,6 +39,11 @@ def impute(
         `AutoImputer`, `MissPA` or `MissPALasso`. An estimator gives its settings, and is not changed.
     sample_dim : name or axis, optional
         The dimension along which the samples lie. By default they are the rows.
+    long : (sample, feature, value), optional
+        The columns of a long DataFrame, which is pivoted, filled and returned long. The sample and the
+        feature may each be a list of columns.
+    add_rows : bool
+        With `long`, add a row for each pair of sample and feature that has none.
     **options
         Any argument of the estimator, such as `missing_values` or `min_value`, or of its `fit`, such
         as `groups` or `panels`.
@@ -53,7 +65,16 @@ def impute(
     fit_options = {name: options.pop(name) for name in of_fit if name in options}
     # scikit-learn's global choice of output must not change the kind that comes back.
     estimator.set_params(**options).set_output(transform="default")
-    return estimator.fit_transform(data, **fit_options, once=True)
+    fill = partial(estimator.fit_transform, **fit_options, once=True)
+    if not (long or add_rows):
+        return fill(data)
+    from misspa_dask._data.tables.long_frames import fill_long
+
+    if estimator.sample_dim is not None or estimator.add_indicator:
+        raise MisspaError(
+            "long= names the samples and returns the same columns. Leave out sample_dim and add_indicator."
+        )
+    return fill_long(data, long or (), add_rows, estimator._reading(), fill)
 
 
 def estimator_class(method: Any) -> type[BaseImputer]:

@@ -1,9 +1,13 @@
 """Which rows of a grid are rows of the matrix, and whether they are all there."""
 
+import re
+
 import numpy as np
 
 from misspa_dask._data.tables.grid import Grid, Rows
+from misspa_dask._data.tables.headings import ASIDE, is_named
 from misspa_dask._data.tables.layout import PLAIN, Layout, counted
+from misspa_dask._data.tables.numbers import matches
 from misspa_dask._errors import MisspaError
 
 
@@ -14,20 +18,23 @@ class Body:
         self._grid, self._layout = grid, layout
         self._count = self._empty = self._empty_inside = 0
         self._asides: list[int] = []
-        self._follows_break = self._has_ended = False
+        self._follows_break = False
+        self._end_line: int | None = None
+        self.note_rows: list[tuple[str, list[str]]] = []
+        """Rows of limits and the like, wherever they stand among or beneath the samples."""
 
     def select(self, rows: Rows) -> np.ndarray:
         layout, filled, widths = self._layout, rows.filled(), rows.widths
         width = len(layout.names)
         below = rows.lines > layout.last_line
         taken, is_break = below & (filled > 0) & (rows.lines != layout.summary_line), filled == 0
-        if self._has_ended:
-            self._refuse_more(rows, taken)
+        if self._end_line is not None:
+            self._leave(rows, taken, 0)
         for index in np.flatnonzero(taken & ((filled == 1) | (widths != width))):
             first = rows.row(int(index))[0].as_py()
-            if first.lower() == layout.end_marker:
-                self._has_ended, taken[index] = True, False
-                self._refuse_more(rows, taken & (np.arange(len(taken)) > index))
+            if is_named(layout.end_marker, first) or first.lower() == layout.end_marker:
+                self._end_line, taken[index] = int(rows.lines[index]), False
+                self._leave(rows, taken, int(index))
                 break
             follows_break = is_break[index - 1] if index else self._follows_break
             is_prose = layout.form == PLAIN and width > 1 and " " in first
@@ -35,9 +42,10 @@ class Body:
             if is_comment or (is_prose and follows_break and filled[index] == 1 and len(first) > 15):
                 taken[index], is_break[index] = False, True
                 self._asides.append(int(rows.lines[index]))
-            elif widths[index] != width:
+            elif widths[index] != width and not self._is_note(first):
                 raise self._ragged(int(rows.lines[index]), int(widths[index]))
         self._follows_break = bool(is_break[-1])
+        self._take_notes(rows, taken)
         selected = np.flatnonzero(taken)
         empty = below & (filled == 0) & (widths == width)
         if selected.size:
@@ -58,8 +66,28 @@ class Body:
             f"{self._grid.at(line)} has {counted(cells, 'cell')}, but the table has {width}. {cause}."
         )
 
-    def _refuse_more(self, rows: Rows, more: np.ndarray) -> None:
-        if more.any():
+    def _name_columns(self) -> list[int]:
+        """Where a row may have a name that says that it is no sample."""
+        layout = self._layout
+        named = {0, layout.label or 0, layout.corner or 0} if layout.samples_in == "rows" else set()
+        return sorted(column for column in named if not layout.data[column])
+
+    def _is_note(self, first: str) -> bool:
+        return 0 in self._name_columns() and bool(re.match(ASIDE, first))
+
+    def _take_notes(self, rows: Rows, taken: np.ndarray) -> None:
+        width = len(self._layout.names)
+        for column in self._name_columns():
+            indices = np.flatnonzero(taken)
+            for index in indices[matches(rows.cells.take(rows.offsets[indices] + column), ASIDE)]:
+                cells, taken[index] = rows.row(int(index)).to_pylist(), False
+                self.note_rows.append((cells[column], [*cells, *[""] * width][:width]))
+
+    def _leave(self, rows: Rows, taken: np.ndarray, start: int) -> None:
+        """Take none of the rows that follow the table's end."""
+        more = taken & (np.arange(len(taken)) >= start)
+        taken[start:] = False
+        if more.any() and not self._layout.more_may_follow:
             raise MisspaError(
                 f"{self._grid.at(int(rows.lines[more][0]))} follows {self._layout.end_marker}. "
                 "Keep one series in a file."
@@ -67,9 +95,9 @@ class Body:
 
     def finish(self) -> None:
         name, layout = self._grid.name, self._layout
-        if layout.end_marker and not self._has_ended:
+        if layout.end_marker and layout.end_is_due and self._end_line is None:
             raise MisspaError(
-                f"{name} ends without {layout.end_marker}, so it is cut off. Download it again."
+                f"{name} ends without the line that closes its table, so it is cut off. Download it again."
             )
         if layout.declared_rows not in (None, self._count):
             raise MisspaError(
@@ -81,6 +109,11 @@ class Body:
 
     def remarks(self) -> list[str]:
         remarks = []
+        if self._end_line is not None and self._layout.more_may_follow:
+            remarks.append(
+                f"The table ends at {self._grid.line_word} {self._end_line}. What follows, further tables "
+                "too, is kept and not filled."
+            )
         if self._empty_inside and self._layout.label is None:
             remarks.append(
                 f"{counted(self._empty_inside, 'row')} with no value and no name kept empty. "

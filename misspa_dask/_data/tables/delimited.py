@@ -21,6 +21,8 @@ SEPARATORS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", " ": "spa
 BLOCK_CHARACTERS = 4 * 2**20
 _LINES_IN_A_CELL = 1000
 _SNIFFED_LINES = 200
+_PREAMBLES = ("!Series_", "!Checksum", "^HEADER", "#METABOLOMICS WORKBENCH")
+"""How files begin in which the prose above a table of tabs may be longer than the sample."""
 _SPACE_RUNS = re.compile(r'("[^"]*")|( ) +')
 
 
@@ -91,10 +93,10 @@ def join(written: Written, separator: str) -> str:
     return "".join(pc.binary_join_element_wise(lines, written.endings, pa.scalar("", TEXT)).to_pylist())
 
 
-def quote(cells: pa.Array, separator: str) -> pa.Array:
-    """Put in quotes the cells that would otherwise be split."""
-    needed = pc.match_substring_regex(cells, f'["\r\n\\x{{{ord(separator):x}}}]')
-    if not flags(needed).any():
+def quote(cells: pa.Array, separator: str, also: np.ndarray | bool = False) -> pa.Array:
+    """Put in quotes the cells that would otherwise be split, and `also` some others."""
+    needed = flags(pc.match_substring_regex(cells, f'["\r\n\\x{{{ord(separator):x}}}]')) | also
+    if not needed.any():
         return cells
     mark, nothing = pa.scalar('"', TEXT), pa.scalar("", TEXT)
     quoted = pc.binary_join_element_wise(mark, pc.replace_substring(cells, '"', '""'), mark, nothing)
@@ -176,8 +178,8 @@ def _sample(text: IO[str]) -> list[str]:
 
 def _sniff(lines: list[str]) -> str:
     """Choose the separator that cuts the lines evenly, and leaves the most text as whole numbers."""
-    if lines and lines[0].lstrip('"').startswith("!Series_") and "\t" in lines[0]:
-        return "\t"  # the prose above a GEO table may be longer than the sample
+    if lines and lines[0].lstrip('"').startswith(_PREAMBLES) and any("\t" in line for line in lines[:3]):
+        return "\t"
     scores = {separator: _score(lines, separator) for separator in SEPARATORS}
     best = max(scores, key=scores.__getitem__)
     return best if scores[best] > (0, 0) else ","

@@ -71,6 +71,15 @@ class Row:
     def first(self) -> str:
         return self.cells[0].as_py()
 
+    @property
+    def corner(self) -> int:
+        """The first cell that is not empty. A row of notes may have its name right beside the matrix."""
+        return 0 if self.first else int(np.argmax(pc.binary_length(self.cells).to_numpy() > 0))
+
+    @property
+    def name(self) -> str:
+        return self.cells[self.corner].as_py()
+
     def texts(self) -> list[str]:
         return self.cells.to_pylist()
 

@@ -1,29 +1,20 @@
-"""The formats that say where their matrix lies. All of them have their samples in columns."""
+"""GEO, GCT, PCL and CDT, whose own lines say where the matrix lies. Their samples are columns."""
 
-import re
-from collections.abc import Callable
 from itertools import islice
 
 import numpy as np
 
 from misspa_dask._data.document import ReadOptions
 from misspa_dask._data.tables.grid import Head, Row
-from misspa_dask._data.tables.layout import Layout, counted, listed
+from misspa_dask._data.tables.layout import Layout, counted
 from misspa_dask._errors import MisspaError
 
 GEO, GCT, PCL, CDT = "GEO series matrix", "GCT file", "PCL file", "CDT file"
-MAXQUANT, DIANN = "MaxQuant table", "DIA-NN matrix"
 GEO_BEGIN, GEO_END = "!series_matrix_table_begin", "!series_matrix_table_end"
 MAX_DECLARED = 10**9
 """The most rows or columns that a file may declare."""
 
 _MAX_TOP_ROWS = 10_000
-_QUANTITIES = ("LFQ intensity", "Reporter intensity corrected", "Intensity")
-_DIANN_NOTES = re.compile(
-    r"protein (group|ids|names)|genes|first protein description|n (proteotypic )?sequences|proteotypic"
-    r"|(stripped|modified) sequence|precursor (charge|id)"
-)
-_RUN_FILE = re.compile(r".*\.(d|raw|wiff|mzml|dia)", re.IGNORECASE)
 
 
 def known_layout(head: Head, file_name: str, options: ReadOptions) -> Layout | None:
@@ -32,9 +23,7 @@ def known_layout(head: Head, file_name: str, options: ReadOptions) -> Layout | N
     if top is None or options.header is not None:
         return None
     name = file_name.lower().removesuffix(".gz")
-    readers: tuple[Callable[[Head, Row, str, ReadOptions], Layout | None], ...]
-    readers = (_geo, _gct, _cluster, _maxquant, _diann)
-    return next((layout for read in readers if (layout := read(head, top, name, options))), None)
+    return _geo(head, top) or _gct(head, top, name) or _cluster(head, top, name)
 
 
 def _layout(form: str, header: Row, first_data: int, names: list[str] | None = None) -> Layout:
@@ -55,7 +44,7 @@ def _add_note_row(layout: Layout, row: Row, head: Head) -> None:
     layout.last_line = row.line
 
 
-def _geo(head: Head, top: Row, name: str, options: ReadOptions) -> Layout | None:
+def _geo(head: Head, top: Row) -> Layout | None:
     if not top.first.lower().startswith(("!series_", "!sample_")):
         return None
     above: list[Row] = []
@@ -85,7 +74,7 @@ def _geo(head: Head, top: Row, name: str, options: ReadOptions) -> Layout | None
     return layout
 
 
-def _gct(head: Head, top: Row, name: str, options: ReadOptions) -> Layout | None:
+def _gct(head: Head, top: Row, name: str) -> Layout | None:
     if top.first not in ("#1.2", "#1.3"):
         if name.endswith(".gct"):
             raise MisspaError(
@@ -118,7 +107,7 @@ def _gct(head: Head, top: Row, name: str, options: ReadOptions) -> Layout | None
     return layout
 
 
-def _cluster(head: Head, top: Row, name: str, options: ReadOptions) -> Layout | None:
+def _cluster(head: Head, top: Row, name: str) -> Layout | None:
     """PCL and CDT. Annotations may stand before the weights, which may also be absent."""
     names = [text.upper() for text in top.cells[:100].to_pylist()]
     if "GWEIGHT" not in names and not name.endswith((".pcl", ".cdt")):
@@ -131,51 +120,4 @@ def _cluster(head: Head, top: Row, name: str, options: ReadOptions) -> Layout | 
     ends = [index for index, row in enumerate(below) if row.first.upper() in ("AID", "EWEIGHT", "EORDER")]
     for row in below[: max(ends, default=-1) + 1]:
         _add_note_row(layout, row, head)
-    return layout
-
-
-def _words(name: str) -> str:
-    """A name without the differences that R and spreadsheets make to it."""
-    return re.sub(r"[\W_]+", " ", name).strip().lower()
-
-
-def _maxquant(head: Head, top: Row, name: str, options: ReadOptions) -> Layout | None:
-    start = [_words(text) for text in top.cells[:2000].to_pylist()]
-    has_lfq = any(text.startswith("lfq intensity ") for text in start)
-    if "majority protein ids" not in start and not ("protein ids" in start and has_lfq):
-        return None
-    layout = _layout(MAXQUANT, top, 0)
-    names = [_words(text) for text in layout.names]
-    layout.label = names.index("protein ids" if "protein ids" in names else "majority protein ids")
-    layout.missing_values = ("0",)
-    if len(options.variables) > 1:
-        raise MisspaError(f"Fill one quantity of {head.grid.name} at a time: give --var once.")
-    wanted = options.variables or _QUANTITIES
-    for quantity in wanted:
-        layout.data = np.array([text.startswith(f"{_words(quantity)} ") for text in names])
-        layout.data &= np.array([text != "ibaq peptides" for text in names])
-        if layout.data.any():
-            chosen = (
-                "" if options.columns else f"The values are the {quantity} columns (--var chooses others). "
-            )
-            layout.remarks.append(f"{chosen}In MaxQuant's tables 0 means missing.")
-            return layout
-    if options.columns:
-        return layout
-    raise MisspaError(
-        f"{head.grid.name} has no columns that begin with {listed(wanted)}. "
-        "Name the quantity with --var, such as iBAQ, or the columns with --columns."
-    )
-
-
-def _diann(head: Head, top: Row, name: str, options: ReadOptions) -> Layout | None:
-    start = [_words(text) for text in top.cells[:20].to_pylist()]
-    is_genes = start[0] == "genes" and (
-        re.search(r"(gg|genes)_matrix", name) or _RUN_FILE.fullmatch(top.cells[-1].as_py())
-    )
-    if start[0] != "protein group" and not is_genes:
-        return None
-    layout = _layout(DIANN, top, 0)
-    layout.data &= np.array([not _DIANN_NOTES.fullmatch(_words(text)) for text in layout.names])
-    layout.label = start.index("precursor id") if "precursor id" in start else 0
     return layout

@@ -7,9 +7,16 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import pyarrow as pa
 
 from misspa_dask._data.document import ReadOptions
+from misspa_dask._data.tables.grid import TEXT
+from misspa_dask._data.tables.headings import LIMIT
+from misspa_dask._data.tables.numbers import matches
 from misspa_dask._errors import MisspaError
+from misspa_dask._wording import listed, shown
+
+__all__ = ["listed", "shown"]
 
 PLAIN = "table"
 FIRST_IDENTIFIER = re.compile(
@@ -46,6 +53,15 @@ class Layout:
     """The format's own marks for a gap."""
     declared_rows: int | None = None
     end_marker: str | None = None
+    """A pattern for the line that ends the table."""
+    end_is_due: bool = True
+    more_may_follow: bool = False
+    corner: int | None = None
+    """A further column in which rows of notes have their names."""
+    is_inferred: bool = False
+    """Whether the matrix is only what holds numbers, so that other things may hide in it."""
+    has_quantities: bool = False
+    """Whether --var chooses among families of columns."""
     summary_line: int | None = None
     """A last row that holds the sums or means of the others."""
     remarks: list[str] = field(default_factory=list)
@@ -67,6 +83,8 @@ def identifiers(names: Sequence[str], first: int | None, samples_in: str) -> np.
     for index, name in leading:
         is_place = _CHROMOSOME.fullmatch(name) or (is_genomic and _POSITION.fullmatch(name))
         found[index] |= bool(is_place or (samples_in == "columns" and index < 4 and _PEAK.fullmatch(name)))
+    if samples_in == "columns":
+        found |= matches(pa.array(names, TEXT), LIMIT)
     return found
 
 
@@ -104,6 +122,12 @@ def find(names: Sequence[str], pattern: str) -> list[int]:
     return hits
 
 
+def choosing_name(names: Sequence[str], column: int) -> str:
+    """What stands for just this column on the command line."""
+    name = names[column]
+    return name if name.isprintable() and name and find(names, name) == [column] else f"#{column + 1}"
+
+
 def refuse_options(options: ReadOptions, what: str, *names: str) -> None:
     """Refuse the options that a format would otherwise ignore in silence."""
     for name in names:
@@ -113,15 +137,6 @@ def refuse_options(options: ReadOptions, what: str, *names: str) -> None:
                 name, "Leave it out."
             )
             raise MisspaError(f"{flag} does not apply to {what}. {hint}")
-
-
-def shown(text: str, limit: int = 60) -> str:
-    return repr(text if len(text) <= limit else f"{text[:limit]}...")
-
-
-def listed(names: Sequence[str], limit: int = 8) -> str:
-    more = f" and {len(names) - limit:,} more" if len(names) > limit else ""
-    return ", ".join(shown(name) for name in names[:limit]) + more
 
 
 def counted(count: int, noun: str) -> str:

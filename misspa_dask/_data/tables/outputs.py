@@ -14,7 +14,7 @@ from misspa_dask._data.document import Filled, WriteOptions
 from misspa_dask._data.tables import scratch as spooling
 from misspa_dask._data.tables.scratch import Scratch, unreachable
 from misspa_dask._errors import MisspaError
-from misspa_dask._execution.progress import advance
+from misspa_dask._execution.progress import Listener, silent
 from misspa_dask._execution.source import Cells
 from misspa_dask._execution.tasks import run_tasks
 from misspa_dask._storage.output import whole_file
@@ -27,7 +27,8 @@ class Bands:
     with rows of the file, and each is computed once, whichever way the table lies.
     """
 
-    def __init__(self, cells: Cells, scratch: Scratch) -> None:
+    def __init__(self, cells: Cells, scratch: Scratch, progress: Listener = silent) -> None:
+        self._progress = progress
         self.shape, self.dtype = cells.shape, cells.dtype
         self._whole = cells if isinstance(cells, np.ndarray) else None
         if not isinstance(cells, np.ndarray):
@@ -37,7 +38,7 @@ class Bands:
 
     def rows(self, start: int, stop: int) -> np.ndarray:
         if stop > start and (start or stop < self.shape[0]):
-            advance("writing", stop, self.shape[0])
+            self._progress("writing", stop, self.shape[0])
         if self._whole is not None:
             return self._whole[start:stop]
         band = np.empty((stop - start, self.shape[1]), self.dtype)
@@ -112,23 +113,23 @@ def write_files(
         )
     ]
     with closing(Scratch(scratch_parent)) as scratch:
-        bands = compute(arrays, scratch)
+        bands = compute(arrays, scratch, options.progress)
         for index, name in enumerate([*names, target]):
             with whole_file(name, options) as path:
                 write(path, bands[index :: len(names) + 1], index >= further)
 
 
-def compute(arrays: Sequence[Cells], scratch: Scratch) -> list[Bands]:
+def compute(arrays: Sequence[Cells], scratch: Scratch, progress: Listener = silent) -> list[Bands]:
     """Compute results together, so that they share their work."""
     if all(isinstance(cells, np.ndarray) for cells in arrays):
-        return [Bands(cells, scratch) for cells in arrays]
+        return [Bands(cells, scratch, progress) for cells in arrays]
     import dask.array as da
 
     if sum(cells.nbytes for cells in arrays) <= spooling.IN_MEMORY_BYTES:
-        return [Bands(np.asarray(cells), scratch) for cells in da.compute(*arrays)]
+        return [Bands(np.asarray(cells), scratch, progress) for cells in da.compute(*arrays)]
     token = os.urandom(8).hex()
     lazy = [da.asarray(cells) for cells in arrays]
-    bands = [Bands(cells, scratch) for cells in lazy]
+    bands = [Bands(cells, scratch, progress) for cells in lazy]
     saves = {
         (f"save-{os.path.basename(band.files.folder)}-{token}", row, column): (
             band.files.save,
@@ -140,7 +141,7 @@ def compute(arrays: Sequence[Cells], scratch: Scratch) -> list[Bands]:
         for row, column in np.ndindex(cells.numblocks)
     }
     graph = {key: task for cells in lazy for key, task in cells.__dask_graph__().items()}
-    run_tasks({**graph, **saves}, list(saves), "filling")
+    run_tasks({**graph, **saves}, list(saves), "filling", progress=progress)
     return bands
 
 

@@ -10,7 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from misspa_dask._data.document import ReadOptions
+from misspa_dask._data.tables import preview
 from misspa_dask._data.tables.grid import TEXT, Grid, Head, Row
+from misspa_dask._data.tables.headings import ASIDE
 from misspa_dask._data.tables.layout import (
     FIRST_IDENTIFIER,
     PLAIN,
@@ -18,13 +20,10 @@ from misspa_dask._data.tables.layout import (
     counted,
     find,
     identifiers,
-    listed,
 )
 from misspa_dask._data.tables.numbers import EMPTY, GAP, NUMBER, WORD, NumberReader, kinds, matches
 from misspa_dask._errors import MisspaError
 
-_SAMPLE_ROWS = 300
-_SAMPLE_CELLS = 300_000
 _BELOW_LIMIT = r"(?i)^([<≤]\s*[\d.,]+|[<>≤≥]?\s*([lu]?lo[dq]|bdl|blq|bql|dl))$"
 _STAND_IN = rf"{_BELOW_LIMIT}|^[<>≤≥]|^(n\.?d\.?|[-.?*]+|#[a-z/0]+[!?])$"
 _DRESSED_NUMBER = r"^[(\[~≈$€£]?\s*[+-]?[\d.,]*\d\s*([)\]%*€-]|\s\S{1,8})?$"
@@ -61,7 +60,10 @@ def _has_fractions(numbers: pa.Array) -> bool:
 
 def plain_layout(head: Head, options: ReadOptions) -> Layout:
     grid, samples_in = head.grid, options.samples_in or "rows"
-    lines, numeric = _survey(head, options)
+    lines, numeric = _top_lines(head, options)
+    asides = [line for line in lines[bool(options.header) :] if samples_in == "rows" and _is_aside(line)]
+    if len(asides) < len(lines) / 2 or len(lines) - len(asides) > 2:
+        lines = [line for line in lines if not any(line is aside for aside in asides)]
     header = _find_header(lines, numeric, grid, options)
     below = lines if header is None else lines[header + 1 :]
     notes = [] if header is None else _note_rows(below, numeric, options)
@@ -75,24 +77,40 @@ def plain_layout(head: Head, options: ReadOptions) -> Layout:
     layout = Layout(
         PLAIN, names, None if header is None else lines[header].row.line, last_line, data, label, samples_in
     )
-    layout.guessed = guessed
-    layout.note_rows = [(line.row.first or f"row {line.row.line}", _texts(line)) for line in notes]
+    layout.guessed, layout.is_inferred = guessed, True
+    # The rows of limits further down are found as the table is read.
+    notes = sorted(
+        (line for line in (*notes, *asides) if line.row.line <= last_line and line.cells is not None),
+        key=lambda line: line.row.line,
+    )
+    for line in (*notes, *asides):
+        corner = line.row.corner
+        is_named = _NOTE_ROW.fullmatch(line.row.name) or _is_aside(line)
+        if is_named and 0 < corner < len(data) - 1 and not numeric[corner]:
+            layout.corner, data[: corner + 1], guessed[: corner + 1] = corner, False, False
+    for line in notes:
+        name = line.row.name if line.row.corner in (0, layout.corner) else f"row {line.row.line}"
+        layout.note_rows.append((name, _texts(line)))
     if header is None and options.header is None:
         layout.remarks.append(f"The table has no header. If {grid.line_word} 1 is one, give --header 1.")
     if header:
         layout.remarks.append(
             f"The header is {grid.line_word} {layout.header_line}; what stands above it is kept."
         )
-    if notes:
-        layout.remarks.append(f"Rows kept as annotations: {listed([name for name, _ in layout.note_rows])}.")
     return layout
+
+
+def _is_aside(line: _Line) -> bool:
+    """A header may begin with `LOD` too, but it has other words and no numbers."""
+    is_header = NUMBER not in line.kinds and (line.kinds == WORD).sum() > 1
+    return bool(re.match(ASIDE, line.row.name)) and not is_header
 
 
 def _texts(line: _Line) -> list[str]:
     return [] if line.cells is None else line.cells.to_pylist()
 
 
-def _survey(head: Head, options: ReadOptions) -> tuple[list[_Line], np.ndarray]:
+def _top_lines(head: Head, options: ReadOptions) -> tuple[list[_Line], np.ndarray]:
     """Return the top rows, and which columns hold numbers further down."""
     rows: list[Row] = []
     size = 0
@@ -100,7 +118,7 @@ def _survey(head: Head, options: ReadOptions) -> tuple[list[_Line], np.ndarray]:
         if row.line >= (options.header or 0):
             rows.append(row)
             size += len(row.cells)
-        if len(rows) >= _SAMPLE_ROWS or (size > _SAMPLE_CELLS and len(rows) >= 8):
+        if len(rows) >= preview.ROWS or (size > preview.CELLS and len(rows) >= 8):
             break
     if options.header and (not rows or rows[0].line != options.header):
         raise MisspaError(f"{head.grid.at(options.header)} is empty. Give the header's number with --header.")

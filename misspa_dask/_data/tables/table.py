@@ -1,36 +1,30 @@
 """A grid read by its layout: the one model beneath every text format and workbook."""
 
 import re
-import shlex
 from collections.abc import Iterator
-from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from misspa_dask._data.document import LabelledMatrix, ReadOptions
 from misspa_dask._data.tables import scratch as spooling
-from misspa_dask._data.tables.arrangement import Arrangement, Columns, as_labels, describe, doubt_orientation
+from misspa_dask._data.tables.arrangement import Arrangement, Columns, as_labels, describe
 from misspa_dask._data.tables.body import Body
-from misspa_dask._data.tables.grid import TEXT, Grid, Head, Rows
-from misspa_dask._data.tables.known_layouts import MAXQUANT, known_layout
-from misspa_dask._data.tables.layout import (
-    PLAIN,
-    Layout,
-    choose_columns,
-    counted,
-    distinct,
-    listed,
-    matching,
-    refuse_options,
-    shown,
-)
-from misspa_dask._data.tables.numbers import NUMBER, WORD, NumberReader, end_in_digits, is_ambiguous, kinds
-from misspa_dask._data.tables.plain_layout import is_text, plain_layout
+from misspa_dask._data.tables.finding import find_layout
+from misspa_dask._data.tables.grid import TEXT, Grid, Rows
+from misspa_dask._data.tables.known_layouts import CDT, GCT, GEO, PCL
+from misspa_dask._data.tables.layout import PLAIN, counted, distinct
+from misspa_dask._data.tables.levels import CodedColumn, find_levels
+from misspa_dask._data.tables.limit_cells import BEYOND_LIMIT, LimitCells, has_limits
+from misspa_dask._data.tables.numbers import NUMBER, WORD, NumberReader, end_in_digits, kinds, matches, spell
+from misspa_dask._data.tables.orientation import doubt_orientation
+from misspa_dask._data.tables.plain_layout import is_text
 from misspa_dask._data.tables.scratch import Scratch, Spool
+from misspa_dask._data.tables.strays import explain
 from misspa_dask._errors import MisspaError
-from misspa_dask._execution.progress import advance
+from misspa_dask._wording import listed, shown
 
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 
@@ -40,10 +34,16 @@ class Table:
 
     def __init__(self, grid: Grid, file_name: str, options: ReadOptions, scratch: Scratch) -> None:
         self.grid, self._options, self._scratch = grid, options, scratch
-        self.layout = layout = _find_layout(grid, file_name, options)
+        self.layout = layout = find_layout(grid, file_name, options)
         self._missing_values = (*options.missing_values, *layout.missing_values)
         self._guessed = np.zeros_like(layout.data) if layout.guessed is None else layout.guessed
         self._flaws: list[str] = []
+        self.coded: dict[int, CodedColumn] = {}
+        """The categorical columns, by their place in the grid."""
+        if options.categorical:
+            self.coded, remarks = find_levels(grid, layout, options)
+            layout.data[list(self.coded)] = True
+            layout.remarks += remarks
         while (matrix := self._read()) is None:
             continue  # a column or the last row has changed its part, which each does twice at most
         self.matrix = matrix
@@ -52,8 +52,23 @@ class Table:
         """Return where among a block's cells each value of the matrix stands."""
         return rows.places(body.select(rows), np.flatnonzero(self.layout.data))
 
+    def _coded_positions(self) -> dict[int, CodedColumn]:
+        """The categorical columns, by their place in the matrix."""
+        ranks = np.cumsum(self.layout.data) - 1 if self.coded else np.empty(0)
+        return {int(ranks[column]): coded for column, coded in self.coded.items()}
+
     def values(self, rows: Rows, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the values at some places, and the flat positions of those that are not numbers."""
+        """Return some whole rows of the matrix, and the flat positions of the cells that are no values."""
+        if not (coded := self._coded_positions()):
+            return self._numbers_at(rows, places)
+        values, plain = np.empty(places.shape), np.setdiff1d(np.arange(places.shape[1]), list(coded))
+        values[:, plain], strays = self._numbers_at(rows, places[:, plain])
+        for position, column in coded.items():
+            values[:, position] = column.read(rows.cells.take(places[:, position]))
+        row, place = np.divmod(strays, max(len(plain), 1))
+        return values, row * places.shape[1] + plain[place]
+
+    def _numbers_at(self, rows: Rows, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         flat = places.ravel()
         if rows.numbers is None:
             values, strays = self.numbers.read(rows.cells.take(flat))
@@ -72,8 +87,32 @@ class Table:
         changed = np.isfinite(results)
         if rows.numbers is None and self.numbers.digits_are_values:
             changed &= ~end_in_digits(rows.cells)[places]
-        changed[changed] = ~np.isfinite(self.values(rows, places[changed])[0])
+        coded = self._coded_positions()
+        changed[:, list(coded)] = False
+        changed[changed] = ~np.isfinite(self._numbers_at(rows, places[changed])[0])
+        for position, column in coded.items():
+            is_gap = np.isnan(column.read(rows.cells.take(places[:, position])))
+            changed[:, position] = is_gap & np.isfinite(results[:, position])
         return changed
+
+    def spell(
+        self,
+        results: np.ndarray,
+        changed: np.ndarray,
+        keeps_observed: bool,
+        decimal: str = ".",
+        gap: str = "",
+    ) -> tuple[pa.Array, np.ndarray]:
+        """Return the new text of each changed cell, row by row, and whether it is a word and no number."""
+        texts = spell(results[changed], decimal, gap)
+        is_word, positions = np.zeros(len(texts), bool), np.nonzero(changed)[1]
+        for position, column in self._coded_positions().items() if keeps_observed else ():
+            own = positions == position
+            levels = column.spell(results[changed[:, position], position])
+            if not column.is_text and self.grid.separator is None:
+                levels = pc.replace_substring(levels, ",", decimal)
+            texts, is_word[own] = pc.replace_with_mask(texts, own, levels), column.is_text
+        return texts, is_word
 
     def _read(self) -> LabelledMatrix | None:
         layout, grid = self.layout, self.grid
@@ -81,22 +120,28 @@ class Table:
         self.numbers = NumberReader(self._missing_values, self._options.decimal, grid.separator)
         spool = Spool(grid.length, max(len(columns), 1), np.dtype(np.float64), self._scratch)
         notes, body = _Notes(self._scratch), Body(grid, layout)
-        tally = _Tally(len(columns))
+        totals, marked = _Totals(len(columns)), LimitCells()
         for rows in grid.blocks():
             selected = body.select(rows)
             places = rows.places(selected, columns)
             values, strays = self.values(rows, places)
+            if strays.size and self._options.read_limits:
+                words = rows.cells.take(places.ravel()[strays])
+                beyond = matches(words, BEYOND_LIMIT)
+                row, column = np.divmod(strays[beyond], len(columns))
+                marked.add(row + totals.rows, column, words.filter(beyond))
+                self.numbers.digits_are_values, strays = False, strays[~beyond]
             if strays.size:
-                self._settle_strays(rows, selected, places, strays, tally.counts > 0)
+                self._settle_strays(rows, selected, places, strays, totals.counts > 0)
                 return None
-            tally.add(values, rows.lines[selected])
+            totals.add(values, rows.lines[selected])
             spool.append(values)
             notes.append(rows.cells.take(rows.places(selected, others).T.ravel()), len(selected))
             if rows.lines[0] > 1:
-                advance("reading", int(rows.lines[-1]), grid.length)
+                self._options.progress("reading", int(rows.lines[-1]), grid.length)
         body.finish()
         if rows.lines[0] > 1:
-            advance("reading", grid.length, grid.length)
+            self._options.progress("reading", grid.length, grid.length)
         texts = {int(column): notes.column(index) for index, column in enumerate(others)}
         if self._reclaim_columns(texts):
             return None
@@ -110,14 +155,40 @@ class Table:
             layout.form == PLAIN
             and not layout.summary_line
             and _SUMMARY.fullmatch(name)
-            and tally.ends_in_summary()
+            and totals.ends_in_summary()
         ):
-            layout.summary_line = tally.last_line
+            layout.summary_line = totals.last_line
             layout.remarks.append(f"The last row, {name!r}, sums up the others. It is kept and not filled.")
+            return None
+        if self._leave_empty_samples(columns[totals.is_empty & ~marked.in_columns(len(columns))]):
             return None
         spool.end_strip()
         self._flaws += body.remarks()
-        return self._label(spool, texts)
+        self._note_rows = [*layout.note_rows, *body.note_rows]
+        matrix = self._label(spool, texts)
+        if self._options.categorical and layout.samples_in == "rows":
+            levels = {position: column.levels for position, column in self._coded_positions().items()}
+            matrix = replace(matrix, levels=dict(sorted(levels.items())))
+        if not self._options.read_limits:
+            return matrix
+        is_turned = layout.samples_in == "columns"
+        return replace(matrix, limits=marked.limits(matrix.feature_notes, self.numbers.decimal, is_turned))
+
+    def _leave_empty_samples(self, empty: np.ndarray) -> bool:
+        """Some formats say which columns are samples. Elsewhere an empty one is a field that was not used."""
+        layout = self.layout
+        if (
+            layout.samples_in == "rows"
+            or layout.form in (GEO, GCT, PCL, CDT)
+            or len(empty) in (0, layout.data.sum())
+        ):
+            return False
+        layout.data[empty] = self._guessed[empty] = False
+        names = listed([layout.title(column) for column in empty])
+        layout.remarks.append(
+            f"{counted(len(empty), 'column')} with no value at all, and so no sample: {names}."
+        )
+        return True
 
     def _settle_strays(
         self, rows: Rows, selected: np.ndarray, places: np.ndarray, strays: np.ndarray, observed: np.ndarray
@@ -139,23 +210,7 @@ class Table:
     def _stray_error(self, line: int, column: int, text: str) -> MisspaError:
         name = self.layout.names[column]
         place = f"{self.grid.at(line)}, column {column + 1}" + (f" ({shown(name)})" if name else "")
-        if is_ambiguous(text):
-            return MisspaError(
-                f"{place}: the mark in {text!r} may be the decimal mark or may group thousands. "
-                "Name the decimal mark with --decimal point or --decimal comma."
-            )
-        if kinds(pa.array([text], TEXT))[0] == NUMBER:
-            mark = "comma" if self.numbers.decimal == "," else "point"
-            return MisspaError(
-                f"{place}: {shown(text)} is not written with a decimal {mark}, as the table is read. "
-                "Mend the cell, or name the decimal mark with --decimal."
-            )
-        marker = shlex.quote(text) if len(text) <= 60 and text.isprintable() else "TEXT"
-        glue = "=" if marker.startswith("-") else " "
-        return MisspaError(
-            f"{place}: {shown(text)} is not a number. If it marks a gap, give --missing-value{glue}{marker}. "
-            f"If the column is not to be filled, give --exclude {shlex.quote(name or f'#{column + 1}')}."
-        )
+        return MisspaError(f"{place}: {explain(text, self.layout, column, self.numbers.decimal)}")
 
     def _reclaim_columns(self, texts: dict[int, pa.ChunkedArray]) -> bool:
         """Judge again, on all their cells, the columns that looked like text from the top."""
@@ -187,8 +242,11 @@ class Table:
         ranks = np.cumsum(layout.data | np.isin(np.arange(len(layout.data)), kept)) - 1
         noted = [column for column in kept if column != label]
         note_names = distinct(layout.title(column) for column in noted)
-        row_names = distinct(name for name, _ in layout.note_rows)
+        row_names = distinct(name for name, _ in self._note_rows)
         self._kept = [layout.title(column) for column in kept]
+        self.note_columns = dict(zip(note_names, noted, strict=True))
+        """Where each annotation of the rows stands in the grid."""
+        self._has_words = any(self._guessed[column] for column in noted)
         arrangement = Arrangement(
             layout.samples_in,
             None if label is None else layout.names[label],
@@ -199,7 +257,7 @@ class Table:
         column_labels = np.array(layout.names, object)[layout.data] if layout.header_line else None
         column_notes = {
             name: np.array(cells, object)[layout.data]
-            for name, (_, cells) in zip(row_names, layout.note_rows, strict=True)
+            for name, (_, cells) in zip(row_names, self._note_rows, strict=True)
         }
         return arrangement.label_matrix(
             "values",
@@ -214,39 +272,33 @@ class Table:
         shape = describe(self.matrix, layout.samples_in)
         yield f"Read {self.grid.name} as a {dialect}{layout.form}{marks}: {shape}."
         yield from layout.remarks
+        if self._note_rows and (layout.form == PLAIN or layout.samples_in == "rows"):
+            yield f"Rows kept as annotations: {listed([name for name, _ in self._note_rows])}."
+        if not self._options.read_limits and has_limits(self.matrix.feature_notes):
+            yield "The table states detection limits. To keep fills within them, give --read-limits."
         if self.numbers.saw_groups:
             yield f"The {'points' if self.numbers.decimal == ',' else 'commas'} in numbers group thousands."
         if self._kept:
-            yield f"{counted(len(self._kept), 'column')} kept and not filled: {listed(self._kept)}."
+            could = self._has_words and layout.samples_in == "rows" and not self._options.categorical
+            hint = " If some are categories, categorical=True (--categorical) fills and uses them." * could
+            yield f"{counted(len(self._kept), 'column')} kept and not filled: {listed(self._kept)}.{hint}"
         yield from self._flaws
         if layout.form == PLAIN and self._options.samples_in is None and layout.label is not None:
             yield from doubt_orientation(layout.names[layout.label], self.matrix)
 
 
-def _find_layout(grid: Grid, file_name: str, options: ReadOptions) -> Layout:
-    with closing(Head(grid)) as head:
-        layout = known_layout(head, file_name, options) or plain_layout(head, options)
-    refuse_options(
-        options, f"a {layout.form}", "sample_dim", *(() if layout.form == MAXQUANT else ("variables",))
-    )
-    note_rows = {name for name, _ in layout.note_rows} - set(layout.names)
-    options = replace(options, exclude=tuple(name for name in options.exclude if name not in note_rows))
-    layout.data = choose_columns(layout.names, layout.data, options, grid.name)
-    if layout.guessed is not None:
-        layout.guessed &= ~matching(layout.names, options.exclude, grid.name) & (not options.columns)
-    layout.samples_in = options.samples_in or layout.samples_in
-    return layout
-
-
-class _Tally:
+class _Totals:
     """The count and the sum of each column so far, and the last row."""
 
     def __init__(self, width: int) -> None:
         self.counts, self._sums, self._last = np.zeros(width, np.int64), np.zeros(width), np.zeros(width)
-        self.last_line = 0
+        self.is_empty = np.ones(width, bool)
+        self.last_line = self.rows = 0
 
     def add(self, values: np.ndarray, lines: np.ndarray) -> None:
         observed = np.isfinite(values)
+        self.rows += len(values)
+        self.is_empty[self.is_empty] = np.isnan(values[:, self.is_empty]).all(axis=0)
         self.counts += observed.sum(axis=0)
         with np.errstate(over="ignore", invalid="ignore"):
             self._sums += values.sum(axis=0, where=observed)

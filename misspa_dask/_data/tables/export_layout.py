@@ -1,0 +1,188 @@
+"""The layout of a table that one of the declared exports describes."""
+
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import islice, takewhile
+
+import numpy as np
+
+from misspa_dask._data.document import ReadOptions
+from misspa_dask._data.tables.exports import EXPORTS, Export
+from misspa_dask._data.tables.grid import Head, Row
+from misspa_dask._data.tables.headings import ASIDE, is_named, words
+from misspa_dask._data.tables.layout import Layout
+from misspa_dask._data.tables.numbers import WORD, kinds
+from misspa_dask._data.tables.plain_layout import is_text
+from misspa_dask._data.tables.preview import Preview
+from misspa_dask._errors import MisspaError
+from misspa_dask._wording import listed
+
+_MOST_ROWS_ABOVE = 12
+_MOST_ROWS_IN_PREAMBLE = 100_000
+_MOST_NOTE_ROWS = 200
+_SEARCHED_CELLS = 2000
+
+
+def export_layout(head: Head, file_name: str, options: ReadOptions) -> Layout | None:
+    top = head.get(0)
+    if top is None or options.header is not None or options.long:
+        return None
+
+    @lru_cache
+    def spellings(index: int) -> set[str]:
+        cells = _row(head, index).cells[:_SEARCHED_CELLS]
+        texts = cells.filter(kinds(cells) == WORD).to_pylist()
+        return {*texts, *map(words, texts)}
+
+    for export in EXPORTS:
+        if not is_named(export.file_name, file_name) or not is_named(export.opening or "(?s).*", top.first):
+            continue
+        start = _block_start(head, export)
+        most = (
+            _MOST_NOTE_ROWS if export.begin else _MOST_ROWS_ABOVE if export.signs or export.marked_by else 1
+        )
+        for index, row in enumerate(islice(head, start, start + most), start):
+            if is_named(export.first, row.first) and all(
+                any(map(re.compile(sign).fullmatch, spellings(index))) for sign in export.signs
+            ):
+                if layout := _layout(head, export, start, index, options):
+                    return layout
+                if export.signs or export.begin:
+                    break
+        if export.begin:
+            raise MisspaError(
+                f"{head.grid.name} begins as a {export.form}, but its table has no header or no values. "
+                "If it is cut off, copy it again."
+            )
+    return None
+
+
+def _row(head: Head, index: int) -> Row:
+    row = head.get(index)
+    assert row is not None
+    return row
+
+
+def _block_start(head: Head, export: Export) -> int:
+    if export.begin is None:
+        return 0
+    for index, row in enumerate(islice(head, _MOST_ROWS_IN_PREAMBLE)):
+        if is_named(export.begin, row.first):
+            return index + 1
+    raise MisspaError(
+        f"{head.grid.name} begins as a {export.form}, but holds no table of values. If it is cut off, copy "
+        "it again; otherwise look for the values in a file that came with it."
+    )
+
+
+def _note(row: Row, width: int) -> tuple[str, list[str]]:
+    """A row's name and its cells. Perseus writes the name in braces, in front of the first cell."""
+    cells = [*row.texts(), *[""] * width][:width]
+    if braced := re.fullmatch(r"#!\{(.*?)\}(.*)", cells[0]):
+        return braced[1], [braced[2], *cells[1:]]
+    corner = next((index for index, cell in enumerate(cells) if cell), 0)
+    return row.name, [*[""] * (corner + 1), *cells[corner + 1 :]]
+
+
+def _layout(head: Head, export: Export, start: int, index: int, options: ReadOptions) -> Layout | None:
+    header = _row(head, index)
+
+    def is_note(row: Row) -> bool:
+        is_aside = export.samples_in == "rows" and (
+            re.match(ASIDE, row.name) or (not row.first and export.end)
+        )
+        return bool(is_aside or (export.note_rows and is_named(export.note_rows, row.name)))
+
+    beneath = list(takewhile(is_note, islice(head, index + 1, index + 1 + _MOST_NOTE_ROWS)))
+    if not (export.signs or export.begin or beneath) and export.marked_by:
+        return None
+    first = head.get(index + 1 + len(beneath))
+    names = header.texts()
+    if first is not None and not any(names[len(first.cells) :]):
+        names = (names + [""] * len(first.cells))[: len(first.cells)] if export.begin else names
+    notes = [_note(row, len(names)) for row in (*islice(head, start, index), *beneath)]
+    # What fills a cell or two above the header is a title.
+    notes = [
+        note
+        for at, note in enumerate(notes)
+        if at >= index - start or sum(map(bool, note[1])) > 1 or export.begin
+    ]
+    data = np.array([bool(name) and not is_named(export.never, name) for name in names])
+    if export.marked_by:
+        marks = next((cells for name, cells in notes if is_named(export.marked_by[0], name)), None)
+        if marks is None:
+            return None
+        data = np.array([is_named(export.marked_by[1], mark) for mark in marks])
+        names = [
+            name or (mark if is_data else "") for name, mark, is_data in zip(names, marks, data, strict=True)
+        ]
+    label = next((at for own in export.labels for at, name in enumerate(names) if is_named(own, name)), None)
+    last_line = [header, *beneath][-1].line
+    layout = Layout(
+        export.form, names, header.line, last_line, data, label, export.samples_in, note_rows=notes
+    )
+    layout.missing_values, layout.end_marker = export.gaps, export.end
+    layout.end_is_due, layout.more_may_follow = export.begin is not None and export.end is not None, True
+    layout.corner = next((row.corner for row in beneath if row.corner), None)
+    layout.has_quantities = export.quantities != ("*",)
+    if not export.marked_by and not _choose_family(
+        layout, export, Preview(head, layout), options, head.grid.name
+    ):
+        return None
+    if layout.label is None:
+        layout.label = next((at for at, name in enumerate(names) if name and not layout.data[at]), None)
+    else:
+        layout.data[layout.label] = False
+    if export.gaps == ("0",):
+        layout.remarks.append("In such a table 0 means missing.")
+    if export.remark and not options.missing_values:
+        layout.remarks.append(export.remark)
+    return layout if layout.data.any() or options.columns else None
+
+
+def _families(names: Sequence[str], quantities: Sequence[str]) -> dict[str, np.ndarray]:
+    """Each column goes to the longest quantity that it matches: `S1 Total Intensity` is no `* intensity`."""
+    texts, families, taken = [words(name) for name in names], {}, np.zeros(len(names), bool)
+    for quantity in sorted(quantities, key=len, reverse=True):
+        match = re.compile(re.escape(quantity).replace(r"\*", ".+")).fullmatch
+        families[quantity] = np.array([bool(match(text)) for text in texts]) & ~taken
+        taken |= families[quantity]
+    return {quantity: families[quantity] for quantity in quantities}
+
+
+def _choose_family(
+    layout: Layout, export: Export, preview: Preview, options: ReadOptions, where: str
+) -> bool:
+    families = _families(layout.names, export.quantities)
+    if options.variables and layout.has_quantities:
+        if len(options.variables) > 1:
+            raise MisspaError(f"Fill one quantity of {where} at a time: give --var once.")
+        wanted = words(options.variables[0])
+        declared = {own: family for own, family in families.items() if wanted == words(own)}
+        families = declared or _families(layout.names, [f"{wanted} *", f"* {wanted}"])
+    families = {own: family & layout.data for own, family in families.items() if (family & layout.data).any()}
+    if not families:
+        layout.data[:] = False
+        if options.variables and layout.has_quantities and not options.columns:
+            raise MisspaError(
+                f"{where} has no columns that begin with {listed(options.variables)}, or end with it. "
+                f"Give --var a part of names such as {listed(layout.names[::-1], 4)}, or give --columns."
+            )
+        return bool(options.columns) and export.gaps == ("0",)
+    gaps = (*options.missing_values, *export.gaps)
+    # A quantity that was not computed may still have its columns.
+    used = (
+        own for own in families if np.isfinite(preview.values(families[own], gaps, options.decimal)).any()
+    )
+    quantity = next(used, next(iter(families)))
+    layout.data = families[quantity]
+    if quantity == "*":
+        layout.is_inferred = export.begin is None
+        for column in np.flatnonzero(layout.data).tolist() if layout.is_inferred else ():
+            cells = preview.column(column)
+            layout.data[column] = WORD not in kinds(cells, gaps) or not is_text(cells, gaps, column == 0)
+    elif not options.columns:
+        example = layout.names[int(np.argmax(layout.data))]
+        layout.remarks.append(f"The values are the columns such as {example!r} (--var chooses others).")
+    return True

@@ -1,0 +1,88 @@
+"""From a grid and the user's options to a layout, or to a refusal with the flags that give one."""
+
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from misspa_dask._data.document import ReadOptions
+from misspa_dask._data.tables.export_layout import export_layout
+from misspa_dask._data.tables.families import MOST_COLUMNS, find_mixture
+from misspa_dask._data.tables.grid import Grid, Head
+from misspa_dask._data.tables.known_layouts import known_layout
+from misspa_dask._data.tables.layout import PLAIN, Layout, choose_columns, matching, refuse_options
+from misspa_dask._data.tables.long_keys import EXAMINED_ROWS, find_long_keys
+from misspa_dask._data.tables.plain_layout import plain_layout
+from misspa_dask._data.tables.preview import Preview, read_columns
+from misspa_dask._errors import MisspaError
+
+
+def find_layout(grid: Grid, file_name: str, options: ReadOptions) -> Layout:
+    with closing(Head(grid)) as head:
+        layout = (
+            known_layout(head, file_name, options)
+            or export_layout(head, file_name, options)
+            or plain_layout(head, options)
+        )
+        refuse_options(
+            options, f"a {layout.form}", "sample_dim", *(() if layout.has_quantities else ("variables",))
+        )
+        note_rows = {name for name, _ in layout.note_rows} - set(layout.names)
+        options = replace(options, exclude=tuple(name for name in options.exclude if name not in note_rows))
+        layout.data = choose_columns(layout.names, layout.data, options, grid.name)
+        if layout.guessed is not None:
+            layout.guessed &= ~matching(layout.names, options.exclude, grid.name) & (not options.columns)
+        stated = options.samples_in or (None if layout.form == PLAIN else layout.samples_in)
+        layout.samples_in = options.samples_in or layout.samples_in
+        if layout.is_inferred and not options.columns:
+            gaps = (*options.missing_values, *layout.missing_values)
+            layout.remarks += check_is_matrix(
+                grid.name,
+                layout.names,
+                layout.data,
+                stated,
+                lambda: Preview(head, layout).values(layout.data, gaps, options.decimal),
+                lambda columns: read_columns(grid, layout, columns, EXAMINED_ROWS),
+            )
+    return layout
+
+
+def check_is_matrix(
+    where: str,
+    names: Sequence[str],
+    data: np.ndarray,
+    samples_in: str | None,
+    first_values: Callable[[], np.ndarray],
+    read: Callable[[list[int]], list[pa.Array]],
+) -> list[str]:
+    """Refuse a table whose columns of numbers, `data`, are not one matrix. Return any doubts as remarks.
+
+    `first_values` gives the top rows of those columns, and `read` the cells of any columns.
+    """
+    if len(names) > MOST_COLUMNS:
+        return []
+    if keys := find_long_keys(names, data, read):
+        if keys.are_unique:
+            raise MisspaError(
+                f"{where} is a long table, with {keys.describe()}. To fill it by sample and feature, give "
+                f"{keys.flags()}"
+            )
+        raise MisspaError(
+            f"{where} looks like a long table, with {keys.describe()}, but some pairs have rows with "
+            "different "
+            "values. Keep one row for each pair, or give --long columns that tell such rows apart."
+        )
+    mixture = find_mixture(names, data, first_values(), samples_in)
+    if mixture is None or (samples_in == "rows" and not mixture.is_certain):
+        return []
+    if mixture.is_certain:
+        raise MisspaError(
+            f"The columns of numbers in {where} are not all of one kind. Choose those to fill:\n"
+            f"{mixture.describe(names)}"
+        )
+    return [
+        "The columns of numbers are not all of one kind, and all are filled as features. If some of them are "
+        f"the samples, choose those:\n{mixture.describe(names)}"
+    ]
