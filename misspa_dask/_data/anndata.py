@@ -26,6 +26,7 @@ from misspa_dask._data.array_files import (
 )
 from misspa_dask._data.document import Document, Filled, LabelledMatrix, ReadOptions, WriteOptions
 from misspa_dask._data.gaps import as_gaps, check_dense_size, parse_markers, working_dtype
+from misspa_dask._data.label_text import text_of
 from misspa_dask._data.stores.block_writer import write_blocks
 from misspa_dask._data.stores.zarr_output import Skeleton, provenance
 from misspa_dask._data.stores.zarr_source import ZarrSource
@@ -38,6 +39,7 @@ from misspa_dask._storage.zarr_store import open_group, refuse_pickle
 
 _ROOT = {"encoding-type": "anndata", "encoding-version": "0.1.0"}
 _DENSE = {"encoding-type": "array", "encoding-version": "0.2.0"}
+_PARTS = ("layers", "obsm", "varm", "obsp", "varp", "uns")
 _ATTRIBUTES = "misspa_attributes"
 """The key in `uns` for what another format kept beside the matrix, such as a table's layout."""
 
@@ -100,6 +102,11 @@ class AnnDataDocument(Document):
         if _ATTRIBUTES in root.get("uns", ()):
             attributes = json.loads(_library().read_elem(root["uns"][_ATTRIBUTES]))
             self.matrices = [dataclasses.replace(matrix, attributes=attributes) for matrix in self.matrices]
+        further = [f"{part}/{key}" for part in _PARTS if part in root for key in root[part]]
+        own = {f"uns/{_ATTRIBUTES}", "uns/misspa", *(f"layers/{name}" for name in names)}
+        has_raw = "raw" in root and root["raw"].attrs.get("encoding-type") != "null"
+        whole = ["X"] * (has_x and "X" not in names) + ["raw"] * has_raw
+        self.only_in_own_format = whole + sorted(set(further) - own)
         self.remarks = [f"Read {', '.join(names)} with the samples along {'obs' if self._by_obs else 'var'}."]
         if self._sparse and 0 not in markers:
             self.remarks.append(
@@ -255,13 +262,19 @@ def _record_of(options: WriteOptions) -> dict[str, Any]:
 
 
 def _table(labels: np.ndarray | None, notes: Mapping[str, np.ndarray], length: int) -> pd.DataFrame:
-    index = pd.Index([str(label) for label in (range(length) if labels is None else labels)], dtype=object)
+    index = pd.Index(
+        [text_of(label) for label in (range(length) if labels is None else labels)], dtype=object
+    )
     columns = {}
     for name, values in notes.items():
         numeric = values.dtype.kind in "biuf"
         # HDF5 reads a slash as a path, and AnnData keeps `_index` for itself.
         key = name.replace("/", "_") if name not in ("", ".", "_index") else f"{name}_"
-        columns[key] = values if numeric else pd.Categorical([None if pd.isna(v) else str(v) for v in values])
+        columns[key] = (
+            values
+            if numeric
+            else pd.Categorical([None if pd.isna(v) is True else text_of(v) for v in values])
+        )
     return pd.DataFrame(columns, index=index)
 
 
@@ -271,7 +284,9 @@ def _any_strings() -> Iterator[None]:
     import anndata
 
     with anndata.settings.override(allow_write_nullable_strings=True), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="anndata|zarr")
+        # They are about the libraries' future defaults, and some point at no line of theirs.
+        for category in (UserWarning, FutureWarning):
+            warnings.simplefilter("ignore", category)
         yield
 
 

@@ -8,6 +8,7 @@ import scipy.sparse
 
 from misspa_dask._data.document import LabelledMatrix
 from misspa_dask._data.gaps import sparse_like
+from misspa_dask._data.label_text import from_pandas
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Cells, Matrix
 
@@ -32,7 +33,7 @@ def samples_are_obs(sample_dim: Hashable | None) -> bool:
 def annotated_matrix(name: str, values: Matrix, obs: Any, var: Any, by_obs: bool) -> LabelledMatrix:
     """`values` is samples by features already."""
     samples, features = (obs, var) if by_obs else (var, obs)
-    notes = [{str(key): np.asarray(table[key]) for key in table.columns} for table in (samples, features)]
+    notes = [{str(key): from_pandas(table[key]) for key in table.columns} for table in (samples, features)]
     return LabelledMatrix(
         name, values, np.asarray(samples.index), np.asarray(features.index), notes[0], notes[1]
     )

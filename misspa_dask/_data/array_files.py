@@ -11,8 +11,9 @@ import dask.array as da
 import numpy as np
 from dask.utils import format_bytes
 
+from misspa_dask._data.cf import Validity
 from misspa_dask._data.document import ReadOptions, WriteOptions
-from misspa_dask._data.gaps import as_gaps, flatten, working_dtype
+from misspa_dask._data.gaps import flatten, working_dtype
 from misspa_dask._data.tables.scratch import Scratch, local_file
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.progress import Listener
@@ -64,10 +65,17 @@ class SlicedSource(Source):
     """An array that reads what is sliced from it, with its samples along one axis."""
 
     def __init__(
-        self, array: Any, axis: int, markers: Sequence[float], chunks: Sequence[int] | None, file: str
+        self,
+        array: Any,
+        axis: int,
+        markers: Sequence[float],
+        chunks: Sequence[int] | None,
+        file: str,
+        validity: Validity | None = None,
     ) -> None:
         """`chunks` are the stored ones, if it has any."""
         self._array, self._axis, self._markers, self._file = array, axis, tuple(markers), file
+        self._validity = validity or Validity()
         self._outer, *inner = (other for other in range(array.ndim) if other != axis)
         self._slab = math.prod(array.shape[other] for other in inner)
         self.shape = (array.shape[axis], array.shape[self._outer] * self._slab)
@@ -86,7 +94,7 @@ class SlicedSource(Source):
         box[self._axis], box[self._outer] = rows, slice(first, -(-stop // self._slab))
         with reading_as(self._file, "arrays"):
             block = np.asarray(self._array[tuple(box)])
-        values = np.asarray(flatten(as_gaps(block, self._markers), self._axis))
+        values = np.asarray(flatten(self._validity.read(block, self._markers), self._axis))
         return values[:, start - first * self._slab : stop - first * self._slab]
 
 

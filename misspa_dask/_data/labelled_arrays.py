@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from misspa_dask._data.cf import PACKING_KEYS, RANGE_KEYS, Validity
 from misspa_dask._data.document import Filled, LabelledMatrix, ReadOptions
-from misspa_dask._data.gaps import as_gaps, flatten, parse_markers, unflatten
+from misspa_dask._data.gaps import flatten, parse_markers, unflatten
+from misspa_dask._data.label_text import decoded
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Cells
 
@@ -17,7 +19,6 @@ SUFFIXES = {"standard_error": "_standard_error", "mask": "_mask", "draws": "_dra
 """What is added to a variable's name for each further field of `Filled`."""
 
 _MARKER_KEYS = ("_FillValue", "missing_value")
-_PACKING_KEYS = ("scale_factor", "add_offset", "_Unsigned")
 _KEPT_ENCODING = ("coordinates", "grid_mapping", "zlib", "complevel", "shuffle", "fletcher32")
 
 
@@ -38,7 +39,11 @@ class LabelledArray:
         variables = (array.coords if context is None else context).variables
         sizes = {dim: array.sizes[dim] for dim in self.feature_dims}
         self.markers = (*markers, *_declared_markers(array))
-        values = as_gaps(array.data, self.markers)
+        self.validity = Validity.of_variable("values" if array.name is None else array.name, array)
+        values = self.validity.read(array.data, self.markers)
+        may_have_gaps = not isinstance(values, np.ndarray) or (self.validity and np.isnan(values).any())
+        if array.dtype.kind in "iu" and self.validity and may_have_gaps:
+            self.array = array.copy(deep=False, data=values)  # so that a result is not cast to its type
         self.matrix = LabelledMatrix(
             name="values" if array.name is None else str(array.name),
             values=flatten(values, array.dims.index(self.sample_dim)),
@@ -52,6 +57,8 @@ class LabelledArray:
     def restore(self, cells: Cells, field: str = "values") -> xr.DataArray:
         """Give one field of `Filled` the variable's dimensions, coordinates and attributes."""
         array = self.array
+        if field in ("values", "draws") and not _was_packed(array):  # else the range is dropped
+            cells = self.validity.clip(cells)
         data = unflatten(cells, array.shape, array.dims.index(self.sample_dim))
         dims, coords = array.dims, array.coords
         if field == "draws":
@@ -91,6 +98,7 @@ class LabelledDataset:
         self.remarks = [f"Read {_listed(names)} with the samples along {self.sample_dim!r}."]
         if options.sample_dim is None and (doubt := doubt_about(dataset[names[0]].dims)):
             self.remarks.append(doubt)
+        self.remarks += [remark for array in self.arrays.values() for remark in array.validity.remarks()]
 
     def restore(self, cells: Sequence[Cells], field: str = "values") -> dict[Hashable, xr.DataArray]:
         """Turn one field of each matrix's result into variables, under the input's names."""
@@ -219,12 +227,16 @@ def _declared_markers(array: xr.DataArray) -> tuple[float, ...]:
     return parse_markers(declared)
 
 
+def _was_packed(array: xr.DataArray) -> bool:
+    return any(key in array.encoding for key in PACKING_KEYS)
+
+
 def _attributes(array: xr.DataArray, field: str) -> dict[Hashable, Any]:
     if field in ("values", "draws"):
         attributes = {key: value for key, value in array.attrs.items() if key not in _MARKER_KEYS}
-        if any(key in array.encoding for key in _PACKING_KEYS):
+        if _was_packed(array):
             # These are in packed units, and would make a CF reader mask the unpacked values.
-            for key in ("valid_range", "valid_min", "valid_max"):
+            for key in RANGE_KEYS:
                 attributes.pop(key, None)
         return attributes
     subject = array.attrs.get("long_name", array.name or "values")
@@ -248,7 +260,7 @@ def _labels(variables: Mapping[Any, xr.Variable], dim: Hashable) -> np.ndarray |
         if name in variables and variables[name].dims == (dim,):
             labels = variables[name].values
             # As text, so that a date reads 1999-01-31 and is the same label at any resolution.
-            return pd.Index(labels).astype(str).to_numpy() if labels.dtype.kind == "M" else labels
+            return pd.Index(labels).astype(str).to_numpy() if labels.dtype.kind == "M" else decoded(labels)
     return None
 
 
@@ -290,7 +302,7 @@ class _Notes(Mapping[str, np.ndarray]):
         }
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return self._variables[name].to_base_variable().set_dims(self._sizes).values.ravel()
+        return decoded(self._variables[name].to_base_variable().set_dims(self._sizes).values.ravel())
 
     def __contains__(self, name: object) -> bool:
         return name in self._variables

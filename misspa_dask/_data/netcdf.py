@@ -2,9 +2,10 @@
 
 import json
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -12,6 +13,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from misspa_dask._data import netcdf_classic, netcdf_hdf5
 from misspa_dask._data.array_files import (
     LARGEST_IN_MEMORY,
     SlicedSource,
@@ -20,17 +22,16 @@ from misspa_dask._data.array_files import (
     readable_file,
     reading_as,
 )
+from misspa_dask._data.cf import UNWRITTEN_FLOAT, without_packed_ranges
 from misspa_dask._data.document import Document, Filled, ReadOptions, WriteOptions
 from misspa_dask._data.labelled_arrays import LabelledDataset
-from misspa_dask._data.stores.zarr_output import provenance
-from misspa_dask._errors import MisspaError, MisspaWarning
+from misspa_dask._data.stores.zarr_output import provenance, quietly
+from misspa_dask._data.tables.outputs import Unchanged
+from misspa_dask._errors import MisspaError
 from misspa_dask._storage.output import whole_file
+from misspa_dask._warning import warn
 
-_CLASSIC = {b"CDF\x01": "NETCDF3_CLASSIC", b"CDF\x02": "NETCDF3_64BIT"}
-# SciPy builds a classic file in memory.
-_LARGEST_CLASSIC = 2**29
-# What the NetCDF library leaves in a floating cell that was never written.
-_UNWRITTEN = 9.969209968386869e36
+_CLASSIC = (b"CDF\x01", b"CDF\x02")
 _AS_STORED = {
     "mask_and_scale": False,
     "decode_times": False,
@@ -51,9 +52,11 @@ def open_netcdf(path: str, options: ReadOptions) -> "NetcdfDocument":
 class NetcdfDocument(Document):
     def __init__(self, file: str, options: ReadOptions, cleanup: ExitStack) -> None:
         self.cleanup, self.scratch = cleanup, options.scratch
-        self._format, self._groups = _open_groups(file, cleanup)
+        self._file, self._input = file, Unchanged(Path(file), file)
+        self._is_classic, self._groups = _open_groups(file, cleanup)
         self._group, variables = _choose_group(self._groups, options.variables)
-        decoded = _decode(self._groups[self._group])
+        stored, self.only_in_own_format = _with_inherited(self._groups, self._group)
+        decoded = _decode(stored)
         self.labelled = LabelledDataset(_large_in_blocks(decoded), replace(options, variables=variables))
         self.matrices, self.remarks = list(self.labelled.matrices), self.labelled.remarks
         if self.labelled.is_table:
@@ -63,24 +66,26 @@ class NetcdfDocument(Document):
             if part.array.chunks is not None:
                 variable = decoded.variables[name]
                 axis, chunks = variable.dims.index(part.sample_dim), variable.encoding.get("chunksizes")
-                source = SlicedSource(variable, axis, part.markers, chunks, file)
+                source = SlicedSource(variable, axis, part.markers, chunks, file, part.validity)
                 self.matrices[position] = replace(part.matrix, values=source)
 
     def write(self, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
-        groups = {name: _as_stored(group) for name, group in self._groups.items()}
-        stored = groups[self._group]
-        for name, variable in self.labelled.assemble(results).variables.items():
-            if name in self.labelled.arrays or name not in stored.variables:
-                stored[name] = _filled_variable(variable, stored.variables.get(name))
-        kind = self._format
-        if kind != "NETCDF4" and stored.nbytes > _LARGEST_CLASSIC:
-            kind = "NETCDF4"
-            message = "The output is NetCDF-4: a classic file of this size would have to be built in memory."
-            warnings.warn(message, MisspaWarning, stacklevel=2)
-        if kind != "NETCDF4" and results[0].draws is not None:
-            # A classic file's record dimension must come first in every variable, and there `draw` does.
-            stored.encoding["unlimited_dims"] = set()
-        _write(target, groups, kind, options, self.scratch)
+        filled, original = self.labelled.assemble(results), self.labelled.dataset
+        changed = {
+            str(name): _as_stored(variable, self._groups[self._group].variables.get(name))
+            for name, variable in filled.variables.items()
+            if name in self.labelled.arrays or name not in original.variables
+        }
+        if self._is_classic and not netcdf_classic.fits(changed):
+            warn("The output is NetCDF-4, since a classic file cannot hold a variable of more than 4 GiB.")
+            write_netcdf(target, filled, options, self.scratch)
+            return
+        with _writing(target, changed, options, self.scratch) as file:
+            self._input.confirm()
+            if self._is_classic:
+                netcdf_classic.copy_with(self._file, file, changed, provenance(options))
+            else:
+                netcdf_hdf5.copy_with(self._file, file, changed, provenance(options), self._group)
 
     def close(self) -> None:
         self.cleanup.close()
@@ -88,7 +93,7 @@ class NetcdfDocument(Document):
 
 def write_netcdf(target: str, dataset: xr.Dataset, options: WriteOptions, scratch: str | None = None) -> None:
     """Write a decoded dataset as NetCDF-4, with no variable packed."""
-    dataset = dataset.copy()
+    dataset = without_packed_ranges(dataset).copy()
     dataset.encoding, dataset.attrs = {}, _storable(dataset.attrs)
     for variable in dataset.variables.values():
         kept = ("units", "calendar", "coordinates", "grid_mapping", "bounds")
@@ -99,10 +104,14 @@ def write_netcdf(target: str, dataset: xr.Dataset, options: WriteOptions, scratc
             dataset[name] = variable.to_base_variable().astype(object)
         elif variable.dtype == np.float16:
             dataset[name] = variable.astype(np.float32)
-    _write(target, {"/": dataset}, "NETCDF4", options, scratch)
+    if options.provenance:
+        kept_attributes = {k: value for k, value in dataset.attrs.items() if not str(k).startswith("misspa_")}
+        dataset.attrs = kept_attributes | provenance(options)
+    with _writing(target, dataset.variables, options, scratch) as file, quietly():
+        dataset.to_netcdf(file, format="NETCDF4", engine="h5netcdf")
 
 
-def _open_groups(file: str, cleanup: ExitStack) -> tuple[str, dict[str, xr.Dataset]]:
+def _open_groups(file: str, cleanup: ExitStack) -> tuple[bool, dict[str, xr.Dataset]]:
     with open(file, "rb") as stream:
         signature = stream.read(4)
     if signature == b"CDF\x05":
@@ -117,7 +126,7 @@ def _open_groups(file: str, cleanup: ExitStack) -> tuple[str, dict[str, xr.Datas
     for group in groups.values():
         for name, variable in group.variables.items():
             check_declared_size(file, str(name), variable.shape, variable.dtype.itemsize)
-    return _CLASSIC.get(signature, "NETCDF4"), groups
+    return signature in _CLASSIC, groups
 
 
 def _choose_group(groups: Mapping[str, xr.Dataset], variables: Sequence[str]) -> tuple[str, tuple[str, ...]]:
@@ -135,11 +144,37 @@ def _choose_group(groups: Mapping[str, xr.Dataset], variables: Sequence[str]) ->
     return named.pop(), tuple(name for _, _, name in paths)
 
 
+def _with_inherited(groups: Mapping[str, xr.Dataset], path: str) -> tuple[xr.Dataset, list[str]]:
+    """A group with the coordinates and attributes of those around it, and the file's other variables."""
+    group, others = groups[path], []
+    links = [
+        v.attrs.get(key, "") for v in group.variables.values() for key in ("coordinates", "grid_mapping")
+    ]
+    linked = {word.rstrip(":").rpartition("/")[2] for text in links for word in str(text).split()}
+    for other in sorted(groups.keys() - {path}, reverse=True):  # the nearest parent first
+        is_parent = path.startswith(f"{other.rstrip('/')}/")
+        for name, variable in groups[other].variables.items():
+            lies_along = all(group.sizes.get(dim) == size for dim, size in variable.sizes.items())
+            if (
+                is_parent
+                and lies_along
+                and name not in group.variables
+                and (variable.ndim < 2 or name in linked)
+            ):
+                group = group.assign_coords({name: variable})
+            else:
+                others.append(f"{other}/{name}".lstrip("/"))
+        if is_parent:
+            group = group.assign_attrs({**groups[other].attrs, **group.attrs})
+    return group, sorted(others)
+
+
 def _decode(stored: xr.Dataset) -> xr.Dataset:
     stored = stored.copy()
     for array in stored.data_vars.values():
+        array.encoding.setdefault("original_shape", array.shape)  # by which NetCDF's variables are known
         if array.dtype.kind == "f" and array.dtype.itemsize >= 4:
-            array.attrs.setdefault("_FillValue", array.dtype.type(_UNWRITTEN))
+            array.attrs.setdefault("_FillValue", array.dtype.type(UNWRITTEN_FLOAT))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xr.SerializationWarning)
         try:
@@ -160,26 +195,24 @@ def _large_in_blocks(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.assign(large) if large else dataset
 
 
-def _as_stored(group: xr.Dataset) -> xr.Dataset:
-    copy = _large_in_blocks(group).copy()
-    for variable in copy.variables.values():
-        if "_FillValue" not in variable.attrs:
-            variable.encoding["_FillValue"] = None  # or xarray would add one
-    return copy
-
-
-def _filled_variable(variable: xr.Variable, stored: xr.Variable | None) -> xr.Variable:
+def _as_stored(variable: xr.Variable, stored: xr.Variable | None) -> xr.Variable:
     """Cells that stay missing get the file's own marker, unless it belonged to a packed type."""
-    result = variable.copy(deep=False)
-    if "coordinates" in result.encoding:
-        result.attrs["coordinates"] = result.encoding.pop("coordinates")
-    if stored is not None and stored.dtype == result.dtype and "scale_factor" not in stored.attrs:
-        markers = {key: stored.attrs[key] for key in ("_FillValue", "missing_value") if key in stored.attrs}
-        if markers:
-            result.encoding["_FillValue"] = np.ravel(next(iter(markers.values())))[0]
-        if "missing_value" in markers:
-            result.attrs["missing_value"] = markers["missing_value"]
-    return result
+    data, attributes = variable.data, dict(variable.attrs)
+    if "coordinates" in variable.encoding:
+        attributes["coordinates"] = variable.encoding["coordinates"]
+    if variable.dtype == bool:
+        data, attributes["dtype"] = data.astype(np.int8), "bool"  # as xarray has it
+    elif variable.dtype.kind == "f":
+        is_alike = (
+            stored is not None and stored.dtype == variable.dtype and "scale_factor" not in stored.attrs
+        )
+        own = stored.attrs if stored is not None and is_alike else {}
+        marker = variable.dtype.type(np.ravel(own.get("_FillValue", own.get("missing_value", np.nan)))[0])
+        data = data if np.isnan(marker) else np.where(np.isnan(data), marker, data)
+        attributes = {"_FillValue": marker, **attributes}
+        if "missing_value" in own:
+            attributes["missing_value"] = own["missing_value"]
+    return xr.Variable(variable.dims, data, attributes)
 
 
 def _storable(attributes: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
@@ -197,23 +230,14 @@ def _storable(attributes: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
     }
 
 
-def _write(
-    target: str, groups: dict[str, xr.Dataset], kind: Any, options: WriteOptions, scratch: str | None
-) -> None:
-    if options.provenance:
-        kept = {key: value for key, value in groups["/"].attrs.items() if not str(key).startswith("misspa_")}
-        groups["/"].attrs = {**kept, **provenance(options)}
-    lazy = {
-        (path, name): variable.data
-        for path, group in groups.items()
-        for name, variable in group.variables.items()
-        if variable.chunks is not None
-    }
-    engine: Any = "h5netcdf" if kind == "NETCDF4" else "scipy"
+@contextmanager
+def _writing(
+    target: str, variables: Mapping[Any, xr.Variable], options: WriteOptions, scratch: str | None
+) -> Iterator[Path]:
+    """Yield the file to write, once the lazy variables are such that this process alone can copy them."""
+    lazy = {name: variable.data for name, variable in variables.items() if variable.chunks is not None}
     with whole_file(target, options) as file, computed(lazy, scratch, options.progress) as ready:
-        for (path, name), data in ready.items():
-            groups[path].variables[name].data = data
+        for name, data in ready.items():
+            variables[name].data = data
         with dask.config.set(scheduler="synchronous"):
-            for path, group in groups.items():
-                where: dict[str, Any] = {"mode": "w"} if path == "/" else {"mode": "a", "group": path}
-                group.to_netcdf(file, format=kind, engine=engine, **where)
+            yield file

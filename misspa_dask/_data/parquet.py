@@ -1,17 +1,21 @@
 """Parquet tables. They are read in strips of columns, so that a wide row group need not fit in memory."""
 
 import json
-import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
-from misspa_dask._data.document import Document, Filled, ReadOptions, WriteOptions
+from misspa_dask._data.arrow_levels import CodedColumn, Gathering, is_numeric, kind_of
+from misspa_dask._data.categories import Coding, left_out
+from misspa_dask._data.document import Document, Filled, LabelledMatrix, ReadOptions, WriteOptions
 from misspa_dask._data.gaps import as_gaps
+from misspa_dask._data.new_parquet import as_column, group_cells, open_writer
+from misspa_dask._data.new_parquet import write_parquet as write_parquet
+from misspa_dask._data.parquet_parts import Parts, reading
 from misspa_dask._data.tables.arrangement import (
     ATTRIBUTE,
     Arrangement,
@@ -19,158 +23,159 @@ from misspa_dask._data.tables.arrangement import (
     as_labels,
     describe,
     doubt_orientation,
+    is_text,
 )
-from misspa_dask._data.tables.frame import Frame, as_text
-from misspa_dask._data.tables.layout import (
-    choose_columns,
-    counted,
-    distinct,
-    identifiers,
-    listed,
-    refuse_options,
-    shown,
-)
-from misspa_dask._data.tables.outputs import Bands, Unchanged, write_files
+from misspa_dask._data.tables.layout import choose_columns, counted, identifiers, matching, refuse_options
+from misspa_dask._data.tables.numbers import numeric_markers
+from misspa_dask._data.tables.outputs import Bands, write_files
 from misspa_dask._data.tables.scratch import BAND_BYTES, Scratch, Spool, local_file
 from misspa_dask._errors import MisspaError
 from misspa_dask._storage.location import redact
+from misspa_dask._warning import warn
+from misspa_dask._wording import listed, shown
 
-MAX_CELLS_A_BYTE = 10_000
-FREE_CELLS = 10**9
-"""A file may declare this many cells, or MAX_CELLS_A_BYTE for each of its bytes."""
-
-
-def _is_numeric(kind: pa.DataType) -> bool:
-    return pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind)
+_STRIP = 2048
+_OTHER_SCHEMAS = (b"org.apache.spark.sql.parquet.row.metadata", b"parquet.avro.schema", b"avro.schema")
+"""Programs believe their own record of the types, and fail where a column has changed its type."""
 
 
 class ParquetDocument(Document):
     def __init__(self, path: str, options: ReadOptions, scratch: Scratch) -> None:
         refuse_options(options, "a Parquet table", "variables", "sample_dim")
-        self._scratch, self._name = scratch, redact(path)
-        self._markers, self._progress = options.markers, options.progress
-        self._paths = _parts(local_file(path, options, scratch), self._name)
-        self._inputs = [Unchanged(part, self._name) for part in self._paths]
-        with self._reporting():
-            length = self._read_schema()
-            samples_in, label = self._choose(options)
+        self._scratch, self._name, self._options = scratch, redact(path), options
+        self._markers = numeric_markers(options.missing_values) if options.categorical else options.markers
+        self._coded: dict[int, CodedColumn] = {}
+        self._reasons: dict[str, str] = {}
+        with reading(self._name):
+            self._parts = Parts(local_file(path, options, scratch), self._name)
+            self._schema = self._parts.schema
+            samples_in, label = self._choose()
             self._is_transposed = samples_in == "columns"
-            spool = self._read_matrix(length)
-            names, others = self._schema.names, np.flatnonzero(~self._data)
-            notes = pa.Table.from_batches(
-                self._batches(others), pa.schema([self._schema[int(i)] for i in others])
-            )
-        noted = {names[column]: int(column) for column in others if column != label}
-        heading = None if label is None or names[label].startswith("__index_level_") else names[label]
-        data_names = [name for name, is_data in zip(names, self._data, strict=True) if is_data]
-        matrix = Arrangement(samples_in, heading, label if heading and label else 0, noted).label_matrix(
-            "values",
-            spool.matrix(self._is_transposed),
-            (None if label is None else as_labels(notes[names[label]]), np.array(data_names, object)),
-            (Columns(list(noted), [notes[name] for name in noted]), {}),
-        )
-        self.matrices = [matrix]
+            spool = self._read_matrix()
+            notes = self._parts.table(np.flatnonzero(~self._data))
+        self.matrices = [matrix := self._label(spool, notes, samples_in, label)]
         remarks = [f"Read {self._name} as a Parquet table: {describe(matrix, samples_in)}."]
-        if others.size:
-            remarks.append(
-                f"{counted(len(others), 'column')} kept and not filled: {listed(notes.column_names)}."
+        if notes.num_columns:
+            kept = (
+                f"{counted(notes.num_columns, 'column')} kept and not filled: {listed(notes.column_names)}."
             )
+            kinds = {
+                kind_of(self._schema.field(name).type)
+                for name in matrix.sample_notes
+                if name in notes.schema.names
+            }
+            is_offered = not options.categorical and kinds & {"text", "boolean", "category"}
+            remarks.append(kept + " categorical=True (--categorical) fills and uses them." * bool(is_offered))
         if options.samples_in is None and not self._is_transposed:
-            remarks += doubt_orientation(heading or "", matrix)
-        self.remarks = remarks
+            remarks += doubt_orientation(Arrangement.of(matrix).label or "", matrix)
+        self.remarks = remarks + left_out(self._reasons)
 
-    @contextmanager
-    def _reporting(self) -> Iterator[None]:
-        try:
-            yield
-        except (pa.ArrowException, OSError) as error:
-            if getattr(error, "errno", None) or isinstance(error, MemoryError):
-                raise
-            raise MisspaError(
-                f"{self._name} cannot be read as Parquet: {str(error).strip().rstrip('.')}. "
-                "If it is cut off, copy it again."
-            ) from None
-
-    def _read_schema(self) -> int:
-        self._footers = [pq.read_metadata(path) for path in self._paths]
-        self._schema = pq.read_schema(self._paths[0])
-        for path in self._paths[1:]:
-            if not pq.read_schema(path).equals(self._schema):
-                raise MisspaError(
-                    f"The part {path.name} of {self._name} has other columns. Write them alike."
-                )
-        names = self._schema.names
-        if len(set(names)) < len(names):
-            repeated = [name for name, own in zip(names, distinct(names), strict=True) if name != own]
-            raise MisspaError(f"{self._name} repeats the column names {listed(repeated)}. Rename them.")
-        length = sum(footer.num_rows for footer in self._footers)
-        if not length:
-            raise MisspaError(f"{self._name} has no rows. Check the export that made it.")
-        size = sum(path.stat().st_size for path in self._paths)
-        if length * len(names) > max(FREE_CELLS, MAX_CELLS_A_BYTE * size):
-            raise MisspaError(
-                f"{self._name} declares {length:,} x {len(names):,} cells in {size:,} bytes, past the limit "
-                f"of {MAX_CELLS_A_BYTE:,} a byte. If it is a real table, store it as Zarr."
-            )
-        return length
-
-    def _choose(self, options: ReadOptions) -> tuple[str, int | None]:
+    def _choose(self) -> tuple[str, int | None]:
         """Settle which columns are the matrix. Return the orientation and the labels' column."""
-        names, types = self._schema.names, self._schema.types
+        names, types, options = self._schema.names, self._schema.types, self._options
         stored = Arrangement.decode((self._schema.metadata or {}).get(ATTRIBUTE.encode()))
         samples_in = options.samples_in or stored.samples_in
         index = (self._schema.pandas_metadata or {}).get("index_columns", [])
         index = [name for name in [stored.label, *index] if name in names]
-        numeric = np.array([_is_numeric(kind) for kind in types])
+        numeric = np.array([is_numeric(kind) for kind in types])
         named = identifiers(names, None if index or pa.types.is_floating(types[0]) else 0, samples_in)
         kept = np.isin(names, [*index, *stored.note_positions])
         self._data = choose_columns(names, numeric & ~named & ~kept, options, self._name)
+        if options.categorical:
+            allowed = ~np.isin(names, [*index, *options.annotations]) & (samples_in == "rows")
+            allowed &= ~matching(names, options.exclude, self._name)
+            options.categorical.check([name for name, free in zip(names, allowed, strict=True) if free])
+            wanted = self._data if options.columns else self._data | (~numeric & ~named)
+            self._gather(np.flatnonzero(allowed & (wanted | np.isin(names, list(options.categorical.names)))))
+            self._data[list(self._coded)] = True
         for column in np.flatnonzero(self._data & ~numeric):
-            raise MisspaError(
-                f"The column {shown(names[column])} of {self._name} holds {types[column]}, not numbers. "
-                "Leave it out with --exclude, or store it as numbers."
-            )
+            if column not in self._coded:
+                reason = self._reasons.get(names[column])
+                raise MisspaError(
+                    f"The column {shown(names[column])} of {self._name} holds {reason or types[column]}, not "
+                    "numbers. Leave it out with --exclude, or store it as numbers."
+                )
         if not self._data.any():
             raise MisspaError(
                 f"{self._name} has no column of numbers to fill; its columns are {listed(names)}. "
                 "Check their types, and --columns and --exclude."
             )
-        is_text = pa.types.is_string(types[0]) or pa.types.is_large_string(types[0])
-        labels = [*map(names.index, index), *([0] if is_text or named[0] else [])]
+        labels = [*map(names.index, index), *([0] if is_text(types[0]) or named[0] else [])]
         return samples_in, next((column for column in labels if not self._data[column]), None)
 
-    def _batches(self, columns: np.ndarray) -> Iterator[pa.RecordBatch]:
-        names = [self._schema.field(int(column)).name for column in columns]
-        for path, footer in zip(self._paths, self._footers, strict=True) if names else ():
-            with pq.ParquetFile(path, metadata=footer, buffer_size=2**16, pre_buffer=False) as file:
-                # One row group at a time: the reader holds on to all that it is asked for at once.
-                for group in range(footer.num_row_groups):
-                    size = max(1, BAND_BYTES // (8 * len(names)))
-                    for batch in file.iter_batches(size, [group], names, use_threads=False):
-                        yield batch.select(names)
+    def _gather(self, columns: np.ndarray) -> None:
+        """Find the categories among some columns, and their levels, holding one batch at a time."""
+        options, gatherings = self._options, {}
+        # Parquet keeps a dictionary only for text. Of other categories, pandas' own record tells.
+        records = (self._schema.pandas_metadata or {}).get("columns", [])
+        declared = {
+            own.get("field_name"): own.get("metadata") or {}
+            for own in records
+            if own.get("pandas_type") == "categorical"
+        }
+        for column in columns.tolist():
+            field = self._schema.field(column)
+            if (kind := kind_of(field.type)) is not None:
+                kind = "category" if field.name in declared else kind
+                gatherings[column] = Gathering(field.name, kind, options.categorical, options.missing_values)
+            elif field.name in options.categorical.names:
+                raise MisspaError(
+                    f"The column {shown(field.name)} of {self._name} holds {field.type}, which cannot be a "
+                    "category. Store it as text, or leave it out of categorical (--categorical)."
+                )
+            elif options.categorical.choice is True:
+                self._reasons[field.name] = (
+                    "dates or times" if pa.types.is_temporal(field.type) else str(field.type)
+                )
+        candidates = [column for column, gathering in gatherings.items() if gathering.is_open]
+        for start in range(0, len(candidates), _STRIP):
+            self._count(candidates[start : start + _STRIP], gatherings)
+        for column in candidates:
+            field = self._schema.field(column)
+            is_ordered = getattr(field.type, "ordered", False) or declared.get(field.name, {}).get("ordered")
+            verdict = gatherings[column].decide(bool(is_ordered))
+            if isinstance(verdict, Coding):
+                self._coded[column] = gatherings[column].column(verdict, field.type)
+            elif verdict and not self._data[column]:
+                self._reasons[field.name] = verdict
 
-    def _read_matrix(self, length: int) -> Spool:
-        columns, types = np.flatnonzero(self._data), self._schema.types
-        is_single = all(pa.types.is_floating(types[c]) and types[c].bit_width <= 32 for c in columns)
+    def _count(self, columns: list[int], gatherings: dict[int, Gathering]) -> None:
+        """Most columns of numbers show in their first batch that they are none, and are read no further."""
+        first = next(self._parts.batches(columns))
+        for column, cells in zip(columns, first.columns, strict=True):
+            gatherings[column].add(cells)
+        columns, done = [column for column in columns if gatherings[column].is_open], 0
+        for batch in self._parts.batches(columns):
+            for column, cells in zip(columns, batch.columns, strict=True):
+                if gatherings[column].is_open and done + len(batch) > len(first):
+                    gatherings[column].add(cells[max(0, len(first) - done) :])
+            done += len(batch)
+
+    def _read_matrix(self) -> Spool:
+        columns, types, length = np.flatnonzero(self._data), self._schema.types, self._parts.length
+        measured = [types[column] for column in columns if column not in self._coded]
+        is_single = measured and all(pa.types.is_floating(kind) and kind.bit_width <= 32 for kind in measured)
         dtype = np.dtype(np.float32 if is_single else np.float64)
         spool = Spool(length, len(columns), dtype, self._scratch)
         self._has_gaps = np.zeros(len(self._data), bool)
         done, total = 0, length * len(columns)
         for start in range(0, len(columns), spool.strip):
             strip = columns[start : start + spool.strip]
-            for batch in self._batches(strip):
+            for batch in self._parts.batches(strip):
                 block = np.empty((len(batch), len(strip)), dtype, order="F")
-                for index, cells in enumerate(batch.columns):
-                    block[:, index] = self._as_floats(cells, batch.schema.field(index).name)
+                for index, (column, cells) in enumerate(zip(strip.tolist(), batch.columns, strict=True)):
+                    block[:, index] = self._as_floats(cells, column)
                 self._has_gaps[strip] |= ~np.isfinite(block).all(axis=0)
                 spool.append(block)
                 done += block.size
                 if total * dtype.itemsize > BAND_BYTES:
-                    self._progress("reading", done, total)
+                    self._options.progress("reading", done, total)
             spool.end_strip()
         return spool
 
-    def _as_floats(self, cells: pa.Array, name: str) -> np.ndarray:
+    def _as_floats(self, cells: pa.Array, column: int) -> np.ndarray:
+        if column in self._coded:
+            return self._coded[column].codes(cells)
         if pa.types.is_decimal(cells.type):
             cells = cells.cast(pa.string()).cast(pa.float64())  # the direct cast is not correctly rounded
         if pa.types.is_floating(cells.type):
@@ -181,109 +186,119 @@ class ParquetDocument(Document):
         try:
             return np.asarray(as_gaps(integers, self._markers))
         except MisspaError as error:
-            raise MisspaError(f"{self._name}, column {shown(name)}: {error}") from None
+            raise MisspaError(
+                f"{self._name}, column {shown(self._schema.field(column).name)}: {error}"
+            ) from None
+
+    def _label(self, spool: Spool, notes: pa.Table, samples_in: str, label: int | None) -> LabelledMatrix:
+        names = self._schema.names
+        positions = {name: column for column, name in enumerate(names) if not self._data[column]}
+        cells, title = (
+            dict(zip(notes.column_names, notes.columns, strict=True)),
+            None if label is None else names[label],
+        )
+        if any(name is not None or (own.start, own.step) != (0, 1) for name, own in self._parts.ranges):
+            # An index that pandas has kept in the metadata stands before all the columns.
+            index = self._parts.ranges[0][0]
+            index = (
+                index
+                if index and index not in names
+                else "__index_level_0__"
+                if title is None
+                else "__index__"
+            )
+            cells[index] = pa.chunked_array(
+                [np.arange(r.start, r.stop, r.step) for _, r in self._parts.ranges]
+            )
+            positions, title = {index: 0} | {name: at + 1 for name, at in positions.items()}, title or index
+        labels = None if title is None else as_labels(cells[title])
+        position = positions.pop(title) if title is not None else 0
+        heading = None if title is None or title.startswith("__index_level_") else title
+        matrix = Arrangement(samples_in, heading, position if heading else 0, positions).label_matrix(
+            "values",
+            spool.matrix(self._is_transposed),
+            (labels, np.array(names, object)[self._data]),
+            (Columns(list(positions), [cells[name] for name in positions]), {}),
+        )
+        if not self._options.categorical or self._is_transposed:
+            return matrix
+        places = np.cumsum(self._data) - 1
+        return replace(matrix, levels={int(places[at]): coded.levels for at, coded in self._coded.items()})
 
     def write(self, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
+        parts = self._parts
+        if parts.loses_nanoseconds:
+            warn(f"The times in {listed(parts.int96)} span too many years to keep their nanoseconds.")
+        if parts.int96 and not parts.keeps_int96:
+            warn(f"The INT96 times in {listed(parts.int96)} are written as INT64, like the other times.")
         write_files(target, results, [self._is_transposed], options, self.scratch, self._rewrite)
 
     def _output_schema(self, dtype: np.dtype, keeps_observed: bool) -> pa.Schema:
         """A column keeps its type unless that cannot hold what is filled in."""
         changed: dict[str, pa.DataType] = {}
-        for column in np.flatnonzero(self._data):
-            own = self._schema.field(int(column))
-            if not keeps_observed or (
-                self._has_gaps[column] and own.type not in (pa.float32(), pa.float64())
+        types = self._schema.types
+        for column in np.flatnonzero(self._data).tolist():
+            if keeps_observed and column in self._coded:
+                types[column] = self._coded[column].type
+            elif not keeps_observed or (
+                self._has_gaps[column] and types[column] not in (pa.float32(), pa.float64())
             ):
-                changed[own.name] = pa.from_numpy_dtype(dtype)
+                types[column] = changed[self._schema.field(column).name] = pa.from_numpy_dtype(dtype)
         metadata = dict(self._schema.metadata or {})
+        if types != self._schema.types:
+            metadata = {key: value for key, value in metadata.items() if key not in _OTHER_SCHEMAS}
         if pandas := self._schema.pandas_metadata:
             for entry in pandas["columns"]:
                 if entry.get("field_name") in changed:
                     entry.update(pandas_type=dtype.name, numpy_type=dtype.name, metadata=None)
+            if len(self._parts.ranges) > 1:
+                pandas["index_columns"] = self._joint_index()
             metadata[b"pandas"] = json.dumps(pandas).encode()
         fields = [
-            own.with_type(changed.get(own.name, own.type)).with_nullable(own.nullable or bool(is_data))
-            for own, is_data in zip(self._schema, self._data, strict=True)
+            own.with_type(kind).with_nullable(own.nullable or bool(is_data))
+            for own, kind, is_data in zip(self._schema, types, self._data, strict=True)
         ]
         return pa.schema(fields, metadata)
 
+    def _joint_index(self) -> list[dict[str, object]]:
+        """pandas' record of one range in place of those of the parts."""
+        (name, first), ranges = self._parts.ranges[0], [own for _, own in self._parts.ranges]
+        whole = range(first.start, first.start + self._parts.length * first.step, first.step)
+        ends = np.cumsum([0, *map(len, ranges)]).tolist()
+        if ranges == [whole[start:stop] for start, stop in pairwise(ends)]:
+            return [
+                {"kind": "range", "name": name, "start": whole.start, "stop": whole.stop, "step": whole.step}
+            ]
+        if any(own.start for own in ranges):
+            warn(
+                f"The parts of {self._name} have indexes that make no single range, so the output has none. "
+                "To keep them, write the parts with index=True."
+            )
+        return []
+
     def _rewrite(self, path: Path, results: Sequence[Bands], keeps_observed: bool) -> None:
-        for part in self._inputs:
-            part.confirm()
+        self._parts.confirm()
         schema = self._output_schema(results[0].dtype, keeps_observed)
-        types = schema.types
-        computed = self._data & np.array([not pa.types.is_decimal(kind) for kind in types])
+        coded, types = self._coded if keeps_observed else {}, schema.types
+        is_coded = np.isin(np.arange(len(types)), list(coded))
+        computed = is_coded | (self._data & np.array([not pa.types.is_decimal(kind) for kind in types]))
         carried, places = np.flatnonzero(~computed), np.cumsum(self._data) - 1
-        batches = self._batches(carried)
+        batches = self._parts.batches(carried)
         waiting = pa.schema([schema.field(int(column)) for column in carried]).empty_table()
-        with _writer(path, schema, computed) as writer:
-            for _, values in results[0].all(_group_cells(len(schema))):
+
+        def written(column: int, values: np.ndarray) -> pa.Array:
+            own = values[:, places[column]]
+            return coded[column].cells(own) if column in coded else as_column(own).cast(types[column])
+
+        with open_writer(path, schema, computed & ~is_coded, **self._parts.writer_options()) as writer:
+            for _, values in results[0].all(group_cells(len(schema))):
                 while carried.size and len(waiting) < len(values):
                     more = pa.Table.from_batches([next(batches)]).cast(waiting.schema)
                     waiting = pa.concat_tables([waiting, more])
                 kept = iter(waiting.slice(0, len(values)).columns)
                 waiting = waiting.slice(len(values))
-                columns = [
-                    _column(values[:, place]).cast(kind) if is_computed else next(kept)
-                    for place, kind, is_computed in zip(places, types, computed, strict=True)
-                ]
+                columns = [written(at, values) if own else next(kept) for at, own in enumerate(computed)]
                 writer.write_table(pa.table(columns, schema=schema))
 
     def close(self) -> None:
         self._scratch.close()
-
-
-def _parts(path: Path, name: str) -> list[Path]:
-    """A file, or the parts in a folder as Dask and Spark write them, in the order of their numbers."""
-    if not path.is_dir():
-        return [path]
-    parts = [part for part in path.iterdir() if not part.name.startswith(("_", "."))]
-    if not parts or any(part.is_dir() for part in parts):
-        raise MisspaError(
-            f"{name} is empty, or is partitioned into folders. Write it without partition keys."
-        )
-    return sorted(parts, key=lambda part: re.sub(r"\d+", lambda digits: digits[0].zfill(20), part.name))
-
-
-def _group_cells(width: int) -> int:
-    """Every row group adds to the footer for every column, so a wide table has large groups."""
-    return int(np.clip(1000 * width, 2**22, 2**25))
-
-
-def _column(values: np.ndarray) -> pa.Array:
-    return pa.array(np.ascontiguousarray(values), from_pandas=True)
-
-
-def _writer(path: Path, schema: pa.Schema, is_data: np.ndarray) -> pq.ParquetWriter:
-    notes = [name for name, data in zip(schema.names, is_data, strict=True) if not data]
-    return pq.ParquetWriter(path, schema, use_dictionary=notes or False)
-
-
-def write_parquet(path: Path, frame: Frame, result: Bands) -> None:
-    order, count = frame.order(), len(frame.notes)
-    kind = "feature" if frame.samples_in == "columns" else "sample"
-    headings = [
-        name or (kind if index == frame.label else "unnamed") for index, (name, _) in enumerate(frame.notes)
-    ]
-    # The matrix's names come first, so that it is an annotation that gives way in a clash.
-    unique = distinct([*frame.names, *headings])
-    unique = unique[len(frame.names) :] + unique[: len(frame.names)]
-    noted = {unique[index]: frame.positions[index] for index in range(count) if index != frame.label}
-    label = None if frame.label is None else unique[frame.label]
-    arrangement = Arrangement(
-        frame.samples_in, label, frame.positions[frame.label or 0] if count else 0, noted
-    )
-
-    def note(cells: np.ndarray) -> pa.Array:
-        if cells.dtype.kind in "biufM":
-            return _column(cells.astype(cells.dtype.newbyteorder("=")))
-        return as_text(cells).cast(pa.string())
-
-    types = [note(cells[:0]).type for _, cells in frame.notes] + [pa.from_numpy_dtype(result.dtype)] * len(
-        frame.names
-    )
-    schema = pa.schema([(unique[index], types[index]) for index in order], {ATTRIBUTE: arrangement.encode()})
-    with _writer(path, schema, order >= count) as writer:
-        for rows, values in result.all(_group_cells(len(order))):
-            columns = [*(note(cells[rows]) for _, cells in frame.notes), *map(_column, values.T)]
-            writer.write_table(pa.table([columns[index] for index in order], schema=schema))

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_array_equal
 
-from misspa_dask._data import parquet
+from misspa_dask._data import parquet_parts
 from misspa_dask._errors import MisspaError
 
 
@@ -87,8 +87,8 @@ def test_an_array_that_declares_more_than_it_holds_is_refused(files):
 
 
 def test_a_parquet_file_that_declares_too_much_for_its_size_is_refused(files, monkeypatch):
-    monkeypatch.setattr(parquet, "FREE_CELLS", 0)
-    monkeypatch.setattr(parquet, "MAX_CELLS_A_BYTE", 100)
+    monkeypatch.setattr(parquet_parts, "FREE_CELLS", 0)
+    monkeypatch.setattr(parquet_parts, "MAX_CELLS_A_BYTE", 100)
     pq.write_table(pa.table({"a": pa.nulls(10**6, pa.float64())}), files.folder / "in.parquet")
     with pytest.raises(MisspaError, match="declares 1,000,000 x 1 cells"):
         files.open(files.folder / "in.parquet")

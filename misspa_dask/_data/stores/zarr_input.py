@@ -8,6 +8,7 @@ from typing import Any
 
 import zarr
 
+from misspa_dask._data.cf import PACKING_KEYS, RANGE_KEYS, Validity
 from misspa_dask._data.document import Document, Filled, LabelledMatrix, ReadOptions, WriteOptions
 from misspa_dask._data.gaps import parse_markers
 from misspa_dask._data.stores.block_writer import write_blocks
@@ -18,8 +19,6 @@ from misspa_dask._errors import MisspaError
 from misspa_dask._storage.location import Location
 from misspa_dask._storage.output import is_zarr, whole_store, work_folder
 from misspa_dask._storage.zarr_store import open_group, refuse_pickle, zarr_store
-
-_ENCODING_ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 
 
 def open_zarr(path: str, options: ReadOptions) -> Document:
@@ -74,7 +73,7 @@ def _remarks_on_gaps(source: ZarrSource) -> list[str]:
         remarks.append(
             f"Took the fill value {array.fill_value:g} as a number. If it marks a gap, give --missing-value."
         )
-    elif array.dtype.kind != "f":
+    elif array.dtype.kind != "f" and not source.validity:
         remarks.append("These integers declare no marker of a gap. Name one with --missing-value.")
     return remarks
 
@@ -89,13 +88,16 @@ class ZarrArray(Document):
         self._names = _dimensions(array)
         self._axis = self._sample_axis(place, options)
         source = ZarrSource(array, parse_markers(options.missing_values), self._axis, place)
-        dropped = _ENCODING_ATTRIBUTES + ("valid_range", "valid_min", "valid_max") * source.packing.is_scaled
+        is_packed = source.packing.is_scaled or source.packing.unsigned
+        dropped = ("_FillValue", "missing_value", *PACKING_KEYS, *RANGE_KEYS * is_packed)
+        self._validity = Validity() if is_packed else source.validity
         self._attributes = {key: value for key, value in array.attrs.items() if key not in dropped}
         self.matrices = [LabelledMatrix("values", source)]
         self.remarks = [
             f"Read a Zarr array of {' x '.join(f'{n:,}' for n in array.shape)} with the samples along "
             f"axis {self._axis}.",
             *_remarks_on_gaps(source),
+            *source.validity.remarks(),
         ]
 
     def _sample_axis(self, place: Location, options: ReadOptions) -> int:
@@ -115,6 +117,7 @@ class ZarrArray(Document):
         for field in dataclasses.fields(Filled):
             if (cells := getattr(results[0], field.name)) is None:
                 continue
+            cells = self._validity.clip(cells) if field.name in ("values", "draws") else cells
             lead = [DRAW] * (cells.ndim - 2)
             arrays[target if field.name == "values" else further_store(target, field.name)] = (
                 unflatten(cells, self._array.shape, self._axis),
@@ -132,6 +135,7 @@ class ZarrGroup(Document):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="Object at .* is not recognized")
             arrays = dict(group.arrays())
+            self.only_in_own_format = sorted(group.group_keys())
             self.labelled = LabelledDataset(self._decode(group, arrays), options)
         self.matrices, self.remarks = self.labelled.matrices, list(self.labelled.remarks)
         if self.labelled.is_table:

@@ -11,6 +11,7 @@ import zarr
 from zarr.buffer import cpu
 from zarr.storage import MemoryStore, StorePath
 
+from misspa_dask._data.cf import without_packed_ranges
 from misspa_dask._data.document import Filled, LabelledMatrix, WriteOptions
 from misspa_dask._data.stores.block_writer import Destination, remembered_chunks, write_blocks
 from misspa_dask._execution.blocks import as_dask
@@ -93,7 +94,7 @@ class Skeleton:
         kept = {key: value for key, value in root.attrs.items() if not key.startswith("misspa_")}
         root.attrs.put({**kept, **attributes} if attributes else dict(root.attrs))
         if consolidate:
-            with _quietly():
+            with quietly():
                 zarr.consolidate_metadata(self.store)
         for name in sorted(self.files, key=lambda name: (metadata_depth(name) is not None, -name.count("/"))):
             (self.staged / name).write(self.files[name].to_bytes())
@@ -105,7 +106,7 @@ def _is_large(variable: "xr.Variable") -> bool:
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
+def quietly() -> Iterator[None]:
     """Consolidated metadata and fixed-width text are not yet in format 3's specification."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*Zarr (format |V)3 specification")
@@ -149,8 +150,8 @@ def write_dataset(target: str, dataset: "xr.Dataset", options: WriteOptions) -> 
     import xarray as xr
 
     with whole_store(target, options) as staged:
-        with _quietly():
-            variables, attributes = xr.conventions.encode_dataset_coordinates(dataset)
+        with quietly():
+            variables, attributes = xr.conventions.encode_dataset_coordinates(without_packed_ranges(dataset))
         large = {str(name): variable for name, variable in variables.items() if _is_large(variable)}
         small = {name: v.to_base_variable().compute() for name, v in variables.items() if name not in large}
         for variable in small.values():
@@ -158,7 +159,7 @@ def write_dataset(target: str, dataset: "xr.Dataset", options: WriteOptions) -> 
                 key: value for key, value in variable.encoding.items() if key in _CF_ENCODING
             }
         skeleton = Skeleton(staged)
-        with _quietly():
+        with quietly():
             xr.Dataset(small, attrs=attributes).to_zarr(skeleton.store, zarr_format=3, consolidated=False)
         write_blocks(skeleton.add_variables(large, 3), options.progress)
         skeleton.finish(provenance(options), consolidate=True)
@@ -219,7 +220,7 @@ def _equal(first: np.ndarray | None, second: np.ndarray | None) -> bool:
 
 def _storable(labels: np.ndarray) -> np.ndarray:
     """Text as variable-length strings, the one kind that every reader of format 3 knows."""
+    from misspa_dask._data.label_text import text_of
+
     labels = np.asarray(labels)
-    if labels.dtype.kind not in "OUT":
-        return labels
-    return np.array(["" if label is None or label != label else str(label) for label in labels], dtype=object)
+    return np.array(list(map(text_of, labels)), object) if labels.dtype.kind in "OSUT" else labels

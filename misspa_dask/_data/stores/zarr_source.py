@@ -13,6 +13,7 @@ import numpy as np
 import zarr
 from zarr.storage import LocalStore, StorePath
 
+from misspa_dask._data.cf import Validity
 from misspa_dask._data.gaps import as_gaps, parse_markers, working_dtype
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.blocks import as_dask as as_dask
@@ -102,6 +103,8 @@ class ZarrSource(Source):
                 f"The attributes scale_factor, add_offset, _FillValue and missing_value of {place} must be "
                 "numbers. Correct or remove the one that is not."
             ) from None
+        attributes = dict(array.attrs)
+        self.validity = Validity.of(place.name, attributes, attributes, array.dtype, unfilled=False)
         if self.packing.is_scaled:
             self.dtype = np.dtype(np.float64)
         self.shape = (array.shape[axis], math.prod(self._features(array.shape)))
@@ -160,7 +163,8 @@ class ZarrSource(Source):
             raise
         except Exception:  # each codec and each store has errors of its own
             stored = self._read_chunk_by_chunk(box)
-        return self.packing.decode(stored, self.markers).astype(self.dtype, copy=False)
+        values = self.packing.decode(stored, self.markers).astype(self.dtype, copy=False)
+        return np.asarray(self.validity.mask(values))
 
     def _read_chunk_by_chunk(self, box: Box) -> np.ndarray:
         """Find the chunk at fault, or succeed if the failure has passed."""

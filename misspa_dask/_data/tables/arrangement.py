@@ -7,12 +7,15 @@ from dataclasses import asdict, dataclass, field
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from misspa_dask._data.document import LabelledMatrix
 from misspa_dask._data.tables.layout import counted
 from misspa_dask._execution.source import Matrix
 
 ATTRIBUTE = "misspa_table"
+LARGEST_COUNT = 10**9
+"""A larger whole number among annotations is an identifier, of which every digit counts."""
 _VERSION = 1
 _MANY_LABELS = 10**6
 _FEATURE_HEADING = re.compile(
@@ -84,10 +87,20 @@ class Columns(Mapping[str, np.ndarray]):
         return len(self.arrow)
 
 
+def is_text(kind: pa.DataType) -> bool:
+    return pa.types.is_string(kind) or pa.types.is_large_string(kind)
+
+
 def as_labels(column: pa.ChunkedArray) -> np.ndarray:
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
-    if not (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
+    if pa.types.is_timestamp(column.type) and column.type.tz:  # NumPy has no zones
+        return np.array([time and time.isoformat() for time in column.to_pylist()], object)
+    if pa.types.is_integer(column.type) and column.null_count:
+        ends = pc.min_max(column).as_py().values()
+        if any(abs(end or 0) > LARGEST_COUNT for end in ends):
+            return np.array(column.to_pylist(), object)
+    if not is_text(column.type):
         return column.to_numpy()
     column = column.fill_null("")
     if len(column) <= _MANY_LABELS:

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from misspa_dask._data.document import LabelledMatrix
+from misspa_dask._data.label_text import text_of
 from misspa_dask._data.tables import text_file
 from misspa_dask._data.tables.arrangement import Arrangement
 from misspa_dask._data.tables.delimited import Written, join, quote
@@ -63,13 +64,10 @@ def as_text(labels: np.ndarray) -> pa.Array:
     if labels.dtype.kind in "iuf":
         return spell(labels.astype(labels.dtype.newbyteorder("=")))
     if labels.dtype.kind == "M":
-        return pa.array(np.datetime_as_string(labels, unit="auto").tolist(), TEXT)
-    if labels.dtype.kind == "S":
-        labels = np.char.decode(labels, errors="replace")
-    texts = [
-        "" if label is None or str(label) == "<NA>" or label != label else str(label) for label in labels
-    ]
-    return pa.array(texts, TEXT)
+        return pa.array(
+            np.where(np.isnat(labels), "", np.datetime_as_string(labels, unit="auto")).tolist(), TEXT
+        )
+    return pa.array(list(map(text_of, labels)), TEXT)
 
 
 @dataclass

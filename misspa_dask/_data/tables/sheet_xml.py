@@ -19,11 +19,22 @@ from openpyxl.utils import column_index_from_string, get_column_letter
 
 from misspa_dask._errors import MisspaError
 
+MAX_ROWS, MAX_COLUMNS, MAX_TEXT = 1_048_576, 16_384, 32_767
+"""Excel's own."""
+
 Edit = tuple[int, dict[int, str]]
 """A row's number, and the new number for some of its columns (from 0). No text empties the cell."""
 
 _FORMULA = re.compile(rb"<((?:\w+:)?f)\b[^>]*?(?:/>|>.*?</\1>)", re.DOTALL)
 _CALCULATION_ORDER = re.compile(rb"<[^<>]*calcChain\.xml[^<>]*/>")
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s[^>]*?\bref=["']([^"']+)""")
+_CODE = "x[0-9A-Fa-f]{4}_"
+_CALCULATION = re.compile(rb"<(?:\w+:)?calcPr\b")
+_ON_LOAD = re.compile(rb"""\sfullCalcOnLoad=["'](\w*)["']""")
+# The last of the workbook's parts that its schema puts before the settings for calculation.
+_BEFORE_CALCULATION = re.compile(
+    rb"(?s).*(?:</|<(?=[^>]*/>))(\w+:|)(?:sheets|functionGroups|externalReferences|definedNames)\b[^>]*>"
+)
 _PIECE = 2**20
 
 
@@ -92,16 +103,40 @@ def _walk(content: bytes) -> Iterator[_Row]:
         walker.finished = []
 
 
-def uncomputed(content: bytes) -> Iterator[tuple[int, int]]:
-    """Yield the row and column of each formula that has no stored value."""
+def uncomputed(content: bytes, is_stale: bool) -> Iterator[tuple[int, int]]:
+    """Yield the row and column of each formula that has no stored value.
+
+    In a workbook that `is_stale`, 0 is none: XlsxWriter and its like store that for want of a value.
+    """
     for row in _walk(content) if _FORMULA.search(content) else ():
         for cell in row.cells:
-            if cell.formula is not None and not cell.texts.get("v") and cell.attributes.get("t") != "str":
+            value, kind = cell.texts.get("v", ""), cell.attributes.get("t", "n")
+            if cell.formula is not None and kind != "str" and (not value or (is_stale and value == "0")):
                 yield row.line, cell.column
 
 
-def copy_workbook(source: Path, target: Path, edits: Mapping[str, Iterator[Edit]]) -> None:
-    """Copy a workbook, with edits in the order of their rows for some of its sheets' parts."""
+def merged(content: bytes) -> list[str]:
+    """The ranges of merged cells, such as `B2:C2`."""
+    return [match[1].decode() for match in _MERGED.finditer(content)] if b"mergeCell" in content else []
+
+
+def escaped(text: str) -> str:
+    """A cell's text in which nothing reads as the code of a character, as `_x0041_` would."""
+    return re.sub(rf"_(?={_CODE})", "_x005F_", text)
+
+
+def unescaped(text: str) -> str:
+    if "_x" not in text:
+        return text
+    units = re.sub(f"_{_CODE}", lambda code: chr(int(code[0][2:6], 16)), text)
+    return units.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+
+
+def copy_workbook(source: Path, target: Path, edits: Mapping[str, Iterator[Edit]], main_part: str) -> None:
+    """Copy a workbook, with edits in the order of their rows for some of its sheets' parts.
+
+    If it has formulas, it asks to be calculated when it is opened, since they may refer to edited cells.
+    """
     with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as new:
         for part in old.infolist():
             # Excel rebuilds its list of formula cells, but calls a file damaged if the list is wrong.
@@ -112,10 +147,30 @@ def copy_workbook(source: Path, target: Path, edits: Mapping[str, Iterator[Edit]
             with old.open(part) as content, new.open(entry, "w") as file:
                 if part.filename in edits:
                     _edit_sheet(content.read(), edits[part.filename], file)
+                elif part.filename == main_part and _has_formulas(old):
+                    file.write(_marked_for_calculation(content.read()))
                 elif part.filename.endswith(("[Content_Types].xml", "workbook.xml.rels")):
                     file.write(_CALCULATION_ORDER.sub(b"", content.read()))
                 else:
                     shutil.copyfileobj(content, file)
+
+
+def _has_formulas(archive: zipfile.ZipFile) -> bool:
+    sheets = (name for name in archive.namelist() if name.endswith(".xml") and "sheet" in name.lower())
+    return any(_FORMULA.search(archive.read(name)) for name in sheets)
+
+
+def asks_for_calculation(workbook: bytes) -> bool:
+    flag = _ON_LOAD.search(workbook)
+    return flag is not None and flag[1] in (b"1", b"true")
+
+
+def _marked_for_calculation(workbook: bytes) -> bytes:
+    if asks_for_calculation(workbook):
+        return workbook
+    if _CALCULATION.search(workbook):
+        return _CALCULATION.sub(rb'\g<0> fullCalcOnLoad="1"', _ON_LOAD.sub(b"", workbook))
+    return _BEFORE_CALCULATION.sub(rb'\g<0><\1calcPr fullCalcOnLoad="1"/>', workbook, count=1)
 
 
 def _edit_sheet(content: bytes, edits: Iterator[Edit], file: IO[bytes]) -> None:

@@ -2,7 +2,6 @@
 
 import datetime
 import os
-import re
 import warnings
 import zipfile
 import zlib
@@ -14,40 +13,52 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import openpyxl
 import pyarrow as pa
 from dask.utils import format_bytes
-from openpyxl.cell import WriteOnlyCell
-from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+from openpyxl.cell.text import Text
+from openpyxl.reader.excel import ExcelReader
+from openpyxl.utils import range_boundaries
+from openpyxl.xml.constants import SHARED_STRINGS, SHEET_MAIN_NS
+from openpyxl.xml.functions import iterparse
 
-from misspa_dask._data.document import Document, Filled, LabelledMatrix, ReadOptions, WriteOptions
+from misspa_dask._data.document import Document, Filled, ReadOptions, WriteOptions
 from misspa_dask._data.tables import sheet_xml
-from misspa_dask._data.tables.arrangement import Arrangement
 from misspa_dask._data.tables.body import Body
-from misspa_dask._data.tables.frame import Frame, as_text
 from misspa_dask._data.tables.grid import TEXT, Grid, Rows
 from misspa_dask._data.tables.layout import listed, shown
+from misspa_dask._data.tables.new_workbook import check_fits as check_fits
+from misspa_dask._data.tables.new_workbook import write_workbook as write_workbook
 from misspa_dask._data.tables.numbers import NUMBER, kinds, spell
 from misspa_dask._data.tables.outputs import Bands, Unchanged, write_files
 from misspa_dask._data.tables.scratch import Scratch, local_file
+from misspa_dask._data.tables.sheet_xml import MAX_COLUMNS, MAX_ROWS
 from misspa_dask._data.tables.table import Table
 from misspa_dask._data.tables.text_file import FREE_EXPANSION
 from misspa_dask._errors import MisspaError
 from misspa_dask._storage.location import redact
 
-MAX_ROWS, MAX_COLUMNS, MAX_TEXT = 1_048_576, 16_384, 32_767
-"""Excel's own."""
 MAX_CELLS = 50_000_000
 MAX_EXPANDED = 2 * 2**30
 MAX_EXPANSION = 100
 _BLOCK_CELLS = 2**19
 
 
+class _Reader(ExcelReader):
+    def read_strings(self) -> None:
+        """As stored: openpyxl undoes some escapes, after which the others cannot be told from text."""
+        if (part := self.package.find(SHARED_STRINGS)) is not None:
+            with self.archive.open(part.PartName[1:]) as content:
+                for _, node in iterparse(content):
+                    if node.tag == f"{{{SHEET_MAIN_NS}}}si":
+                        self.shared_strings.append(Text.from_tree(node).content)
+                        node.clear()
+
+
 class SheetGrid(Grid):
     line_word = "row"
 
-    def __init__(self, sheet: Any, file_name: str) -> None:
-        self.name, self.part = f"{file_name}, sheet {sheet.title!r}", sheet._worksheet_path
+    def __init__(self, sheet: Any, part: str, file_name: str) -> None:
+        self.name, self.part = f"{file_name}, sheet {sheet.title!r}", part
         self._rows: list[tuple[int, list[Any]]] = []
         self._width = 1
         for line, cells in enumerate(_rows(sheet), 1):
@@ -94,7 +105,7 @@ def _text(cell: Any) -> str:
         return cell.date().isoformat()
     if isinstance(cell, bool):
         return str(cell).upper()
-    return "" if cell is None else str(cell).strip()
+    return "" if cell is None else sheet_xml.unescaped(str(cell)).strip()
 
 
 class WorkbookDocument(Document):
@@ -102,7 +113,9 @@ class WorkbookDocument(Document):
         self._scratch, self._name = scratch, redact(path)
         self._path = local_file(path, options, scratch)
         self._input = Unchanged(self._path, self._name)
-        with self._open() as book:
+        with self._open() as reader:
+            book, self._main_part = reader.wb, reader.parser.workbook_part_name
+            parts = {sheet.name: link.target for sheet, link in reader.parser.find_sheets()}
             sheets = {sheet.title: sheet for sheet in book.worksheets}
             for title in options.variables:
                 if title not in sheets:
@@ -110,19 +123,20 @@ class WorkbookDocument(Document):
                         f"{self._name} has no sheet {title!r}. Give --var one of {listed(list(sheets))}."
                     )
             titles = list(dict.fromkeys(options.variables)) or [_main_sheet(book.worksheets)]
-            self._grids = [SheetGrid(sheets[title], self._name) for title in titles]
+            self._grids = [SheetGrid(sheets[title], parts[title], self._name) for title in titles]
         self._tables = [
             Table(grid, os.path.basename(self._name), replace(options, variables=()), scratch)
             for grid in self._grids
         ]
         for table, grid in zip(self._tables, self._grids, strict=True):
-            self._refuse_uncomputed(table, grid)
+            self._refuse_hidden_values(table, grid)
         self.matrices = [
             replace(table.matrix, name=title) for table, title in zip(self._tables, titles, strict=True)
         ]
         remarks = [remark for table in self._tables for remark in table.remarks()]
         if others := [title for title in sheets if title not in titles]:
             remarks.append(f"Sheets kept and not filled (--var chooses): {listed(others)}.")
+        self.only_in_own_format = others
         self.remarks = remarks
 
     @contextmanager
@@ -132,10 +146,10 @@ class WorkbookDocument(Document):
                 # It warns of what it would drop on saving, and it is never used to save this workbook.
                 warnings.filterwarnings("ignore", module="openpyxl")
                 _check_expansion(self._path, self._name)
-                with closing(
-                    openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-                ) as book:
-                    yield book
+                reader = _Reader(file, read_only=True, data_only=True, keep_links=False)
+                with closing(reader.archive):
+                    reader.read()
+                    yield reader
         except MisspaError:
             raise
         except (
@@ -152,12 +166,14 @@ class WorkbookDocument(Document):
                 "if it has a password or another format, save it as a plain .xlsx or .csv."
             ) from None
 
-    def _refuse_uncomputed(self, table: Table, grid: SheetGrid) -> None:
-        """A formula that no spreadsheet has computed reads as empty, and would be taken for a gap."""
+    def _refuse_hidden_values(self, table: Table, grid: SheetGrid) -> None:
+        """Neither a formula that no spreadsheet has computed nor a cell beneath a merged one is a gap."""
         with zipfile.ZipFile(self._path) as archive:
             content = archive.read(grid.part)
+            is_stale = sheet_xml.asks_for_calculation(archive.read(self._main_part))
+        _refuse_merged(table, sheet_xml.merged(content))
         layout = table.layout
-        for line, column in sheet_xml.uncomputed(content):
+        for line, column in sheet_xml.uncomputed(content, is_stale):
             if line > layout.last_line and column < len(layout.data) and layout.data[column]:
                 raise MisspaError(
                     f"{grid.at(line)}, column {shown(layout.title(column))}: the formula has no value. "
@@ -174,10 +190,27 @@ class WorkbookDocument(Document):
             grid.part: _edits(table, result, keeps_observed)
             for grid, table, result in zip(self._grids, self._tables, results, strict=True)
         }
-        sheet_xml.copy_workbook(self._path, path, edits)
+        sheet_xml.copy_workbook(self._path, path, edits, self._main_part)
 
     def close(self) -> None:
         self._scratch.close()
+
+
+def _refuse_merged(table: Table, ranges: list[str]) -> None:
+    if not ranges:
+        return
+    body, columns = Body(table.grid, table.layout), np.flatnonzero(table.layout.data) + 1
+    lines = np.concatenate([rows.lines[body.select(rows)] for rows in table.grid.blocks()])
+    for cells in ranges:
+        left, top, right, bottom = range_boundaries(cells)
+        rows = lines[slice(*np.searchsorted(lines, [top or 1, (bottom or MAX_ROWS) + 1]))]
+        within = columns[(columns >= (left or 1)) & (columns <= (right or MAX_COLUMNS))]
+        # The first cell of the range holds its value, and hides the others.
+        if rows.size and within.size and (rows[-1], within[-1]) != (top, left):
+            raise MisspaError(
+                f"{table.grid.name} has the merged cells {cells} among its values, so it is not clear which "
+                "are gaps. Unmerge them, and enter the value in each cell to which it belongs."
+            )
 
 
 def _check_expansion(path: Path, name: str) -> None:
@@ -214,46 +247,3 @@ def _edits(table: Table, result: Bands, keeps_observed: bool) -> Iterator[sheet_
                     int(line),
                     dict(zip(columns[where].tolist(), spell(own[where]).to_pylist(), strict=True)),
                 )
-
-
-def check_fits(matrix: LabelledMatrix, target: str) -> None:
-    arrangement, (rows, columns), notes = Arrangement.of(matrix), matrix.values.shape, matrix.sample_notes
-    if arrangement.samples_in == "columns":
-        rows, columns, notes = columns, rows, matrix.feature_notes
-    rows, columns = rows + 1 + len(arrangement.note_rows), columns + 1 + len(notes)
-    if rows > MAX_ROWS or columns > MAX_COLUMNS:
-        raise MisspaError(
-            f"A table of {rows:,} x {columns:,} does not fit in {target}: a sheet has at most "
-            f"{MAX_ROWS:,} rows and {MAX_COLUMNS:,} columns. Name the output .csv, .parquet or .zarr."
-        )
-
-
-def write_workbook(path: Path, frames: dict[str, Frame], results: Sequence[Bands]) -> None:
-    book = openpyxl.Workbook(write_only=True)
-    for (title, frame), result in zip(frames.items(), results, strict=True):
-        sheet, order = book.create_sheet(re.sub(r"[\\*?:/\[\]]", "_", title)[:31]), frame.order()
-        for row in frame.top():
-            sheet.append([_cell(sheet, text, False) for text in row])
-        for rows, values in result.all(2**16):
-            notes = [
-                (as_text(cells[rows]).to_pylist(), cells.dtype.kind in "iuf") for _, cells in frame.notes
-            ]
-            for index, own in enumerate(values):
-                cells = [_cell(sheet, texts[index], is_number) for texts, is_number in notes]
-                cells += [_cell(sheet, text, True) for text in spell(own, gap=frame.gap).to_pylist()]
-                sheet.append([cells[place] for place in order])
-    book.save(path)
-
-
-def _cell(sheet: Any, text: str, is_number: bool) -> Any:
-    if not text:
-        return None
-    if len(text) > MAX_TEXT or ILLEGAL_CHARACTERS_RE.search(text):
-        raise MisspaError(
-            f"The label {shown(text)} has control characters, or more than {MAX_TEXT:,} characters, "
-            "which a workbook cannot hold. Name the output .csv."
-        )
-    # Left to itself, openpyxl would round a number to 16 digits, and make a formula of "=A1".
-    cell = WriteOnlyCell(sheet, text)
-    cell.data_type = "n" if is_number and text[-1].isdigit() else "s"
-    return cell
