@@ -102,7 +102,7 @@ class Validity:
         if not self:
             return values
         if isinstance(values, da.Array):
-            return values.map_blocks(self.mask, meta=np.empty((0,) * values.ndim, values.dtype))
+            return da.map_blocks(self.mask, values, meta=np.empty((0,) * values.ndim, values.dtype))
         gaps = np.zeros(values.shape, bool)
         if self.has_range:
             gaps = (values < self.low - self.slack) | (values > self.high + self.slack)

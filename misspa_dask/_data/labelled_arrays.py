@@ -227,7 +227,7 @@ def _declared_markers(array: xr.DataArray) -> tuple[float, ...]:
     return parse_markers(declared)
 
 
-def _was_packed(array: xr.DataArray) -> bool:
+def _was_packed(array: xr.DataArray | xr.Variable) -> bool:
     return any(key in array.encoding for key in PACKING_KEYS)
 
 
@@ -302,7 +302,10 @@ class _Notes(Mapping[str, np.ndarray]):
         }
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return decoded(self._variables[name].to_base_variable().set_dims(self._sizes).values.ravel())
+        variable = self._variables[name]
+        cells = variable.to_base_variable().set_dims(self._sizes).values.ravel()
+        is_unpacked = cells.dtype.kind == "f" and _was_packed(variable)
+        return np.asarray(Validity.of_variable(name, variable).mask(cells)) if is_unpacked else decoded(cells)
 
     def __contains__(self, name: object) -> bool:
         return name in self._variables

@@ -122,12 +122,12 @@ def test_a_conversion_has_no_flag_for_a_value_and_no_bytes_for_a_label(files, ta
         file.createDimension("n", 4)
         for name in ("s", "site"):
             names = file.createVariable(name, "S1", ("s", "n"))
-            names[:] = np.array([b"ST0", b"ST1", "é".encode()], "S4").view("S1").reshape(3, 4)
+            names[:] = np.array([b"ST0", name.encode(), "é".encode()], "S4").view("S1").reshape(3, 4)
         height = file.createVariable("height", "i2", "s")
         height[:] = [1, 32765, 3]
         height.setncatts({"scale_factor": 0.5, "valid_range": np.int16([0, 2000])})
     matrix = files.open(files.convert(path, target)).matrices[0]
-    assert list(matrix.samples) == list(matrix.sample_notes["site"]) == ["ST0", "ST1", "é"]
+    assert [*matrix.samples, *matrix.sample_notes["site"]] == ["ST0", "s", "é", "ST0", "site", "é"]
     if target != "out.csv":
         assert_array_equal(matrix.sample_notes["height"], [0.5, np.nan, 1.5])
 
