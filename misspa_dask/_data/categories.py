@@ -68,6 +68,16 @@ class Categorical:
             return 0
         return 2 if kind == "number" else MOST_LEVELS
 
+    def fitted_kind(self, name: str, stored: str) -> Kind:
+        """For a column of the fit that now has no value, and so may not show its type.
+
+        `stored` is the NumPy kind that it has.
+        """
+        labels = (self.fitted or {})[name].labels
+        if set(labels) <= {"False", "True"} and stored in "bfO":
+            return "boolean"
+        return "number" if stored in "iuf" and None not in map(_number, labels) else "text"
+
     def decide(
         self,
         name: str,
@@ -96,7 +106,7 @@ class Categorical:
                 return None
         elif reason := _reason_to_stay_out(kind, counts):
             return reason
-        values = _in_order(counts, declared)
+        values = _in_order(counts, declared if ordered else ())
         return Coding(Levels(tuple(map(label_of, values)), ordered or kind == "number"), tuple(values))
 
 

@@ -82,10 +82,6 @@ class ReadOptions:
         """`missing_values` for input that holds only numbers."""
         return parse_markers(self.missing_values)
 
-    @property
-    def features(self) -> Sequence[str]:
-        return self.fitted_features
-
 
 @dataclass(frozen=True)
 class LabelledMatrix:

@@ -1,21 +1,12 @@
 """What the containers share: the samples' axis, and the type of a result."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from misspa_dask._data.document import Document, ReadOptions
 from misspa_dask._errors import MisspaError
-
-Reading = ReadOptions
-
-
-class Table(Document):
-    @property
-    def warnings(self) -> Sequence[str]:  # type: ignore[override]
-        return self.remarks
 
 
 def sample_axis(sample_dim: Hashable | None, ndim: int) -> int:

@@ -1,53 +1,68 @@
-"""pandas tables. Numeric columns are filled, and all others pass through."""
+"""pandas tables. Numbers are filled, and categories on request. All other columns pass through."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype, is_bool_dtype, is_numeric_dtype
 
-from misspa_dask._data.containers.container import Reading, Table, sample_axis
-from misspa_dask._data.document import LabelledMatrix
+from misspa_dask._data.categories import left_out
+from misspa_dask._data.containers.container import sample_axis
+from misspa_dask._data.containers.frame_levels import CodedColumn, coded
+from misspa_dask._data.document import Document, LabelledMatrix, ReadOptions
 from misspa_dask._data.gaps import as_gaps, working_dtype
+from misspa_dask._data.tables.cautions import cautions
 from misspa_dask._errors import MisspaError
-from misspa_dask._estimators.labels import listed
 from misspa_dask._execution.source import Cells
+from misspa_dask._wording import listed
 
 _NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal")
 
 
-class FrameContainer(Table):
-    def __init__(self, data: pd.DataFrame | pd.Series, reading: Reading) -> None:
+class FrameContainer(Document):
+    def __init__(self, data: pd.DataFrame | pd.Series, options: ReadOptions) -> None:
         self._data = data
         self._frame = frame = data.to_frame() if isinstance(data, pd.Series) else data
-        self.is_tabular = sample_axis(reading.sample_dim, 2) == 0
+        self.is_tabular = sample_axis(options.sample_dim, 2) == 0
         self._dtypes = list(frame.dtypes)
-        self._numeric = _numeric_columns(frame, reading)
-        others = np.setdiff1d(np.arange(frame.shape[1]), self._numeric)
+        self._coded, reasons = _categories(frame, options) if self.is_tabular else ({}, {})
+        numeric = _numeric_columns(frame, options, self._coded)
+        self._features = np.union1d(numeric, list(self._coded)).astype(np.intp)
+        others = np.setdiff1d(np.arange(frame.shape[1]), self._features)
         self.passed_through = [str(name) for name in frame.columns[others]]
-        if others.size and len(frame) and not self._numeric.size:
+        if others.size and len(frame) and not self._features.size:
             raise MisspaError(
                 f"None of the columns {listed(self.passed_through)} holds numbers. If they are numbers read "
                 "as text, convert them with pandas.to_numeric, or give read_csv their na_values and decimal."
+                + " If they are categories, pass categorical=True."
+                * (not options.categorical)
             )
-        self.remarks = _remarks(
-            frame, [i for i in others if str(frame.columns[i]) not in reading.annotations]
+        unannounced = [i for i in others if str(frame.columns[i]) not in options.annotations]
+        self.warnings = _warnings(
+            frame, unannounced, reasons, hint=self.is_tabular and not options.categorical
         )
 
-        self._values = _read(frame.iloc[:, self._numeric], reading.markers)
-        rows, columns = frame.index, frame.columns[self._numeric]
-        row_notes = _levels(rows) | {str(frame.columns[i]): frame.iloc[:, i].to_numpy() for i in others}
+        self._values = numbers = _read(frame.iloc[:, numeric], options.markers)
+        if not options.fitted_features:
+            self.warnings += cautions(frame, numeric, numbers, "rows" if self.is_tabular else "columns")
+        places = dict(
+            zip(self._coded, np.searchsorted(self._features, list(self._coded)).tolist(), strict=True)
+        )
+        if places:
+            self._values = np.empty((len(frame), self._features.size), numbers.dtype)
+            self._values[:, np.isin(self._features, numeric)] = numbers
+            for position, column in self._coded.items():
+                self._values[:, places[position]] = column.codes
+        rows, columns = frame.index, frame.columns[self._features]
+        row_notes = _index_levels(rows) | {str(frame.columns[i]): frame.iloc[:, i].to_numpy() for i in others}
+        labels, notes = (rows.to_numpy(), columns.to_numpy()), (row_notes, _index_levels(columns))
         if self.is_tabular:
             self.columns = list(frame.columns)
-            matrix = LabelledMatrix(
-                "values", self._values, rows.to_numpy(), columns.to_numpy(), row_notes, _levels(columns)
-            )
+            levels = {places[position]: column.coding.levels for position, column in self._coded.items()}
+            self.matrices = [LabelledMatrix("values", self._values, *labels, *notes, levels=levels)]
         else:
-            matrix = LabelledMatrix(
-                "values", self._values.T, columns.to_numpy(), rows.to_numpy(), _levels(columns), row_notes
-            )
-        self.matrices = [matrix]
+            self.matrices = [LabelledMatrix("values", self._values.T, *labels[::-1], *notes[::-1])]
 
     def restore(self, cells: Sequence[Cells], field: str) -> Any:
         result = np.asarray(cells[0])
@@ -59,7 +74,7 @@ class FrameContainer(Table):
         if field == "values":
             table = self._with_values(result)
         else:
-            table = pd.DataFrame(result, index=frame.index, columns=frame.columns[self._numeric])
+            table = pd.DataFrame(result, index=frame.index, columns=frame.columns[self._features])
         return table.iloc[:, 0].rename(self._data.name) if isinstance(self._data, pd.Series) else table
 
     def append(self, filled: Any, indicator: Cells, names: Sequence[str]) -> Any:
@@ -69,22 +84,45 @@ class FrameContainer(Table):
     def _with_values(self, values: np.ndarray) -> pd.DataFrame:
         """Columns without a gap are copied. The others are rebuilt, all those of one type at once."""
         frame = self._frame
-        with_gaps = np.flatnonzero(~np.isfinite(self._values).all(axis=0))
-        untouched = np.setdiff1d(np.arange(frame.shape[1]), self._numeric[with_gaps])
+        features, is_coded = self._features, np.isin(self._features, list(self._coded))
+        has_gaps = ~np.isfinite(self._values).all(axis=0)
+        untouched = np.setdiff1d(np.arange(frame.shape[1]), features[has_gaps])
         pieces, places = [frame.iloc[:, untouched].reset_index(drop=True)], [untouched]
-        for dtype, chosen in _by_type([self._dtypes[i] for i in self._numeric[with_gaps]]).items():
-            pieces.append(_as_type(values[:, with_gaps[chosen]], dtype))
-            places.append(self._numeric[with_gaps[chosen]])
+        numbers = np.flatnonzero(has_gaps & ~is_coded)
+        for dtype, chosen in _by_type([self._dtypes[i] for i in features[numbers]]).items():
+            pieces.append(_as_type(values[:, numbers[chosen]], dtype))
+            places.append(features[numbers[chosen]])
+        for j in np.flatnonzero(has_gaps & is_coded):
+            pieces.append(
+                self._coded[features[j]].restore(frame.iloc[:, features[j]], values[:, j]).to_frame()
+            )
+            places.append(features[j : j + 1])
         pieces = [piece.set_axis(place, axis=1) for piece, place in zip(pieces, places, strict=True)]
         table = pd.concat(pieces, axis=1).take(np.argsort(np.concatenate(places)), axis=1)
         table.index, table.columns, table.attrs = frame.index, frame.columns, frame.attrs
         return table
 
 
-def _numeric_columns(frame: pd.DataFrame, reading: Reading) -> np.ndarray:
-    fitted, annotations, found = set(reading.features), set(reading.annotations), []
+def _categories(frame: pd.DataFrame, options: ReadOptions) -> tuple[dict[int, CodedColumn], dict[int, str]]:
+    """By position: the columns to model as categories, and why each of some others stays out."""
+    found: dict[int, CodedColumn] = {}
+    reasons: dict[int, str] = {}
+    if request := options.categorical:
+        names = {i: str(name) for i, name in enumerate(frame.columns) if str(name) not in options.annotations}
+        request.check(set(names.values()))
+        for position, name in names.items():
+            result = coded(name, frame.iloc[:, position], request, options.markers)
+            if isinstance(result, str):
+                reasons[position] = result
+            elif result is not None:
+                found[position] = result
+    return found, reasons
+
+
+def _numeric_columns(frame: pd.DataFrame, options: ReadOptions, categories: Collection[int]) -> np.ndarray:
+    fitted, annotations, found = set(options.fitted_features), set(options.annotations), []
     for position, (name, dtype) in enumerate(frame.dtypes.items()):
-        if str(name) in annotations:
+        if str(name) in annotations or position in categories:
             continue
         if is_numeric_dtype(dtype) and not is_bool_dtype(dtype):
             found.append(position)
@@ -151,7 +189,7 @@ def _as_type(values: np.ndarray, dtype: Any) -> pd.DataFrame:
     return table.astype(f"Float{8 * stored.itemsize}") if hasattr(dtype, "numpy_dtype") else table
 
 
-def _levels(index: pd.Index) -> dict[str, np.ndarray]:
+def _index_levels(index: pd.Index) -> dict[str, np.ndarray]:
     return {
         str(name): index.get_level_values(level).to_numpy()
         for level, name in enumerate(index.names)
@@ -159,10 +197,15 @@ def _levels(index: pd.Index) -> dict[str, np.ndarray]:
     }
 
 
-def _remarks(frame: pd.DataFrame, others: Sequence[int]) -> list[str]:
-    if not others:
-        return []
-    remarks = [f"Columns that hold no numbers pass through unchanged: {listed(frame.columns[others])}."]
+def _warnings(
+    frame: pd.DataFrame, others: Sequence[int], reasons: Mapping[int, str], hint: bool
+) -> list[str]:
+    remarks = left_out({str(frame.columns[i]): reasons[i] for i in others if i in reasons})
+    if unexplained := [i for i in others if i not in reasons]:
+        remarks.append(
+            f"Columns that hold no numbers pass through unchanged: {listed(frame.columns[unexplained])}."
+            + " categorical=True (--categorical) fills and uses those that are categories." * hint
+        )
     for position in others:
         column = frame.iloc[:, position].dropna()
         if column.dtype.kind not in "OU" or isinstance(column.dtype, pd.CategoricalDtype):
