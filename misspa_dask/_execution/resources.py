@@ -64,13 +64,23 @@ def active_client() -> "Client | None":
 
 def memory_limit() -> int:
     """The bytes that this process may use: the machine's, or fewer in a batch job or a container."""
-    limits = [psutil.virtual_memory().total, *_cgroup_limits()]
+    limits = [psutil.virtual_memory().total, *_cgroup_limits(), _slurm_allocation()]
     with suppress(ImportError):
         import resource
 
-        # Linux does not enforce this one, but Slurm sets it to the job's memory.
+        # Linux does not enforce this one, but batch systems set it to the job's memory.
         limits += resource.getrlimit(resource.RLIMIT_RSS)
     return min(limit for limit in limits if limit > 0)
+
+
+def _slurm_allocation() -> int:
+    """What the job around this process asked for, which not every site enforces; 0 if there is none."""
+
+    def number(name: str) -> int:
+        text = os.environ.get(f"SLURM_{name}", "")
+        return int(text) if text.isdecimal() else 0
+
+    return 2**20 * (number("MEM_PER_NODE") or number("MEM_PER_CPU") * number("CPUS_ON_NODE"))
 
 
 def _cgroup_limits() -> Iterator[int]:

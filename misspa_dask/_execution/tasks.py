@@ -43,7 +43,8 @@ def compute_here(
             report(len(watched) - len(waiting))
 
     # Given as an argument, since registered callbacks are global and would hear other threads' graphs.
-    callbacks = [*Callback.active, Callback(posttask=count)._callback]
+    # The fourth of the five is called after each task.
+    callbacks = [*Callback.active, (None, None, None, count, None)]
     get: Any = dask.local.get_sync if threads == 1 else dask.threaded.get
     return list(get(graph, keys, callbacks=callbacks, num_workers=threads))
 

@@ -1,12 +1,14 @@
 """The job scripts for all four systems. Only Slurm's are also run, in test_slurm.py."""
 
-import asyncio
+import os
+import shlex
+import sys
 
 import dask
 import pytest
 import yaml
 
-from misspa_dask._cluster.batch import job_class
+from misspa_dask._cluster.jobs import BatchSystem, Rejected
 from misspa_dask._cluster.request import BatchRequest, parse_walltime
 from misspa_dask._errors import MisspaError
 from tests.hpc.processes import DEPLOY
@@ -14,8 +16,23 @@ from tests.hpc.processes import DEPLOY
 pytest.importorskip("dask_jobqueue")
 
 
-def job_for(request):
-    return job_class(request.system)("tls://127.0.0.1:1", name="job0", **request.job_options())
+SCHEDULER = "tls://127.0.0.1:1"
+
+
+def job_for(request, logs="."):
+    return BatchSystem(request, logs).job(SCHEDULER, "job0")
+
+
+@pytest.fixture
+def mock(tmp_path, monkeypatch):
+    """Put a shell script in the place of one of a batch system's commands."""
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+
+    def command(name, script):
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+
+    return command
 
 
 @pytest.mark.parametrize(
@@ -74,11 +91,38 @@ def test_the_users_own_lines_follow_the_allocators_settings():
     )
 
 
-def test_the_reason_for_a_rejection_by_lsf_is_kept(tmp_path):
-    bsub = tmp_path / "bsub"
-    bsub.write_text('#!/bin/sh\ngrep -q "BSUB -q gone" && echo "gone: No such queue." >&2\nexit 255\n')
-    bsub.chmod(0o755)
-    job = job_for(BatchRequest("lsf", queue="gone"))
-    job.submit_command = str(bsub)
-    with pytest.raises(RuntimeError, match="No such queue"):
-        asyncio.run(job.start())
+@pytest.mark.parametrize("use_stdin", [True, False])
+def test_lsf_gives_an_id_or_its_reason_for_a_rejection(mock, use_stdin):
+    mock(
+        "bsub",
+        'grep -q "BSUB -q gone" "$@" && echo "gone: No such queue." >&2 && exit 255; echo "Job <71> is in"',
+    )
+    with dask.config.set({"jobqueue.lsf.use-stdin": use_stdin}):
+        assert BatchSystem(BatchRequest("lsf"), ".").submit(SCHEDULER, "job0") == "71"
+        with pytest.raises(Rejected, match="No such queue"):
+            BatchSystem(BatchRequest("lsf", queue="gone"), ".").submit(SCHEDULER, "job0")
+
+
+@pytest.mark.parametrize(
+    ("script", "expected"),
+    [
+        ('echo "No unfinished job found" >&2; exit 255', set()),
+        ('echo "LSF is down. Please wait" >&2; exit 255', None),
+        ('test -z "$LSB_BJOBS_FORMAT" && printf "JOBID USER\\n71 me\\n72 me\\n"', {"71", "72"}),
+    ],
+)
+def test_an_empty_listing_of_lsf_is_told_from_a_failed_one(mock, monkeypatch, script, expected):
+    mock("bjobs", script)
+    monkeypatch.setenv("LSB_BJOBS_FORMAT", "stat jobid")
+    assert BatchSystem(BatchRequest("lsf"), ".").listed() == expected
+
+
+@pytest.mark.parametrize("system", ["slurm", "pbs", "sge", "lsf"])
+def test_paths_stay_single_words_in_the_script(system, tmp_path, monkeypatch):
+    folder = tmp_path / "My Study (2)"
+    monkeypatch.setattr(sys, "executable", str(folder / "python"))
+    lines = [
+        line for line in job_for(BatchRequest(system), str(folder)).job_script().splitlines() if "My" in line
+    ]
+    assert len(lines) == 3
+    assert all(any(word.startswith(f"{folder}/") for word in shlex.split(line)) for line in lines)

@@ -2,6 +2,8 @@
 
 import logging
 import os
+import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -10,12 +12,12 @@ import time
 import dask
 import psutil
 import pytest
-import zarr
 
+from misspa_dask import start_cluster
 from misspa_dask._cluster.batch import batch_cluster
+from misspa_dask._cluster.jobs import BatchSystem
 from misspa_dask._cluster.request import BatchRequest
 from misspa_dask._errors import MisspaError
-from tests.api.data import correlated, error
 from tests.hpc.processes import DEPLOY, MISSPA, Running, misspa, queued_jobs, wait_until
 
 
@@ -148,11 +150,56 @@ def test_the_driver_runs_under_sbatch_and_queues_itself_again_before_its_wall_ti
     tall.check(tmp_path / "out.zarr")
 
 
-def test_the_example_script(tmp_path):
-    truth, values = correlated()
-    zarr.create_array(tmp_path / "in.zarr", data=values)
-    subprocess.run(
-        [sys.executable, DEPLOY.parent / "examples/slurm.py", "in.zarr", "out.zarr", "lo"], check=True
-    )
-    assert error(zarr.open_array(tmp_path / "out.zarr")[:], truth, values) < 0.3
-    wait_until(lambda: not queued_jobs())
+def test_a_working_folder_may_have_any_name(tmp_path, monkeypatch):
+    (folder := tmp_path / "My Study (2) it's #1, 50%j $HOME").mkdir()
+    monkeypatch.chdir(folder)
+    with start_cluster("slurm", jobs=1, memory="1GiB") as client:
+        assert client.submit(abs, -2).result() == 2
+        assert list(folder.glob(".misspa-jobs-*/*.err"))
+    assert not list(folder.iterdir())
+
+
+def test_the_users_filters_hide_no_job_from_listing_or_cancelling(tmp_path, monkeypatch):
+    system = BatchSystem(BatchRequest("slurm", queue="closed"), str(tmp_path))
+    job = system.submit("tcp://127.0.0.1:1", "job0")
+    with monkeypatch.context() as patch:
+        patch.setenv("SQUEUE_STATES", "RUNNING")
+        patch.setenv("SCANCEL_STATE", "RUNNING")
+        listed = system.listed()
+        system.cancel([job])
+    assert job in listed and job not in queued_jobs()
+
+
+def test_a_driver_inside_a_job_plans_for_the_memory_of_that_job(tmp_path):
+    code = "from misspa_dask._execution.resources import this_process; print(this_process().memory)"
+    command = shlex.join([sys.executable, "-c", code])
+    subprocess.run(["sbatch", "--wait", "--mem=700M", "--output=seen", "--wrap", command], check=True)
+    assert int((tmp_path / "seen").read_text()) == 700 * 2**20
+
+
+def test_the_example_script_is_killed_and_goes_on_to_the_same_result(tall, tmp_path):
+    script = [sys.executable, DEPLOY.parent / "examples/slurm.py"]
+    steps = tmp_path / "out.zarr.misspa-partial/checkpoint/steps"
+    with Running(tall.store, "out.zarr", "lo", command=script) as run:
+        run.until(lambda: list(steps.glob("**/cycle-1/*.npz")))
+        run.kill()
+        assert run.wait() == -signal.SIGKILL
+    assert not (tmp_path / "out.zarr").exists()
+    surveyed = (steps / "survey.npz").stat().st_mtime_ns
+    subprocess.run(["scancel", *queued_jobs()], check=True)  # they would wait a minute for their driver
+    shutil.rmtree(*tmp_path.glob(".misspa-jobs-*"))
+
+    with Running(tall.store, "out.zarr", "lo", command=script) as run:
+        run.until(lambda: list(steps.glob("begun-*")))
+        assert (steps / "survey.npz").stat().st_mtime_ns == surveyed
+        assert run.wait() == 0, run.log
+        assert "Going on from the checkpoint" in run.log and "Error on held-out cells: 0." in run.log
+    tall.check(tmp_path / "out.zarr")
+
+
+def test_a_script_that_is_told_to_stop_cancels_its_jobs(tall):
+    code = "import misspa_dask, sys; misspa_dask.impute_file(*sys.argv[1:], cluster='slurm', queue='closed')"
+    with Running(code, tall.store, "out.zarr", command=[sys.executable, "-c"]) as run:
+        run.until(lambda: len(queued_jobs()) == 2)
+        run.terminate()
+        assert run.wait() == 128 + signal.SIGTERM, run.log

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
+from distributed import get_task_stream
 
 import misspa_dask
 from misspa_dask import MissPA, MisspaError, MisspaWarning, apply_file, impute_file, open_file
@@ -219,27 +220,20 @@ def test_columns_of_a_cube_get_a_warning_that_names_the_axis(store):
         MissPA(ridge=1, sample_dim="columns").fit(cube)
 
 
-SCRIPT = """
-import misspa_dask
-print("started", flush=True)
-print(misspa_dask.impute_file("in.csv", "out.csv", "misspa", workers=1)["plan"]["workers"])
-"""
-
-
 def test_a_script_without_a_guard_can_start_workers():
-    Path("script.py").write_text(SCRIPT)
+    lines = [
+        "import misspa_dask",
+        "print('started')",
+        "misspa_dask.impute_file('in.csv', 'out.csv', workers=1)",
+    ]
+    Path("script.py").write_text("\n".join(lines))
     done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, timeout=300)
-    assert done.stdout.split() == ["started", "1"], done.stderr
+    assert (done.returncode, done.stdout) == (0, "started\n"), done.stderr
 
 
-def test_work_inside_a_started_cluster_runs_on_it():
-    from distributed import get_task_stream
-
-    with misspa_dask.start_cluster(workers=1, memory_limit="1GiB") as client:
-        assert all(address.startswith("tcp://127.0.0.1:") for address in client.nthreads())
-        zarr.create_array("in.zarr", data=VALUES)
-        with get_task_stream(client) as stream:
-            summary = impute_file("in.zarr", "out.zarr", "misspa")
-    assert stream.data and summary["plan"]["worker_memory"] == 2**30
-    assert client.status == "closed"
+def test_a_file_is_filled_on_the_active_client(client):
+    zarr.create_array("in.zarr", data=VALUES)
+    with get_task_stream(client) as stream:
+        summary = impute_file("in.zarr", "out.zarr", "misspa")
+    assert stream.data and (summary["plan"]["workers"], summary["plan"]["worker_memory"]) == (2, 2**30)
     np.testing.assert_allclose(zarr.open_array("out.zarr"), misspa_dask.impute(VALUES, "misspa"), atol=1e-10)

@@ -1,0 +1,115 @@
+"""Writing, submitting, listing and cancelling the jobs of a batch system.
+
+dask-jobqueue writes the scripts. They are submitted here, so that the reason for a rejection is kept.
+"""
+
+import getpass
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from misspa_dask._cluster.request import BatchRequest
+from misspa_dask._errors import MisspaError
+
+_LISTINGS = {
+    "slurm": ("squeue", "--all", "--noheader", "--format=%i", "--user={user}"),
+    "pbs": ("qstat", "-u", "{user}"),
+    "sge": ("qstat", "-u", "{user}"),
+    "lsf": ("bjobs", "-u", "{user}"),
+}
+# A user's defaults for these commands would hide some jobs from them, or change the columns.
+_FILTERS = ("SQUEUE_", "SCANCEL_", "LSB_BJOBS_")
+_NO_JOBS = re.compile(r"No (unfinished )?job found")  # which bjobs reports as a failure
+_LISTING_SECONDS = 30
+_LOG_LINES = 10
+
+
+class Rejected(Exception):
+    """The batch system's reason for not taking a job."""
+
+
+class BatchSystem:
+    def __init__(self, request: BatchRequest, logs: str, worker_arguments: Sequence[str] = ()) -> None:
+        """`worker_arguments` are words for the shell, already quoted."""
+        self._options = request.job_options()
+        from dask_jobqueue import lsf, pbs, sge, slurm
+
+        self.name, self._logs = request.system, logs
+        classes = {"slurm": slurm.SLURMJob, "pbs": pbs.PBSJob, "sge": sge.SGEJob, "lsf": lsf.LSFJob}
+        self._class: Any = classes[request.system]
+        self._options["worker_extra_args"] += worker_arguments
+        # dask-jobqueue quotes nothing. A configured `python` may be several words.
+        python = request.configured("python") or shlex.quote(sys.executable)
+        self._options.update(python=python, interface=request.interface, log_directory=logs)
+
+    def check_installed(self) -> None:
+        if not shutil.which(self._class.submit_command):
+            raise MisspaError(
+                f"There is no `{self._class.submit_command}` here. Run on a node that can submit {self.name} "
+                "jobs, or give --workers for this machine alone."
+            )
+
+    def job(self, scheduler: str, name: str) -> Any:
+        """dask-jobqueue's description of a job whose workers are named `name`, or `name-0` and so on."""
+        job = self._class(scheduler, name=name, **self._options)
+        if shlex.quote(self._logs) != self._logs or "%" in self._logs:
+            folder = re.sub(r'(["\\])', r"\\\1", self._logs)
+            folder = folder.replace("%", "%%") if self.name == "slurm" else folder
+            job.job_header = re.sub(
+                rf"{re.escape(self._logs)}(/.*)", lambda path: f'"{folder}{path[1]}"', job.job_header
+            )
+        return job
+
+    def submit(self, scheduler: str, name: str) -> str:
+        """Return the new job's ID."""
+        job = self.job(scheduler, name)
+        command = shlex.split(job.submit_command)
+        with job.job_file() as script:
+            if getattr(job, "use_stdin", False):
+                done = _run(command, input=Path(script).read_text())
+            else:
+                done = _run([*command, script])
+        found = re.search(job.job_id_regexp, done.stdout)
+        if done.returncode or found is None:
+            said = "\n".join(filter(None, (done.stdout.strip(), done.stderr.strip())))
+            raise Rejected(said or f"{command[0]} ended with status {done.returncode}, and named no job.")
+        return found["job_id"]
+
+    def listed(self) -> set[str] | None:
+        """The IDs of the user's jobs, or None if the system cannot say just now."""
+        try:
+            command = [word.format(user=getpass.getuser()) for word in _LISTINGS[self.name]]
+            done = _run(command, timeout=_LISTING_SECONDS, env=_unfiltered())
+        except (OSError, KeyError, subprocess.SubprocessError):
+            return None
+        if done.returncode and not _NO_JOBS.search(done.stdout + done.stderr):
+            return None
+        return set(re.findall(r"^\s*(\d+)", done.stdout, re.MULTILINE))
+
+    def cancel(self, ids: Sequence[str]) -> None:
+        if ids:
+            _run([*shlex.split(self._class.cancel_command), *ids], env=_unfiltered())
+
+    def log_of(self, job_id: str) -> str:
+        """The end of a job's log as the end of a message, or nothing."""
+        folder = Path(self._logs)
+        files = sorted(folder.glob(f"*[!0-9]{job_id}*")) + sorted(folder.glob(f"{job_id}.*"))
+        lines = [line for file in files for line in file.read_text(errors="replace").splitlines()]
+        return f"\nThe log of job {job_id} ends:\n" + "\n".join(lines[-_LOG_LINES:]) if lines else ""
+
+
+def _unfiltered() -> dict[str, str]:
+    return {name: value for name, value in os.environ.items() if not name.startswith(_FILTERS)}
+
+
+def _run(command: Sequence[str], **options: Any) -> subprocess.CompletedProcess[str]:
+    # In a session of its own, so that Ctrl-C neither loses a new job's ID nor stops a cancellation.
+    return subprocess.run(
+        command, capture_output=True, text=True, errors="replace", start_new_session=True, **options
+    )
