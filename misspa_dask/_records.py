@@ -6,23 +6,38 @@ needs a default, and any other change needs a migration.
 """
 
 import dataclasses
+import json
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import IO, Any, TypeVar
 
 import numpy as np
 
 _Class = TypeVar("_Class", bound=type)
-_CLASSES: dict[str, type] = {}
+_Builder = TypeVar("_Builder", bound=Callable[..., Any])
+_BUILDERS: dict[str, Callable[..., Any]] = {}
 _NAMES: dict[type, str] = {}
 
 
-def record(name: str) -> Callable[[_Class], _Class]:
-    """Register a dataclass under the name by which stored files know it."""
+def record(name: str, renamed: Mapping[str, str] | None = None) -> Callable[[_Class], _Class]:
+    """Register a dataclass under the name by which stored files know it. `renamed` maps old fields to new."""
 
     def register(cls: _Class) -> _Class:
-        _CLASSES[name], _NAMES[cls] = cls, name
+        def build(**fields: Any) -> Any:
+            return cls(**{(renamed or {}).get(key, key): value for key, value in fields.items()})
+
+        _BUILDERS[name], _NAMES[cls] = build, name
         return cls
+
+    return register
+
+
+def migration(name: str) -> Callable[[_Builder], _Builder]:
+    """Register a function that takes the fields of an earlier format's record, and builds today's."""
+
+    def register(build: _Builder) -> _Builder:
+        _BUILDERS[name] = build
+        return build
 
     return register
 
@@ -72,4 +87,18 @@ def decode(tree: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     if "dict" in tree:
         return {key: decode(part, arrays) for key, part in dict(tree["dict"]).items()}
     fields = {key: decode(part, arrays) for key, part in dict(tree["fields"]).items()}
-    return _CLASSES[tree["record"]](**fields)
+    return _BUILDERS[tree["record"]](**fields)
+
+
+def dump(value: Any, file: IO[bytes]) -> None:
+    """Write a value as one NumPy archive, which has a checksum for each array."""
+    tree, arrays = encode(value)
+    arrays["tree"] = np.frombuffer(json.dumps(tree).encode(), np.uint8)
+    np.savez(file, **arrays)  # type: ignore[arg-type]
+
+
+def load(file: IO[bytes]) -> Any:
+    with np.load(file, allow_pickle=False) as archive:
+        # Each array is read once, so that those which a record shares stay shared.
+        arrays = dict(archive)
+    return decode(json.loads(arrays["tree"].tobytes()), arrays)

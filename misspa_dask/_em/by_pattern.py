@@ -6,8 +6,9 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse import csr_array
 
-from misspa_dask._em.e_step import Prediction, partial_e_step
+from misspa_dask._em.e_step import partial_e_step
 from misspa_dask._em.gaussian import JITTER, Gaussian
+from misspa_dask._em.prediction import Prediction
 from misspa_dask._em.rows import Batch
 from misspa_dask._em.waves import History, Schedule, largest_change, relative_change
 from misspa_dask._errors import MisspaError

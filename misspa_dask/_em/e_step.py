@@ -3,11 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import dsyrk
 
+from misspa_dask._em.prediction import Prediction
 from misspa_dask._em.rows import Batch, batch_spans
 from misspa_dask._kernels.conditional import centre
 from misspa_dask._kernels.gaps import add_to_sketch
@@ -17,19 +17,6 @@ from misspa_dask._statistics.patterns import Patterns
 from misspa_dask._statistics.randomness import bootstrap_weights
 
 _SKETCH_SIZE = 2**13
-
-
-class Prediction(NamedTuple):
-    """One entry for each gap, in the order of `z[np.isnan(z)]`."""
-
-    values: np.ndarray
-    variances: np.ndarray
-
-
-def filled(z: np.ndarray, values: np.ndarray) -> np.ndarray:
-    out = z.copy()
-    out[np.isnan(z)] = values
-    return out
 
 
 class Regression(ABC):

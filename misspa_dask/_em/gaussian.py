@@ -1,10 +1,11 @@
 """MissPA's M-step: every pattern's regression, from one inversion of the covariance."""
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
-from scipy.linalg.lapack import dpotri
+from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpotrf, dpotri
 
-from misspa_dask._em.e_step import Prediction, Regression, Share
+from misspa_dask._em.e_step import Regression, Share
+from misspa_dask._em.prediction import Prediction
 from misspa_dask._kernels.conditional import condition, condition_singly
 from misspa_dask._statistics.patterns import Patterns
 
@@ -13,9 +14,22 @@ JITTER = 1e-9
 _LARGEST_IN_LANES = 160
 
 
+def factorise(matrix: np.ndarray) -> np.ndarray:
+    """The lower Cholesky factor. If rounding has made the matrix indefinite, its diagonal is raised."""
+    added, largest = JITTER, max(matrix.diagonal().max(initial=0.0), 1.0)
+    while True:
+        factor, failed = dpotrf(matrix, lower=True)
+        if not failed and np.isfinite(factor.diagonal()).all():
+            return factor
+        if added > len(matrix):
+            raise FloatingPointError("A covariance matrix holds values that are not finite.")
+        matrix.flat[:: len(matrix) + 1] += added * largest
+        added *= 10
+
+
 def invert(matrix: np.ndarray) -> tuple[np.ndarray, float]:
     """The inverse and the log determinant of a positive definite matrix."""
-    factor = cholesky(matrix, lower=True, check_finite=False)
+    factor = factorise(matrix)
     log_determinant = 2 * float(np.log(factor.diagonal()).sum())
     lower = dpotri(factor, lower=True, overwrite_c=True)[0]
     return np.ascontiguousarray(lower + np.tril(lower, -1).T), log_determinant
@@ -69,7 +83,7 @@ class Gaussian(Regression):
         """One large pattern with more gaps than values, solved on its smaller side."""
         observed = np.setdiff1d(np.arange(self.mean.size), missing, assume_unique=True)
         rows = self.covariance[observed]
-        factor = cholesky(rows[:, observed], lower=True, check_finite=False)
+        factor = factorise(rows[:, observed])
         link = solve_triangular(factor, rows[:, missing], lower=True, check_finite=False)
         white = solve_triangular(factor, x[:, observed].T, lower=True, check_finite=False)
         covariance = self.covariance[np.ix_(missing, missing)] - link.T @ link

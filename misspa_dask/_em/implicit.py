@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from misspa_dask._em.e_step import Prediction
+from misspa_dask._em.prediction import Prediction, Predictor
 from misspa_dask._em.waves import History, Schedule, relative_change
 from misspa_dask._kernels.coordinate_descent import fill_features
 from misspa_dask._kernels.gaps import list_gaps
-from misspa_dask._models.blend import Member
 from misspa_dask._records import record
 
 # Covers the rounding of float32 products, which could leave equal features with an indefinite T.
@@ -50,7 +49,7 @@ def filled_by_feature(z: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 @record("implicit-lasso")
 @dataclass(frozen=True)
-class ImplicitLasso(Member):
+class ImplicitLasso(Predictor):
     reference: np.ndarray
     """(p, n) float32: the filled training data."""
     row_weights: np.ndarray

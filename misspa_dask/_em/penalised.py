@@ -6,9 +6,10 @@ forced to zero, so nothing is stored by pattern, and patterns first seen at `tra
 
 import numpy as np
 
-from misspa_dask._em.e_step import Prediction, Regression
+from misspa_dask._em.e_step import Regression
 from misspa_dask._em.gaussian import JITTER
 from misspa_dask._em.implicit import FeatureGaps
+from misspa_dask._em.prediction import Prediction
 from misspa_dask._kernels.coordinate_descent import fill_from_candidates, fill_patterns, solve_features
 from misspa_dask._statistics.patterns import Patterns
 from misspa_dask._statistics.screening import screen_covariance

@@ -1,4 +1,4 @@
-"""The rows of one standardised panel, as the solvers see them: in memory, or spread over workers."""
+"""The rows of one standardised window, as the solvers see them: in memory, or spread over workers."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
@@ -35,11 +35,16 @@ def wave_spans(n: int, p: int, wave: int, waves: int) -> list[range]:
     return [range(start, min(start + size, n)) for start in range(wave * size, n, waves * size)]
 
 
-def sample_spans(n: int, size: int) -> list[range]:
+def sample_size(p: int) -> int:
+    """The rows that tuning uses, and that a model which keeps rows may keep."""
+    return max(min(2**23 // max(p, 1), 8192), 3 * p)
+
+
+def sample_spans(n: int, size: int, runs: int = _SAMPLE_RUNS) -> list[range]:
     """About `size` rows in evenly spaced runs, so that few chunks need be read."""
     if n <= size:
         return [range(n)]
-    runs = min(_SAMPLE_RUNS, size)
+    runs = min(runs, size)
     length = size // runs
     return [range(start, start + length) for start in (k * n // runs for k in range(runs))]
 

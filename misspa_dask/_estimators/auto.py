@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from misspa_dask._estimators import options
+from misspa_dask._estimators import options, summary
 from misspa_dask._estimators.base import BaseImputer
 from misspa_dask._models.method import Method
 
@@ -15,16 +15,16 @@ class AutoImputer(BaseImputer):
 
     The models are ridge MissPA (`dense`), the lasso (`sparse`), a ridge weighted by correlation
     (`weighted_ridge`) and ridge MissPA about each sample's neighbours (`neighbour_centred`). Their
-    settings and non-negative weights are chosen on a twentieth of the observed cells of a bounded
-    sample; those that earn a weight are then fitted to everything.
+    settings and non-negative weights are chosen, for each window of features, on observed cells of a
+    bounded sample that are hidden as the real gaps lie. Those that earn a weight are then fitted to all.
 
     Parameters
     ----------
     random_state : int, default 0
         Seeds the held-out cells and the draws.
     min_value, max_value : number, one a feature, or a mapping from features to numbers
-        Limits for the filled values. Observed values are never changed. Without them, a matrix with
-        no negative value gets no negative fill, and one of proportions none above 1.
+        Limits for the filled values. Observed values are never changed. Without them, each feature
+        keeps to its natural range: near its observed values, and not negative if they are not.
     scale : {None, "log", "logit"}
         Fit on this scale, and undo it on output.
     infinite : {"error", "missing"}
@@ -43,7 +43,8 @@ class AutoImputer(BaseImputer):
     Attributes
     ----------
     choices_ : dict
-        For each model that is run, its `weight` and its settings.
+        For each model that is run, its `weight` and its settings. With several windows these are the mean
+        and the medians, and their ranges stand under names such as `weight_min` and `weight_max`.
     held_out_error_, mean_fill_error_ : float
         NRMSE on the held-out cells, of the blend and of each feature's mean.
     """
@@ -70,8 +71,4 @@ class AutoImputer(BaseImputer):
 
     @property
     def choices_(self) -> dict[str, dict[str, float]]:
-        choice = self._fitted.choice
-        return {
-            name: {"weight": choice.weights.get(name, 0.0), **found}
-            for name, found in choice.settings.items()
-        }
+        return summary.choices(self._fitted)

@@ -1,32 +1,38 @@
-"""What a fit tells its user: warnings, and the summary."""
+"""What a fit warns its user of."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from misspa_dask._em.waves import History
 from misspa_dask._execution.fit import Fit
 from misspa_dask._models.blend import Blend
+from misspa_dask._observation.bounds import has_few_values
 from misspa_dask._observation.features import FEWEST_TO_MODEL
 from misspa_dask._statistics.diagnostics import diagnose
+from misspa_dask._statistics.placeholders import placeholders
 
 _MOST_NAMED = 10
 
 
+def _name(place: int, labels: np.ndarray | None) -> str:
+    return str(place) if labels is None else repr(str(labels[place]))
+
+
 def _named(kind: str, count: int, places: Sequence[int] | np.ndarray, labels: np.ndarray | None) -> str:
-    names = [str(place) if labels is None else repr(str(labels[place])) for place in places[:_MOST_NAMED]]
+    names = [_name(place, labels) for place in places[:_MOST_NAMED]]
     more = f" and {count - len(names):,} more" if count > len(names) else ""
     return f"{count:,} {kind}{'s' * (count > 1)} ({', '.join(names)}{more})"
 
 
 def history(fit: Fit) -> History:
-    """That of the panel furthest from convergence. Where panels are fitted on demand, that of the sample."""
-    known = [part.history for part in fit.parts if isinstance(part, Blend)] or [fit.pilot.history]
+    """That of the window furthest from convergence; of its sample, where the driver holds no model."""
+    known = [part.history for part in fit.parts if isinstance(part, Blend)]
+    known = known or [tuning.history for tuning in fit.tunings]
     return max(known, key=lambda found: (not found.converged, len(found.changes)))
 
 
-def _kinds(fit: Fit) -> dict[str, np.ndarray]:
+def unmodelled(fit: Fit) -> dict[str, np.ndarray]:
     count, left = fit.survey.count, np.isnan(fit.features.plain)
     rare = (count > 0) & (count < min(FEWEST_TO_MODEL, fit.survey.rows)) & ~left
     return {"empty": count == 0, "skipped": left & (count > 0), "rare": rare}
@@ -45,7 +51,7 @@ def about(fit: Fit, samples: np.ndarray | None, features: np.ndarray | None) -> 
         "Left as they are.",
         "rare": "Observed only once or twice: {}. Filled with the mean of those values.",
     }
-    for kind, chosen in _kinds(fit).items():
+    for kind, chosen in unmodelled(fit).items():
         if chosen.any():
             found.append(
                 texts[kind].format(_named("feature", int(chosen.sum()), np.flatnonzero(chosen), features))
@@ -61,12 +67,49 @@ def about(fit: Fit, samples: np.ndarray | None, features: np.ndarray | None) -> 
     elif (rows := survey.empty_samples).count and survey.count.any():
         named = _named("sample", rows.count, rows.first, samples)
         found.append(f"Never observed: {named}. Filled with the features' means.")
+    found += _seen_apart(fit, features) + _few_values(fit, features) + _placeholders(fit)
     if (survey.count < survey.rows).any():
         found += diagnose(survey, rescaled=controls.scale is not None)
     return found + unconverged(fit)
 
 
-def _converged(fit: Fit, run: History) -> bool:
+def _seen_apart(fit: Fit, labels: np.ndarray | None) -> list[str]:
+    apart, pair = [], ""
+    for index, tuning in enumerate(fit.tunings):
+        if tuning.overlap is not None:
+            modelled = fit.window(index).modelled
+            apart.append(modelled[tuning.overlap.features.any(axis=0)])
+            pair = pair or " and ".join(_name(modelled[place], labels) for place in tuning.overlap.example())
+    if not apart:
+        return []
+    others = np.unique(np.concatenate(apart)).size - 2
+    return [
+        f"Rarely or never seen together: the features {pair}{f', among {others:,} more' * (others > 0)}. "
+        "Nothing shows how they are related, so they do not predict each other, and a gap with no other "
+        "predictor gets its feature's mean. Only samples that have both could change that."
+    ]
+
+
+def _few_values(fit: Fit, labels: np.ndarray | None) -> list[str]:
+    few = has_few_values(fit.survey) & fit.features.modelled & (fit.survey.count < fit.survey.rows)
+    if not fit.method.blends or not few.any():
+        return []
+    return [
+        f"Only a few distinct values: {_named('feature', int(few.sum()), np.flatnonzero(few), labels)}. "
+        "Their fills stay within the observed range, but may fall between its values. For valid levels, "
+        "name them in categorical (--categorical)."
+    ]
+
+
+def _placeholders(fit: Fit) -> list[str]:
+    survey = fit.survey
+    if survey.at_minimum is None or survey.at_maximum is None or fit.controls.scale is not None:
+        return []
+    ends = survey.minimum, survey.maximum, survey.at_minimum, survey.at_maximum
+    return placeholders(survey.count, survey.mean, survey.sd, *ends)
+
+
+def converged(fit: Fit, run: History) -> bool:
     return run.converged or run.changes[-1] <= fit.method.tol
 
 
@@ -74,42 +117,12 @@ def unconverged(fit: Fit) -> list[str]:
     run = history(fit)
     # The fits to the sample stop sooner than the user's, so only one that used all its cycles is a sign.
     only_sampled = not any(isinstance(part, Blend) for part in fit.parts)
-    if _converged(fit, run) or (only_sampled and len(run.changes) < fit.method.max_iter):
+    if converged(fit, run) or (only_sampled and len(run.changes) < fit.method.max_iter):
         return []
     remedy = "The held-out error still says how good the fills are."
-    if fit.method.kind != "auto":
+    if not fit.method.blends:
         remedy = "Raise max_iter or tol, or use a larger penalty or ridge."
     return [
         f"Stopped after {len(run.changes)} cycle(s) without converging: the last change was "
         f"{run.changes[-1]:.3g}, and the tolerance is {fit.method.tol:.3g}. {remedy}"
     ]
-
-
-def summary(fit: Fit, settings: dict[str, Any]) -> dict[str, Any]:
-    survey, pilot, run = fit.survey, fit.pilot, history(fit)
-    return {
-        "method": fit.method.kind,
-        "settings": settings,
-        "choices": {
-            name: {"weight": fit.choice.weights.get(name, 0.0), **chosen}
-            for name, chosen in fit.choice.settings.items()
-        },
-        "held_out_error": pilot.error,
-        "mean_fill_error": pilot.mean_fill_error,
-        "held_out_cells": pilot.cells,
-        "tuning_samples": pilot.rows,
-        "trials": {name: [dict(trial) for trial in trials] for name, trials in pilot.trials.items()},
-        "samples": survey.rows,
-        "features": survey.count.size,
-        "missing": int(survey.rows * survey.count.size - survey.count.sum()),
-        **{f"{kind}_features": int(chosen.sum()) for kind, chosen in _kinds(fit).items()},
-        "empty_samples": survey.empty_samples.count,
-        "skipped_samples": survey.skipped_samples.count,
-        "plan": dict(fit.plan),
-        "convergence": {
-            "converged": _converged(fit, run),
-            "tol": fit.method.tol,
-            "changes": list(run.changes),
-        },
-        "warnings": list(fit.warnings),
-    }

@@ -104,8 +104,8 @@ class MissPA(BaseImputer):
     @property
     def log_likelihood_(self) -> np.ndarray:
         fit = self._fitted
-        panels = map_parts(fit, _likelihoods)
-        cycles = max(map(len, panels))
-        standardised = np.sum([np.pad(found, (0, cycles - len(found)), "edge") for found in panels], axis=0)
+        windows = map_parts(fit, _likelihoods)
+        cycles = max(map(len, windows))
+        standardised = np.sum([np.pad(found, (0, cycles - len(found)), "edge") for found in windows], axis=0)
         modelled = fit.features.modelled
         return standardised - fit.survey.count[modelled] @ np.log(fit.features.spread[modelled])

@@ -9,11 +9,12 @@ from scipy.sparse import csr_array
 
 from misspa_dask._data.containers import open_container
 from misspa_dask._errors import MisspaError
-from misspa_dask._estimators import findings, options, parameters
+from misspa_dask._estimators import findings, options, parameters, summary
 from misspa_dask._estimators.base import BaseImputer
 from misspa_dask._estimators.numeric import report
 from misspa_dask._execution import outputs
 from misspa_dask._execution.job import Job
+from misspa_dask._execution.runtime import Runtime
 from misspa_dask._models.method import Method
 
 
@@ -50,6 +51,7 @@ class MissPALasso(BaseImputer):
     Attributes
     ----------
     penalty_ : float
+        With several windows of features, each of which may have its own, the median.
     coef_ : (p, p) sparse array
         Row j is feature j's regression on all the others. A pattern's regression starts from it.
     intercept_, mean_ : (p,) arrays
@@ -104,21 +106,21 @@ class MissPALasso(BaseImputer):
     def path(self, X: Any, penalties: Sequence[float]) -> Iterator[Any]:
         """Yield `X` filled at each penalty in turn. The estimator is not changed.
 
-        Each fit starts from the one before, so give the largest penalty first. The panels of lazy wide
+        Each fit starts from the one before, so give the largest penalty first. The windows of lazy wide
         data are not kept between penalties, and start afresh.
         """
         penalties = _penalties(penalties)
         method = replace(self._method(), penalties=(penalties[0],))
         container = open_container(X, self._reading())
         matrix = self._only_matrix(container)
-        job = Job(matrix.values)
+        job = Job(matrix.values, Runtime())
         fit = self._prepare(job, method, matrix.samples, matrix.features, None, tuned=False)
         for penalty in penalties:
-            fit = job.fit_panels(
-                replace(fit, choice=replace(fit.choice, settings={"lasso": {"penalty": penalty}}))
-            )
+            choice = replace(fit.tunings[0].choice, settings={"lasso": {"penalty": penalty}})
+            tunings = [replace(tuning, choice=choice) for tuning in fit.tunings]
+            fit = job.fit_windows(replace(fit, tunings=tunings), once=True)
             report(fit, findings.unconverged(fit))
-            yield container.restore([outputs.fill(fit, matrix.values)], "values")
+            yield container.restore([outputs.fill(fit, job)], "values")
 
     def residual_covariance(self, missing: Sequence[int]) -> np.ndarray:
         """The residual covariance of the pattern that lacks the features at these positions.
@@ -133,7 +135,7 @@ class MissPALasso(BaseImputer):
 
     @property
     def penalty_(self) -> float:
-        return self._fitted.choice.settings["lasso"]["penalty"]
+        return summary.choices(self._fitted)["lasso"]["penalty"]
 
     @property
     def mean_(self) -> np.ndarray:
@@ -151,11 +153,11 @@ class MissPALasso(BaseImputer):
     @property
     def gram_(self) -> Any:
         fit = self._fitted
-        if fit.choice.wide:
+        if fit.wide:
             return parameters.implicit_gram(fit)
         if len(fit.parts) > 1:
             raise AttributeError(
-                "This matrix was fitted in panels, between which T is not formed. Use max_predictors=None "
+                "This matrix was fitted in windows, between which T is not formed. Use max_predictors=None "
                 "and no panels, or multiply the result of transform by its transpose."
             )
         mean = self.mean_

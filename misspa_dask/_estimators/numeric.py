@@ -10,17 +10,17 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from misspa_dask._data.document import LabelledMatrix
 from misspa_dask._errors import MisspaError, MisspaWarning
-from misspa_dask._estimators import findings, options
+from misspa_dask._estimators import findings, options, summary
 from misspa_dask._execution import outputs
 from misspa_dask._execution.fit import Fit
 from misspa_dask._execution.job import Job
-from misspa_dask._execution.panels import cut
 from misspa_dask._execution.plan import Plan, make_plan
-from misspa_dask._execution.resources import Resources, current
+from misspa_dask._execution.resources import Resources
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.source import Cells, Matrix
+from misspa_dask._execution.windows import cut
 from misspa_dask._models.method import Method
-from misspa_dask._observation.features import BadCell, Controls
+from misspa_dask._observation.controls import BadCell, Controls
 from misspa_dask._warning import warn
 
 
@@ -96,8 +96,8 @@ class MatrixImputer(ABC):
     ) -> None:
         """`once` says that the fit is only used to fill this matrix, so large models need not be kept."""
         method, samples, features = self._method(), matrix.samples, matrix.features
-        job = Job(matrix.values, runtime.checkpoint)
-        fit = job.fit_panels(self._prepare(job, method, samples, features, panels))
+        job = Job(matrix.values, runtime)
+        fit = job.fit_windows(self._prepare(job, method, samples, features, panels), once)
         self._fit = replace(fit, warnings=findings.about(fit, samples, features))
         report(fit, self._fit.warnings)
 
@@ -111,28 +111,28 @@ class MatrixImputer(ABC):
     ) -> Plan:
         method = self._method()
         self._controls()
-        return make_plan(shape, dtype, chunks, method, *cut(*shape, method, panels), resources or current())
+        return make_plan(
+            shape, dtype, chunks, method, *cut(*shape, method, panels), resources or Runtime().resources
+        )
 
     def _plan_outputs(
         self, rows: int, dtype: np.dtype, chunks: tuple[int, int] | None, resources: Resources
     ) -> Plan:
         """The plan for filling so many rows from this fit."""
-        fit = self._fitted
-        shape = rows, fit.survey.count.size
-        return make_plan(shape, dtype, chunks, fit.method, fit.panels, fit.choice.wide, resources, False)
+        return outputs.plan_outputs(self._fitted, rows, dtype, chunks, resources)
 
     def _fill_matrix(self, values: Matrix, runtime: Runtime) -> Cells:
-        return outputs.fill(self._fitted, values)
+        return outputs.fill(self._fitted, Job(values, runtime))
 
     def _standard_error_matrix(self, values: Matrix, runtime: Runtime) -> Cells:
-        return outputs.standard_error(self._fitted, values)
+        return outputs.standard_error(self._fitted, Job(values, runtime))
 
     def _mask_matrix(self, values: Matrix, runtime: Runtime) -> Cells:
-        return outputs.mask(self._fitted, values)
+        return outputs.mask(self._fitted, Job(values, runtime))
 
     def _draw_matrix(self, values: Matrix, runtime: Runtime, n_draws: int, stream: int = 0) -> Cells:
-        fit = self._fitted
-        refit = values.shape[0] == fit.survey.rows
+        fit, job = self._fitted, Job(values, runtime)
+        refit = outputs.is_training_data(fit, job, stream)
         if not refit:
             warn(
                 f"These {values.shape[0]:,} samples are not the {fit.survey.rows:,} of the fit, so the draws "
@@ -140,7 +140,7 @@ class MatrixImputer(ABC):
                 "inference, fit all the samples together and draw from them.",
                 MisspaWarning,
             )
-        return outputs.draws(fit, values, n_draws, stream, refit)
+        return outputs.draws(fit, job, n_draws, stream, refit)
 
     @property
     def _fitted(self) -> Fit:
@@ -153,19 +153,19 @@ class MatrixImputer(ABC):
     @property
     def summary_(self) -> dict[str, Any]:
         settings = {name: _plain(value) for name, value in self.get_params().items()}  # type: ignore[attr-defined]
-        return findings.summary(self._fitted, settings)
+        return summary.summarise(self._fitted, settings)
 
     @property
     def held_out_error_(self) -> float:
-        error = self._fitted.pilot.error
+        error = summary.held_out_error(self._fitted)
         return np.nan if error is None else error
 
     @property
     def mean_fill_error_(self) -> float:
-        error = self._fitted.pilot.mean_fill_error
+        error = summary.mean_fill_error(self._fitted)
         return np.nan if error is None else error
 
     @property
     def n_iter_(self) -> int:
-        """The cycles of the panel that took most."""
+        """The cycles of the window that took most."""
         return max(len(findings.history(self._fitted).changes), 1)

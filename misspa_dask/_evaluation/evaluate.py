@@ -17,12 +17,13 @@ from misspa_dask._estimators import options
 from misspa_dask._estimators.auto import AutoImputer
 from misspa_dask._estimators.base import BaseImputer
 from misspa_dask._estimators.impute import METHODS, estimator_class
-from misspa_dask._estimators.labels import listed
+from misspa_dask._estimators.summary import setting_names
 from misspa_dask._evaluation.blocks import loaded
 from misspa_dask._evaluation.comparators.tuned import COMPARATORS, Comparator, check_cells
 from misspa_dask._evaluation.hiding import Exam, Hiding, Score
-from misspa_dask._execution.progress import advance
+from misspa_dask._execution.progress import Listener, silent
 from misspa_dask._execution.runtime import Runtime
+from misspa_dask._wording import listed
 
 NAMES = (*METHODS, "mean", *COMPARATORS)
 _OTHER_SPELLINGS = {"knnimpute": "knn", "misspalasso": "lasso", "autoimputer": "auto"}
@@ -59,6 +60,7 @@ def evaluate(
     methods: str | Sequence[Any] | Mapping[str, Any] | None = None,
     *,
     hide: float = 0.1,
+    hide_by: str = "cell",
     random_state: Any = 0,
     scale: str | None = None,
     infinite: str = "error",
@@ -66,8 +68,9 @@ def evaluate(
     sample_dim: Hashable | None = None,
     variable: str | None = None,
     layer: str | None = None,
+    progress: Listener = silent,
 ) -> Evaluation:
-    """Hide observed cells at random, fill them by each method, and compare the fills with the truth.
+    """Hide observed cells, fill them by each method, and compare the fills with the truth.
 
     Every method tunes itself on the cells that remain. The NRMSE is the root of the mean squared
     error over the variance of the hidden cells, with each feature standardised for the score alone.
@@ -82,7 +85,10 @@ def evaluate(
         all of them), or estimators: this package's, or others with scikit-learn's interface. A dict
         gives each its label. One that cannot handle the data is skipped, with the reason.
     hide : float
-        The share of the observed cells to hide.
+        The share of the observed cells to hide; with `hide_by="pattern"`, of the samples to hide them in.
+    hide_by : {"cell", "pattern"}
+        Hide cells at random, or give samples the real gaps of other samples. The latter shows how well
+        gaps that come in blocks are filled.
     random_state : int
         Chooses the hidden cells, which are the same for any chunking.
     scale : {"log", "logit"}, optional
@@ -92,6 +98,8 @@ def evaluate(
         As for the estimators.
     variable, layer : str, optional
         Which variable of a Dataset, or layer of an AnnData, to take.
+    progress : callable, optional
+        Called with a phase's name, its finished steps and all its steps.
     """
     chosen = labelled(methods)
     if not 0 < options.number("hide", hide, 0, 1) < 1:
@@ -113,7 +121,10 @@ def evaluate(
     for remark in container.remarks:
         warnings.warn(remark, MisspaWarning, stacklevel=2)
 
-    Exam(np.full((2, 2), 0.5, matrix.values.dtype), hiding)  # Loads compiled code before the clock starts.
+    if options.one_of("hide_by", hide_by, ("cell", "pattern")) == "pattern":
+        hiding = hiding.by_patterns_of(matrix.values)
+
+    Exam(np.full((2, 2), 0.5, matrix.values.dtype), hiding)  # Loads compiled code, untimed.
     start = time.perf_counter()
     exam = Exam(matrix.values, hiding)
     surveying = time.perf_counter() - start
@@ -125,7 +136,7 @@ def evaluate(
     kept = LabelledMatrix(matrix.name, hiding.kept(matrix.values), matrix.samples, matrix.features)
     rows, by_feature = {}, {}
     for done, (label, method) in enumerate(chosen.items()):
-        advance("methods", done, len(chosen))
+        progress("methods", done, len(chosen))
         try:
             if isinstance(method, str) and method == "mean":
                 score, seconds, settings = exam.score_of_the_mean(), surveying, ""
@@ -136,7 +147,7 @@ def evaluate(
         else:
             rows[label] = score.nrmse, score.coverage, seconds, score.unfilled, settings, ""
             by_feature[label] = score.by_feature
-    advance("methods", len(chosen), len(chosen))
+    progress("methods", len(chosen), len(chosen))
     scores = pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS).rename_axis("method")
     features = pd.Index(range(matrix.values.shape[1]) if matrix.features is None else matrix.features)
     table = pd.DataFrame(by_feature, index=features).rename_axis(index=["feature"] * features.nlevels)
@@ -210,10 +221,5 @@ def _run_own(imputer: BaseImputer, kept: LabelledMatrix, exam: Exam) -> tuple[Sc
             if one["weight"]
         ]
     else:
-        parts = [
-            f"{name} {value:.3g}"
-            for one in choices.values()
-            for name, value in one.items()
-            if name != "weight"
-        ]
+        parts = [f"{name} {one[name]:.3g}" for one in choices.values() for name in setting_names(one)]
     return score, end - start, ", ".join(parts)

@@ -1,20 +1,23 @@
 """Hiding a seeded share of the observed cells, and scoring fills on them, block by block."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
 import numpy as np
 from scipy.special import ndtri
 
+from misspa_dask._em.rows import sample_spans
+from misspa_dask._errors import MisspaError
 from misspa_dask._evaluation.blocks import compute, in_blocks, region
 from misspa_dask._execution.source import Cells, Matrix, Source
-from misspa_dask._observation.features import Controls, Tile
+from misspa_dask._observation.controls import Controls, Tile
 from misspa_dask._statistics.randomness import uniform
 from misspa_dask._statistics.survey import FeatureMoments
 
 # Apart from the streams with which the estimators hide cells for their own tuning.
-_STREAM = 601
+_STREAM, _PATTERN_STREAM = 601, 602
+_DONORS, _DONOR_RUNS = 256, 16
 _REACH_OF_90_PERCENT = ndtri(0.95)
 
 
@@ -25,11 +28,32 @@ class Hiding:
     share: float
     seed: int
     controls: Controls
+    patterns: np.ndarray | None = None
+    """(donors, features / 8): real patterns of gaps, as packed bits, which a share of the rows is lent."""
+
+    def by_patterns_of(self, values: Matrix) -> "Hiding":
+        blocks, spans = in_blocks(values), sample_spans(values.shape[0], _DONORS, _DONOR_RUNS)
+        sample = da.concatenate([blocks[span.start : span.stop] for span in spans])
+        (gaps,) = compute(values, sample.map_blocks(self.controls.gaps, dtype=bool))
+        donors = gaps[gaps.any(axis=1) & ~gaps.all(axis=1)]
+        if not len(donors):
+            raise MisspaError(
+                f"None of the {len(gaps):,} samples looked at has a gap, so there is no pattern to lend. "
+                "Hide cells at random, with hide_by='cell' (--hide-by cell)."
+            )
+        return replace(self, patterns=np.packbits(donors, axis=1))
+
+    def _hidden(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        if self.patterns is None:
+            return uniform((self.seed, _STREAM), rows, columns) < self.share
+        lot, donor = uniform((self.seed, _PATTERN_STREAM), rows, np.arange(2)).T
+        lent = self.patterns[np.ix_((donor * len(self.patterns)).astype(int), columns // 8)]
+        return (lent & (128 >> columns % 8).astype(np.uint8) > 0) & (lot < self.share)[:, None]
 
     def split(self, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
         """What the methods get and what is hidden from them, on the chosen scale, with NaN elsewhere."""
         values = self.controls.on_scale(tile).astype(tile.values.dtype, copy=False)
-        hidden = uniform((self.seed, _STREAM), tile.rows, tile.columns) < self.share
+        hidden = self._hidden(tile.rows, tile.columns)
         return np.where(hidden, np.nan, values), np.where(hidden, values, np.nan)
 
     def kept(self, values: Matrix) -> Matrix:
@@ -67,15 +91,15 @@ class Exam:
     def __init__(self, values: Matrix, hiding: Hiding) -> None:
         self._values, self._hiding = values, hiding
         blocks = in_blocks(values)
-        tallies = da.map_blocks(
-            _tallies,
+        moments = da.map_blocks(
+            _moments,
             blocks,
             hiding,
             new_axis=(2, 3),
             chunks=(1, blocks.chunks[1], 2, 6),
             meta=np.empty((0,) * 4),
         )
-        (merged,) = compute(values, da.reduction(tallies, _merge, _merge, axis=0, keepdims=True, dtype=float))
+        (merged,) = compute(values, da.reduction(moments, _merge, _merge, axis=0, keepdims=True, dtype=float))
         kept, hidden = (FeatureMoments(table) for table in merged[0].transpose(1, 2, 0))
         count, mean, square, _, low, high = (kept + hidden).table
         self._scored = (kept.table[0] > 0) & (hidden.table[0] > 0) & (low < high)
@@ -118,16 +142,16 @@ class Exam:
         return Score(float(overall), np.sqrt(scaled / np.maximum(self._count, 1)), *more)
 
 
-def _tallies(block: np.ndarray, hiding: Hiding, block_info: Any = None) -> np.ndarray:
+def _moments(block: np.ndarray, hiding: Hiding, block_info: Any = None) -> np.ndarray:
     """With shape (1, features, kept or hidden, statistics)."""
     parts = hiding.split(Tile(block, *region(block_info)))
     return np.stack([FeatureMoments.of(part)[0].table for part in parts]).transpose(2, 0, 1)[None]
 
 
-def _merge(tallies: np.ndarray, axis: Any, keepdims: bool, computing_meta: bool = False) -> np.ndarray:
+def _merge(moments: np.ndarray, axis: Any, keepdims: bool, computing_meta: bool = False) -> np.ndarray:
     if computing_meta:
-        return tallies
-    first, *others = (FeatureMoments(tables.T) for tables in tallies)
+        return moments
+    first, *others = (FeatureMoments(tables.T) for tables in moments)
     return sum(others, first).table.T[None]
 
 

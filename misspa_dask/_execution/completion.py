@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from misspa_dask._em.gaussian import Gaussian
+from misspa_dask._em.gaussian import Gaussian, factorise
 from misspa_dask._em.rows import batch_spans
 from misspa_dask._models.blend import Blend
-from misspa_dask._models.explicit import Dense, Sparse
-from misspa_dask._observation.features import Controls, Features, Tile
+from misspa_dask._models.dense import Dense
+from misspa_dask._models.overlap import Overlap
+from misspa_dask._models.sparse import Sparse
+from misspa_dask._observation.controls import Controls, Tile
+from misspa_dask._observation.features import Features
 from misspa_dask._statistics.randomness import normal
 from misspa_dask._tuning.calibration import Calibration
 
@@ -20,6 +23,14 @@ class Completion(NamedTuple):
     """The gaps' places in the flattened tile."""
     errors: np.ndarray
 
+    def of_columns(self, chosen: np.ndarray) -> "Completion":
+        if chosen.all():
+            return self
+        rows, columns = np.divmod(self.gaps, chosen.size)
+        kept = chosen[columns]
+        gaps = rows[kept] * chosen.sum() + (np.cumsum(chosen) - 1)[columns[kept]]
+        return Completion(np.compress(chosen, self.values, axis=1), gaps, self.errors[kept])
+
     def standard_errors(self) -> np.ndarray:
         out = np.zeros(self.values.shape, self.values.dtype)
         out.ravel()[self.gaps] = self.errors
@@ -28,14 +39,18 @@ class Completion(NamedTuple):
 
 @dataclass(frozen=True)
 class Completer:
-    """All that a panel's tiles need, besides its model."""
+    """All that a window's tiles need, besides its model."""
 
     features: Features
     controls: Controls
     calibration: Calibration
+    own: np.ndarray
+    """Which columns of a tile are filled. The others only predict them."""
+    overlap: Overlap | None
 
     def mask(self, tile: Tile, skipped: np.ndarray | None) -> np.ndarray:
         mask = self.controls.gaps(tile.values) & self.features.fillable
+        mask = mask if self.own.all() else mask[:, self.own]
         return mask if skipped is None else mask & ~skipped[:, None]
 
     def complete(
@@ -55,7 +70,7 @@ class Completer:
             part.values.ravel()[gaps] = self._within_bounds(values, gaps % out.shape[1], out.dtype)
             places.append(gaps + span.start * out.shape[1])
             errors.append(spreads.astype(out.dtype))
-        return Completion(out, np.concatenate(places), np.concatenate(errors))
+        return Completion(out, np.concatenate(places), np.concatenate(errors)).of_columns(self.own)
 
     def _gap_values(
         self, model: Blend, tile: Tile, gaps: np.ndarray, noise: "_Noise | None"
@@ -67,8 +82,8 @@ class Completer:
         modelled = features.modelled[columns]
         if noise is not None and not modelled.all():
             values += np.nan_to_num(errors) * normal(noise.seed, tile.rows, tile.columns)[rows, columns]
-        if modelled.any():
-            fills, variances = model.predict(z)
+        if modelled.any() and model.predictors:
+            fills, variances = self.overlap.predict(model.predict, z) if self.overlap else model.predict(z)
             if not np.isfinite(fills).all():
                 raise FloatingPointError("The model gave values that are not finite.")
             if noise is not None:
@@ -102,11 +117,11 @@ class _Noise:
 
     def __init__(self, model: Blend, seed: tuple[int, ...]) -> None:
         self.seed, self.gaussian = seed, None
-        first = next(iter(model.members.values()), None)
+        first = model.first
         if isinstance(first, Dense | Sparse):
             ridge = first.ridge if isinstance(first, Dense) else first.penalty
             self.gaussian = Gaussian(np.zeros_like(first.mean), first.covariance, ridge)
-            self.factor = np.linalg.cholesky(self.gaussian.covariance)
+            self.factor = factorise(self.gaussian.covariance)
 
     def __call__(self, z: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         noise, gaps = normal(self.seed, rows, columns), np.isnan(z)

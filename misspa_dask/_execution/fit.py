@@ -1,36 +1,39 @@
-"""What a job has fitted, with the panels' models held by the driver or left to tasks."""
+"""What a job has fitted, with the windows' models held by the driver or left to tasks."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 from dask.task_spec import TaskRef
 
-from misspa_dask._em.rows import Resident
+from misspa_dask._em.rows import Rows
 from misspa_dask._execution.graph import Graph
-from misspa_dask._execution.panels import Panels
-from misspa_dask._execution.progress import advance
+from misspa_dask._execution.progress import Listener, silent
 from misspa_dask._execution.reader import Reader, numbers
-from misspa_dask._execution.resources import current
-from misspa_dask._execution.streaming import Panel, in_one_task
+from misspa_dask._execution.resources import this_process
+from misspa_dask._execution.streaming import Window, in_one_task
+from misspa_dask._execution.windows import Windows
+from misspa_dask._models import catalogue  # noqa: F401  (registers the predictors' records)
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.method import Choice, Method
-from misspa_dask._observation.features import Controls, Features
-from misspa_dask._records import record
+from misspa_dask._observation.controls import Controls
+from misspa_dask._observation.features import Features
+from misspa_dask._records import migration, record
 from misspa_dask._statistics.survey import Survey
-from misspa_dask._tuning.search import Pilot, Validation
+from misspa_dask._tuning.result import Tuning, Validation
 
 
 class Deferred(ABC):
-    """Stands for a panel's model that is too large for the driver. A task gets it when it is needed."""
+    """Stands for a window's model that is too large for the driver. A task gets it when it is needed."""
 
     @abstractmethod
     def node(self, graph: Graph, key: Any) -> TaskRef: ...
 
 
 class Loadable(Deferred):
+    outlives_process: ClassVar[bool] = True
+
     @abstractmethod
     def load(self) -> Blend: ...
 
@@ -40,58 +43,83 @@ class Loadable(Deferred):
 
 @dataclass(frozen=True)
 class Recipe(Deferred):
-    """A model as large as its panel's data, which is therefore fitted where and when the panel is filled."""
+    """A model as large as its window's data, and therefore fitted by the task that needs it."""
 
     reader: Reader
-    panel: Panel
-    work: Callable[[Resident], Blend]
+    window: Window
+    work: Callable[[Rows], Blend]
 
     def node(self, graph: Graph, key: Any) -> TaskRef:
-        return in_one_task(graph, key, self.reader, self.panel, self.work, [range(self.reader.shape[0])])
+        return in_one_task(graph, key, self.reader, self.window, self.work, [range(self.reader.shape[0])])
 
 
 Part = Blend | Deferred
 
 
-@record("fit")
+@record("fit-2")
 @dataclass(frozen=True)
 class Fit:
     method: Method
     controls: Controls
     survey: Survey
     features: Features
-    panels: Panels
-    pilot: Pilot
-    choice: Choice
+    windows: Windows
+    tunings: list[Tuning]
     plan: dict[str, Any]
     parts: list[Part]
+    """Each window's model."""
     warnings: list[str]
     token: str
     """Names the tasks of this fit's outputs."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickled estimator may outlive this process's scratch folders."""
+        parts = [
+            part.load() if isinstance(part, Loadable) and not part.outlives_process else part
+            for part in self.parts
+        ]
+        return {**vars(self), "parts": parts}
+
+    @property
+    def wide(self) -> bool:
+        return self.tunings[0].choice.wide
+
     @property
     def validation(self) -> Validation:
-        return self.pilot.validation
+        return Validation.joined([tuning.validation for tuning in self.tunings])
 
     @property
     def is_deferred(self) -> bool:
         """Whether each output would fit some of the models again."""
         return any(isinstance(part, Recipe) for part in self.parts)
 
-    def panel(self, index: int) -> Panel:
-        columns = self.panels.columns[index]
-        return Panel(columns, self.features[numbers(columns)], self.controls)
+    def window(self, index: int) -> Window:
+        columns = self.windows.read[index]
+        return Window(columns, self.windows.own(index), self.features[numbers(columns)], self.controls)
 
     def node(self, graph: Graph, index: int) -> TaskRef:
-        """The key of a panel's model, which all outputs of this fit share."""
+        """The key of a window's model, which all outputs of this fit share."""
         part, key = self.parts[index], (f"model-{self.token}", index)
         return part.node(graph, key) if isinstance(part, Deferred) else graph.share(key, part)
 
 
+def shared_by_all(tuning: Tuning, windows: int) -> list[Tuning]:
+    """Format 1 had one tuning for all windows. Its held-out cells are counted once."""
+    return [tuning, *[replace(tuning, validation=Validation.joined([]), cells=0)] * (windows - 1)]
+
+
+@migration("fit")
+def _from_format_1(panels: Windows, pilot: Tuning, choice: Choice, **fields: Any) -> Fit:
+    return Fit(windows=panels, tunings=shared_by_all(replace(pilot, choice=choice), len(panels)), **fields)
+
+
 def map_parts(
-    fit: Fit, function: Callable[[int, Blend], Any], indices: Sequence[int] | None = None
+    fit: Fit,
+    function: Callable[[int, Blend], Any],
+    indices: Sequence[int] | None = None,
+    progress: Listener = silent,
 ) -> list[Any]:
-    """Run `function(index, model)` for each panel, or those given: in a task where the model is deferred."""
+    """Run `function(index, model)` for each window, or those given: in a task where the model is deferred."""
     indices = range(len(fit.parts)) if indices is None else indices
     graph = Graph()
     tasks = {
@@ -99,8 +127,11 @@ def map_parts(
         for index in indices
         if isinstance(fit.parts[index], Deferred)
     }
-    report = partial(advance, "panels", total=len(tasks))
-    threads = min(fit.plan["threads"], current().threads) if tasks else 1
+
+    def report(done: int) -> None:
+        progress("windows", done, len(tasks))
+
+    threads = min(fit.plan["threads"], this_process().threads) if tasks else 1
     found = graph.compute(list(tasks.values()), threads, list(tasks.values()), report) if tasks else []
     results = dict(zip(tasks, found, strict=True))
     return [

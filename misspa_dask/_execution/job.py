@@ -1,4 +1,4 @@
-"""A whole fit: survey, tuning on a sample, then each panel."""
+"""A whole fit: the survey, the windows, their tuning on a sample, and then each window's model."""
 
 import logging
 import uuid
@@ -7,51 +7,34 @@ from functools import partial
 
 import numpy as np
 
-from misspa_dask._em.rows import Resident
 from misspa_dask._errors import MisspaError
-from misspa_dask._execution.checkpoint import Checkpoint
-from misspa_dask._execution.fit import Fit, Recipe, map_parts
-from misspa_dask._execution.panels import Panels, cut
+from misspa_dask._execution.fit import Fit, Part, Recipe, map_parts
+from misspa_dask._execution.inputs import choose_inputs, stretches
 from misspa_dask._execution.plan import Plan, make_plan
-from misspa_dask._execution.progress import advance
-from misspa_dask._execution.reader import numbers, open_reader
-from misspa_dask._execution.resources import current
+from misspa_dask._execution.reader import open_reader
+from misspa_dask._execution.runtime import Runtime
+from misspa_dask._execution.scratch import InScratch, ScratchFolder
 from misspa_dask._execution.source import Matrix
 from misspa_dask._execution.streaming import StreamedRows
 from misspa_dask._execution.surveying import survey as take_survey
 from misspa_dask._execution.threads import serial_blas
+from misspa_dask._execution.tuning import Tuner, of_format_1, resumed_from_format_1
+from misspa_dask._execution.windows import Windows, cut
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.method import Method
-from misspa_dask._models.panel import fit_panel, for_all_rows
-from misspa_dask._models.tall import sample_size
-from misspa_dask._observation.features import Controls, Features
-from misspa_dask._tuning.search import Pilot, tune, untuned
-from misspa_dask._tuning.trials import Progress
+from misspa_dask._models.window import fit_window
+from misspa_dask._observation.bounds import within_natural_range
+from misspa_dask._observation.controls import Controls
+from misspa_dask._observation.features import Features
+from misspa_dask._statistics.survey import Survey
+from misspa_dask._tuning.search import Search
+from misspa_dask._warning import warn
 
 logger = logging.getLogger("misspa_dask")
 
-_TUNING_SECONDS = 30.0
-
-
-def _tune(
-    offsets: np.ndarray, method: Method, wide: bool, done: Progress, seconds: float, sample: Resident
-) -> Pilot | Progress:
-    return tune(sample.z, offsets, method, wide, done, seconds)
-
-
-def _pilot(rows: StreamedRows, method: Method, wide: bool, size: int) -> Pilot:
-    """In parts, so that a lost worker or driver loses only the last."""
-    found: Pilot | Progress = Progress()
-    part = 0
-    while isinstance(found, Progress):
-        part += 1
-        work = partial(_tune, rows.panel.features.offsets, method, wide, found, _TUNING_SECONDS)
-        found = rows.on_sample(f"pilot/part-{part}", work, size)
-    return found
-
 
 def _check_identifiable(method: Method, rows: int, features: int) -> None:
-    if method.kind == "misspa" and method.ridge == 0 and features >= rows + method.centred and features > 1:
+    if method.is_unpenalised and features >= rows + method.centred and features > 1:
         raise MisspaError(
             f"Unpenalised MissPA needs more samples than features, and has {rows:,} samples for {features:,} "
             "features. Use AutoImputer (method='auto'), MissPALasso (method='lasso') or MissPA with a "
@@ -59,93 +42,129 @@ def _check_identifiable(method: Method, rows: int, features: int) -> None:
         )
 
 
+def _check_finite(survey: Survey) -> None:
+    if (overflowed := np.flatnonzero((survey.count > 0) & ~np.isfinite(survey.sd))).size:
+        raise MisspaError(
+            f"The values of column {overflowed[0]} (counted from 0) are too large for their squares "
+            "to be held. If such a number marks a gap, say so with missing_values (--missing-value)."
+        )
+
+
 class Job:
-    def __init__(self, values: Matrix, journal: Checkpoint | None = None) -> None:
-        self.reader, self.journal = open_reader(values), journal or Checkpoint()
+    def __init__(self, values: Matrix, runtime: Runtime) -> None:
+        self.reader, self.runtime = open_reader(values), runtime
         self.in_memory = isinstance(values, np.ndarray)
 
-    def plan(self, method: Method, panels: Panels, wide: bool) -> Plan:
+    def plan(self, method: Method, windows: Windows, wide: bool) -> Plan:
+        reader = self.reader
         return make_plan(
-            self.reader.shape, self.reader.dtype, self.reader.chunks, method, panels, wide, current()
+            reader.shape, reader.dtype, reader.chunks, method, windows, wide, self.runtime.resources
         )
+
+    def survey(self, step: str, plan: Plan, controls: Controls) -> Survey:
+        work = partial(take_survey, self.reader, plan, controls, self.runtime.progress)
+        return self.runtime.checkpoint.remember(step, work)
 
     def prepare(
         self,
         method: Method,
         controls: Controls,
         bounds: tuple[np.ndarray, np.ndarray],
-        labels: np.ndarray | None,
+        panels: np.ndarray | None,
         tuned: bool = True,
     ) -> Fit:
-        """Everything but the panels' models."""
-        n, p = self.reader.shape
-        panels, wide = cut(n, p, method, labels)
+        """Everything but the windows' models."""
+        (n, p), checkpoint = self.reader.shape, self.runtime.checkpoint
+        windows, wide = cut(n, p, method, panels)
         try:
-            plan = self.plan(method, panels, wide)
+            plan = self.plan(method, windows, wide)
         except MisspaError:
             # More memory would not help a model that the data cannot determine.
-            _check_identifiable(method, n, max(panels.widths))
+            _check_identifiable(method, n, windows.widest)
             raise
         logger.info("%s", plan.describe())
-        survey = self.journal.remember("survey", lambda: take_survey(self.reader, plan, controls))
-        if (overflowed := np.flatnonzero((survey.count > 0) & ~np.isfinite(survey.sd))).size:
-            raise MisspaError(
-                f"The values of column {overflowed[0]} (counted from 0) are too large for their squares "
-                "to be held. If such a number marks a gap, say so with missing_values (--missing-value)."
-            )
+        survey = self.survey("survey", plan, controls)
+        _check_finite(survey)
         features = Features.of(survey, controls, method.centred, *bounds)
-        if method.kind == "auto" and controls.scale is None:
-            features = features.within_natural_limits(survey)
-        sizes = [int(features.modelled[numbers(columns)].sum()) for columns in plan.panels.columns]
-        _check_identifiable(method, n - survey.empty_samples.count, max(sizes))
-        pilot = untuned(method, plan.wide, n)
-        fit = Fit(
-            method, controls, survey, features, plan.panels, pilot, pilot.choice, plan.as_dict(), [], [], ""
-        )
-        if tuned:
-            panel = fit.panel(int(np.argmax(sizes)))
-            rows = StreamedRows(self.reader, plan, panel, self.journal, "tuning", "")
-            advance("tuning", 0, 1)
-            size = n if plan.wide else sample_size(max(sizes))
-            pilot = self.journal.remember("tuning/pilot", partial(_pilot, rows, method, plan.wide, size))
-            advance("tuning", 1, 1)
-            features_at = numbers(panel.columns)[panel.features.modelled][pilot.validation.feature]
-            pilot = replace(pilot, validation=replace(pilot.validation, feature=features_at))
-        return replace(fit, pilot=pilot, choice=for_all_rows(pilot.choice, method, pilot.rows, n))
+        if method.blends:
+            features = within_natural_range(features, survey, controls)
+        widest = max(int(features.modelled[columns].sum()) for columns in windows.read)
+        _check_identifiable(method, n - survey.empty_samples.count, widest)
+        untuned = Search(method, wide, 0).untuned(n)
+        fit = Fit(method, controls, survey, features, windows, [untuned], plan.as_dict(), [], [], "")
+        if tuning := of_format_1(checkpoint):
+            return resumed_from_format_1(fit, tuning)
+        if any(stretches(windows, wide)):
+            choose = partial(choose_inputs, self.reader, plan, features, controls, self.runtime.progress)
+            windows = checkpoint.remember("windows", choose)
+            plan = self.plan(method, windows, wide)
+        fit = replace(fit, windows=windows, tunings=[untuned] * len(windows), plan=plan.as_dict())
+        return replace(fit, tunings=Tuner(self.reader, plan, fit, self.runtime).tunings()) if tuned else fit
 
-    def fit_panels(self, fit: Fit, bootstrap: tuple[int, ...] | None = None, name: str = "panel") -> Fit:
-        """Fit each panel with `fit.choice`, starting from its present model where the driver has one."""
-        plan = self.plan(fit.method, fit.panels, fit.choice.wide)
-        count = len(fit.panels.widths)
-        works, parts = [], []
-        for index in range(count):
-            panel = fit.panel(index)
-            earlier = fit.parts[index] if fit.parts else None
+    def fit_windows(
+        self, fit: Fit, once: bool, bootstrap: tuple[int, ...] | None = None, name: str = "panel"
+    ) -> Fit:
+        """Fit each window as its tuning chose, starting from its present model where the driver has one.
+
+        With `once`, a lazy matrix's large models are left to the tasks that fill it. `name` leads the
+        checkpoint's steps.
+        """
+        plan, recipes = self.plan(fit.method, fit.windows, fit.wide), []
+        for index, tuning in enumerate(fit.tunings):
+            window, earlier = fit.window(index), fit.parts[index] if fit.parts else None
             start = earlier if isinstance(earlier, Blend) else None
-            works.append(partial(fit_panel, panel.features.offsets, fit.method, fit.choice, bootstrap, start))
-            parts.append(Recipe(self.reader, panel, works[-1]))
-        fit = replace(fit, parts=list(parts), token=uuid.uuid4().hex)
-        if plan.on_demand and not self.in_memory:
+            data = window.features.offsets, window.targets
+            work = partial(fit_window, *data, fit.method, tuning.choice, bootstrap, start)
+            recipes.append(Recipe(self.reader, window, work))
+        fit = replace(fit, parts=list(recipes), token=uuid.uuid4().hex)
+        lazy, folder = plan.on_demand and not self.in_memory, None
+        if lazy and once:
             return fit
-        models = [self.journal.recall(f"{name}-{index}") for index in range(count)]
-        waiting = [index for index, model in enumerate(models) if model is None]
-        at_once = 2 * plan.threads * plan.resources.workers if plan.resident else 1
+        if lazy and plan.models_are_large and not (folder := ScratchFolder.shared(self.runtime.scratch)):
+            warn(
+                "The models are too large for this process, and the workers share no folder with it. So each "
+                "output fits them again, from an input that must not change. Set Dask's temporary-directory "
+                "to shared storage, or save the model and load it."
+            )
+            return fit
+        return replace(fit, parts=self._models(fit, recipes, plan, folder, name))
+
+    def _models(
+        self, fit: Fit, recipes: list[Recipe], plan: Plan, folder: ScratchFolder | None, name: str
+    ) -> list[Part]:
+        checkpoint, count = self.runtime.checkpoint, len(recipes)
+        parts: dict[int, Part] = {}
+        for index in range(count):
+            if (model := checkpoint.recall(f"{name}-{index}")) is not None:
+                parts[index] = _kept(folder, index, model)
+        waiting = [index for index in range(count) if index not in parts]
+        at_once = 4 * plan.threads * plan.resources.workers if plan.resident else 1
         for begin in range(0, len(waiting), at_once):
             some = waiting[begin : begin + at_once]
             if plan.resident:
-                found = map_parts(fit, _model, some)
+                done = len(parts)
+                found = map_parts(
+                    fit,
+                    partial(_kept, folder),
+                    some,
+                    lambda phase, now, _: self.runtime.progress(phase, done + now, count),  # noqa: B023
+                )
             else:
-                title = f"panel {some[0] + 1} of {count}, " if count > 1 else ""
+                recipe, title = recipes[some[0]], f"window {some[0] + 1} of {count}, " * (count > 1)
+                rows = StreamedRows(
+                    self.reader, plan, recipe.window, self.runtime, f"{name}-{some[0]}", title
+                )
                 with serial_blas():
-                    rows = StreamedRows(
-                        self.reader, plan, parts[some[0]].panel, self.journal, f"{name}-{some[0]}", title
-                    )
-                    found = [works[some[0]](rows)]
-            for index, model in zip(some, found, strict=True):
-                self.journal.keep(f"{name}-{index}", model)
-                models[index] = model
-        return replace(fit, parts=models)  # type: ignore[arg-type]
+                    found = [recipe.work(rows)]
+            for index, part in zip(some, found, strict=True):
+                # A worker's copy of the folder would not keep it from being removed.
+                parts[index] = part if folder is None else InScratch(folder, index)
+                checkpoint.keep(f"{name}-{index}", part if folder is None else part.load())
+        return [parts[index] for index in range(count)]
 
 
-def _model(index: int, model: Blend) -> Blend:
-    return model
+def _kept(folder: ScratchFolder | None, index: int, model: Blend) -> Part:
+    if folder is None:
+        return model
+    folder.write(index, model)
+    return InScratch(folder, index)

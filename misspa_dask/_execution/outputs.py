@@ -9,18 +9,15 @@ import numpy as np
 from dask.base import tokenize
 from dask.task_spec import TaskRef
 
-from misspa_dask._execution.checkpoint import checkpoint_for_draws
 from misspa_dask._execution.completion import Completer, Completion
 from misspa_dask._execution.fit import Fit
 from misspa_dask._execution.graph import Graph, together
 from misspa_dask._execution.job import Job
-from misspa_dask._execution.plan import make_plan
-from misspa_dask._execution.progress import advance
-from misspa_dask._execution.reader import Reader, numbers, open_reader
-from misspa_dask._execution.resources import active_client, current
-from misspa_dask._execution.source import Cells, Matrix
+from misspa_dask._execution.plan import Plan, make_plan
+from misspa_dask._execution.resources import Resources, active_client
+from misspa_dask._execution.source import Cells
 from misspa_dask._execution.surveying import strips
-from misspa_dask._observation.features import Controls, Tile
+from misspa_dask._observation.controls import Controls, Tile
 
 if TYPE_CHECKING:
     import dask.array
@@ -42,25 +39,22 @@ def _place(out: np.ndarray, rows: range, columns: Any, tile: np.ndarray) -> None
     ] = tile
 
 
+def plan_outputs(
+    fit: Fit, rows: int, dtype: np.dtype, chunks: tuple[int, int] | None, resources: Resources
+) -> Plan:
+    shape = rows, fit.survey.count.size
+    return make_plan(shape, dtype, chunks, fit.method, fit.windows, fit.wide, resources, fitting=False)
+
+
 class _Tiling:
-    def __init__(
-        self, fit: Fit, reader: Reader, in_memory: bool, draw: tuple[int, ...] | None = None
-    ) -> None:
-        self.fit, self.reader, self.in_memory, self.draw = fit, reader, in_memory, draw
-        self.plan = make_plan(
-            reader.shape,
-            reader.dtype,
-            reader.chunks,
-            fit.method,
-            fit.panels,
-            fit.choice.wide,
-            current(),
-            fitting=False,
-        )
+    def __init__(self, fit: Fit, job: Job, draw: tuple[int, ...] | None = None) -> None:
+        reader, self.progress = job.reader, job.runtime.progress
+        self.fit, self.reader, self.in_memory, self.draw = fit, reader, job.in_memory, draw
+        self.plan = plan_outputs(fit, reader.shape[0], reader.dtype, reader.chunks, job.runtime.resources)
         self.graph = Graph(tokenize(fit.token, reader.token, self.plan.block_rows, draw))
 
     def _skipped_rows(self, i: int, rows: range) -> TaskRef | None:
-        """A sample's share of gaps is taken over all panels."""
+        """A sample's share of gaps is taken over all windows."""
         graph, controls = self.graph, self.fit.controls
         if controls.max_sample_missing is None:
             return None
@@ -77,12 +71,15 @@ class _Tiling:
         fit, graph, blocks = self.fit, self.graph, self.plan.blocks
         skipped = [self._skipped_rows(i, rows) for i, rows in enumerate(blocks)]
         tiles = {}
-        for j, columns in enumerate(fit.panels.columns):
-            completer = Completer(fit.features[numbers(columns)], fit.controls, fit.pilot.calibration)
+        for j, tuning in enumerate(fit.tunings):
+            window = fit.window(j)
+            completer = Completer(
+                window.features, fit.controls, tuning.calibration, window.own, tuning.overlap
+            )
             shared = graph.share(graph.key("completer", j), completer)
             model = None if take is None else fit.node(graph, j)
             for i, rows in enumerate(blocks):
-                key, tile = graph.key(name, i, j), self.reader.tile(graph, rows, columns)
+                key, tile = graph.key(name, i, j), self.reader.tile(graph, rows, window.columns)
                 if take is None:
                     tiles[i, j] = graph.add(key, Completer.mask, shared, tile, skipped[i])
                 else:
@@ -100,13 +97,13 @@ class _Tiling:
         return self._gathered(tiles, dtype) if self.in_memory else self._lazy(name, dtype)
 
     def _lazy(self, name: str, dtype: np.dtype) -> "dask.array.Array":
-        cells = self.graph.as_array(name, (tuple(map(len, self.plan.blocks)), self.fit.panels.widths), dtype)
-        order = self.fit.panels.order
+        cells = self.graph.as_array(name, (tuple(map(len, self.plan.blocks)), self.fit.windows.widths), dtype)
+        order = self.fit.windows.order
         return cells if order is None else cells[:, np.argsort(order)]
 
     def _gathered(self, tiles: dict[tuple[int, int], TaskRef], dtype: np.dtype) -> np.ndarray:
         out = np.empty(self.reader.shape, dtype)
-        graph, blocks, columns = self.graph, self.plan.blocks, self.fit.panels.columns
+        graph, blocks, columns = self.graph, self.plan.blocks, self.fit.windows.filled
         places = [partial(_place, out, blocks[i], columns[j]) for i, j in tiles]
         tasks, here = list(tiles.values()), active_client() is None
         if here:
@@ -116,7 +113,7 @@ class _Tiling:
                 for k, pair in enumerate(zip(places, tasks, strict=True))
             ]
         results = graph.compute(
-            tasks, self.plan.threads, tasks, partial(advance, "filling", total=len(tasks))
+            tasks, self.plan.threads, tasks, lambda done: self.progress("filling", done, len(tasks))
         )
         if not here:
             for place, tile in zip(places, results, strict=True):
@@ -124,27 +121,30 @@ class _Tiling:
         return out
 
 
-def _tiling(fit: Fit, values: Matrix) -> _Tiling:
-    return _Tiling(fit, open_reader(values), isinstance(values, np.ndarray))
+def fill(fit: Fit, job: Job) -> Cells:
+    return _Tiling(fit, job).output("filled", attrgetter("values"))
 
 
-def fill(fit: Fit, values: Matrix) -> Cells:
-    return _tiling(fit, values).output("filled", attrgetter("values"))
+def standard_error(fit: Fit, job: Job) -> Cells:
+    return _Tiling(fit, job).output("standard-error", Completion.standard_errors)
 
 
-def standard_error(fit: Fit, values: Matrix) -> Cells:
-    return _tiling(fit, values).output("standard-error", Completion.standard_errors)
+def mask(fit: Fit, job: Job) -> Cells:
+    return _Tiling(fit, job).output("mask", None)
 
 
-def mask(fit: Fit, values: Matrix) -> Cells:
-    return _tiling(fit, values).output("mask", None)
+def is_training_data(fit: Fit, job: Job, stream: int) -> bool:
+    if job.reader.shape[0] != fit.survey.rows:
+        return False
+    plan = job.plan(fit.method, fit.windows, fit.wide)
+    return fit.survey.describes_the_same(job.survey(f"draw-{stream}-survey", plan, fit.controls))
 
 
-def draws(fit: Fit, values: Matrix, count: int, stream: int, refit: bool) -> Cells:
-    """Each draw adds residual noise; with `refit`, to a fit of `values` under its own bootstrap weights."""
-    job, results = Job(values, checkpoint_for_draws()), []
+def draws(fit: Fit, job: Job, count: int, stream: int, refit: bool) -> Cells:
+    """Each draw adds residual noise; with `refit`, to a new fit under its own bootstrap weights."""
+    results = []
     for draw in range(count):
         weights, noise = ((fit.method.seed, use, stream, draw) for use in (_WEIGHTS, _NOISE))
-        model = job.fit_panels(fit, weights, f"draw-{stream}-{draw}/panel") if refit else fit
-        results.append(_Tiling(model, job.reader, job.in_memory, noise).output("draw", attrgetter("values")))
+        model = job.fit_windows(fit, True, weights, f"draw-{stream}-{draw}/panel") if refit else fit
+        results.append(_Tiling(model, job, noise).output("draw", attrgetter("values")))
     return np.stack(results)  # NumPy hands Dask arrays to Dask.

@@ -1,4 +1,4 @@
-"""The plan: orientation, panels, blocks and memory, from the shape and the workers."""
+"""The plan: orientation, windows, blocks and memory, from the shape and the workers."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,18 +6,21 @@ from typing import Any
 import numpy as np
 from dask.utils import format_bytes
 
-from misspa_dask._em.rows import stripe_rows
+from misspa_dask._em.rows import sample_size, stripe_rows
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.bundling import bundles
-from misspa_dask._execution.panels import RESIDENT_CELLS, Panels
-from misspa_dask._execution.resources import Resources, this_process
+from misspa_dask._execution.resources import (
+    IDLE_WORKER,
+    USABLE_SHARE,
+    Resources,
+    room_for_tasks,
+    this_process,
+)
+from misspa_dask._execution.windows import RESIDENT_CELLS, Windows
+from misspa_dask._models.catalogue import models_of
 from misspa_dask._models.method import Method
-from misspa_dask._models.tall import sample_size
 
-_IDLE_WORKER = 280 * 2**20
-# A Dask worker pauses at 80% of its limit.
-_USABLE = 0.8
-_SMALL_PANEL = 2**21
+_SMALL_WINDOW = 2**21
 _SMALLEST_BLOCK = 2**18
 _LARGE_JOB = 2**25
 _TILE_COPIES = 6
@@ -30,12 +33,12 @@ _COSTLY_REREADS = 8
 class Plan:
     shape: tuple[int, int]
     method: Method
-    panels: Panels
+    windows: Windows
     wide: bool
     resident: bool
-    """Whether one task fits a whole panel; otherwise waves of row blocks do."""
+    """Whether one task fits a whole window; otherwise waves of row blocks do."""
     on_demand: bool
-    """Whether a lazy matrix's panels are fitted as they are filled, their models being too large to keep."""
+    """Whether the models are as large as their data, so that a single use fits them as it fills."""
     block_rows: int
     threads: int
     task_memory: int
@@ -49,12 +52,19 @@ class Plan:
         return self.shape[0] * self.shape[1] > _LARGE_JOB
 
     @property
+    def models_are_large(self) -> bool:
+        """Whether the driver should not hold them all."""
+        n, p = self.shape
+        # A wide model holds its data, and each feature's candidates and coefficients.
+        return self.on_demand and (not self.wide or p * (6 * n + 1300) > _MOST_KEPT // 4)
+
+    @property
     def blocks(self) -> list[range]:
         return pieces(range(self.shape[0]), self.block_rows)
 
     @property
     def block_shape(self) -> tuple[int, int]:
-        return self.block_rows, max(self.panels.widths)
+        return self.block_rows, max(self.windows.widths)
 
     def in_tasks(self, blocks: list[range], reads_in_turn: bool) -> list[list[range]]:
         """A task that is handed all its tiles at once has room for only one."""
@@ -64,16 +74,13 @@ class Plan:
 
     def as_dict(self) -> dict[str, Any]:
         n, p = self.shape
-        width = max(self.panels.widths)
+        width = self.windows.widest
         return {
             "samples": n,
             "features": p,
-            "orientation": "wide"
-            if self.wide
-            else "tall"
-            if len(self.panels.widths) == 1
-            else "tall, in panels",
-            "panels": len(self.panels.widths),
+            "orientation": "wide" if self.wide else "tall" if len(self.windows) == 1 else "tall, in panels",
+            # These two count windows, under the names that programs already read.
+            "panels": len(self.windows),
             "panel_features": width,
             "blocks": len(self.blocks),
             "block_rows": self.block_rows,
@@ -82,7 +89,7 @@ class Plan:
             else self.method.waves or 1
             if self.wide
             else self.method.schedule(None).count(n, width),
-            "passes": "survey, sample, " + ("one a panel" if self.resident else "one a cycle") + ", fill",
+            "passes": "survey, sample, " + ("one a window" if self.resident else "one a cycle") + ", fill",
             "task_memory": self.task_memory,
             "workers": self.resources.workers,
             "threads": self.threads,
@@ -96,7 +103,7 @@ class Plan:
         lines = [
             f"Plan for {facts['samples']:,} samples x {facts['features']:,} features:",
             f"  orientation  {facts['orientation']}, with T {'implicit' if self.wide else 'explicit'}",
-            f"  panels       {facts['panels']:,} of up to {facts['panel_features']:,} features",
+            f"  windows      {facts['panels']:,} of up to {facts['panel_features']:,} features",
             f"  blocks       {facts['blocks']:,} of up to {self.block_rows:,} rows; {schedule}",
             f"  passes       {facts['passes']}",
             f"  memory       about {format_bytes(self.task_memory)} a task, on {where} with "
@@ -116,11 +123,11 @@ def pieces(span: range, size: int) -> list[range]:
 
 def _model_memory(n: int, width: int, method: Method, wide: bool) -> int:
     """Bytes that the largest task needs besides its tile. The counts are of arrays alive at once."""
+    models = models_of(method, wide)
     if wide:
-        predictors = method.predictors(True, width) if method.kind == "lasso" else 200
-        return 44 * n * width + 12 * width * min(predictors or 0, width) + 8 * 12 * n * n + 2**25
+        return max(model.wide_memory(n, width, method) for model in models) + 2**25
     sample = n if method.literal else min(n, sample_size(width))
-    return 8 * ((5 if method.kind == "misspa" else 7) * sample * width + 12 * width * width) + 2**24
+    return max(model.tall_memory(sample, width) for model in models) + 2**24
 
 
 def make_plan(
@@ -128,20 +135,20 @@ def make_plan(
     dtype: np.dtype,
     chunks: tuple[int, int] | None,
     method: Method,
-    panels: Panels,
+    windows: Windows,
     wide: bool,
     resources: Resources,
     fitting: bool = True,
 ) -> Plan:
     """Raises an error, before any work, if the job cannot fit."""
-    n, width, itemsize = shape[0], max(panels.widths), np.dtype(dtype).itemsize
-    # Every panel's T, on the driver and again on the scheduler.
-    kept = 0 if wide or len(panels.widths) == 1 else _KEPT_COPIES * 8 * sum(size**2 for size in panels.widths)
+    n, width, itemsize = shape[0], windows.widest, np.dtype(dtype).itemsize
+    # Every window's T, on the driver and again on the scheduler.
+    kept = 0 if wide or len(windows) == 1 else _KEPT_COPIES * 8 * sum(len(read) ** 2 for read in windows.read)
     on_demand = wide or (kept > _MOST_KEPT and n * width <= RESIDENT_CELLS)
-    resident = on_demand or method.literal or n * width <= _SMALL_PANEL
+    resident = on_demand or method.literal or n * width <= _SMALL_WINDOW
     if fitting and not on_demand and kept > _MOST_KEPT and kept > (driver := this_process().memory):
         raise MisspaError(
-            f"The models of {len(panels.widths):,} panels need about {format_bytes(kept)} in this process, "
+            f"The models of {len(windows):,} windows need about {format_bytes(kept)} in this process, "
             f"which has {format_bytes(driver)}. Start the job where there is more memory, choose narrower "
             "panels (panels=, --panels), or fill part of the features at a time."
         )
@@ -154,7 +161,7 @@ def make_plan(
     fewest = rows if wide else min(rows, max(_SMALLEST_BLOCK // width, 1))
     least = max(model, fewest * row_bytes) + decoding
 
-    room = int(resources.memory * _USABLE) - _IDLE_WORKER
+    room = room_for_tasks(resources.memory)
     threads = max(min(resources.threads, room // least), 1) if resources.in_process else resources.threads
     if least * threads > room:
         raise MisspaError(_refusal(least, decoding, width, method, resources, threads))
@@ -168,12 +175,12 @@ def make_plan(
     rereads = 1.0 if chunks is None else max(chunks[0] / rows, 1) * max(chunks[1] / width, 1)
     memory = max(model, rows * row_bytes) + decoding
     return Plan(
-        shape, method, panels, wide, resident, on_demand, min(rows, n), threads, memory, resources, rereads
+        shape, method, windows, wide, resident, on_demand, min(rows, n), threads, memory, resources, rereads
     )
 
 
 def _refusal(task: int, decoding: int, width: int, method: Method, resources: Resources, threads: int) -> str:
-    needed = int((task * threads + _IDLE_WORKER) / _USABLE)
+    needed = int((task * threads + IDLE_WORKER) / USABLE_SHARE)
     holder = "this process" if resources.in_process else "each worker"
     remedies = ["give the workers more memory (--memory-limit)"]
     if threads > 1:
@@ -186,9 +193,9 @@ def _refusal(task: int, decoding: int, width: int, method: Method, resources: Re
         remedies.append("use schedule='waves'")
     elif method.needs_whole_t:
         cause = f"this method holds several {width:,} x {width:,} matrices"
-        remedies.append("use method='auto' or a screened MissPALasso, which work in panels")
+        remedies.append("use method='auto' or a screened MissPALasso, which work in windows")
     else:
-        cause = f"a task works on a panel of {width:,} features"
+        cause = f"a task works on a window of {width:,} features"
         remedies.append("choose narrower panels (panels=, --panels)")
     return (
         f"This job needs about {format_bytes(needed)} in {holder}, which has "

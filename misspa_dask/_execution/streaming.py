@@ -1,4 +1,4 @@
-"""A panel's rows on the workers: each wave is one graph, whose shares of T are tree-reduced there."""
+"""A window's rows on the workers: each wave is one graph, whose shares of T are tree-reduced there."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -9,19 +9,38 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from misspa_dask._em.rows import Batch, Resident, Rows, batch_spans, sample_spans
-from misspa_dask._execution.checkpoint import Checkpoint
 from misspa_dask._execution.graph import Graph
 from misspa_dask._execution.plan import Plan, pieces
-from misspa_dask._execution.progress import advance
-from misspa_dask._execution.reader import Columns, Reader
-from misspa_dask._observation.features import Controls, Features, Tile
+from misspa_dask._execution.reader import Columns, Reader, numbers
+from misspa_dask._execution.runtime import Runtime
+from misspa_dask._observation.controls import Controls, Tile
+from misspa_dask._observation.features import Features
 
 
 @dataclass(frozen=True)
-class Panel:
+class Window:
+    """The features that one model reads, and the way from their values to what it sees."""
+
     columns: Columns
+    own: np.ndarray
+    """Which of them it fills."""
     features: Features
     controls: Controls
+
+    @property
+    def places(self) -> np.ndarray:
+        """For each column that the models see, its feature's place among `columns`."""
+        return np.flatnonzero(self.features.modelled)
+
+    @property
+    def modelled(self) -> np.ndarray:
+        """The same, as places in the whole matrix."""
+        return numbers(self.columns)[self.places]
+
+    @property
+    def targets(self) -> np.ndarray:
+        """The models' columns that the window fills."""
+        return np.flatnonzero(self.own[self.places])
 
     def batches(self, tiles: Iterable[Tile]) -> Iterator[Batch]:
         for values, rows, columns in tiles:
@@ -36,31 +55,36 @@ class Panel:
         return Resident(parts[0] if len(parts) == 1 else np.concatenate(parts))
 
 
-def _on_batches(shared: tuple[Callable[[Iterable[Batch]], Any], Panel], tiles: Iterable[Tile]) -> Any:
-    work, panel = shared
-    return work(panel.batches(tiles))
+def _on_batches(shared: tuple[Callable[[Iterable[Batch]], Any], Window], tiles: Iterable[Tile]) -> Any:
+    work, window = shared
+    return work(window.batches(tiles))
 
 
-def _on_resident(shared: tuple[Callable[[Resident], Any], Panel], tiles: Iterable[Tile]) -> Any:
-    work, panel = shared
-    return work(panel.resident(tiles))
+def _on_resident(shared: tuple[Callable[[Resident], Any], Window], tiles: Iterable[Tile]) -> Any:
+    work, window = shared
+    return work(window.resident(tiles))
 
 
 def in_one_task(
-    graph: Graph, key: Any, reader: Reader, panel: Panel, work: Callable[[Resident], Any], spans: list[range]
+    graph: Graph,
+    key: Any,
+    reader: Reader,
+    window: Window,
+    work: Callable[[Resident], Any],
+    spans: list[range],
 ) -> TaskRef:
-    shared = graph.share((f"settings-{key[0]}", *key[1:]), (work, panel))
-    return graph.add(key, _on_resident, shared, reader.tiles(graph, spans, panel.columns))
+    shared = graph.share((f"settings-{key[0]}", *key[1:]), (work, window))
+    return graph.add(key, _on_resident, shared, reader.tiles(graph, spans, window.columns))
 
 
 class StreamedRows(Rows):
     def __init__(
-        self, reader: Reader, plan: Plan, panel: Panel, journal: Checkpoint, name: str, title: str
+        self, reader: Reader, plan: Plan, window: Window, runtime: Runtime, name: str, title: str
     ) -> None:
-        """`name` leads the journal's steps, and `title` the progress phases."""
-        self.reader, self.plan, self.panel, self.journal = reader, plan, panel, journal
+        """`name` leads the checkpoint's steps, and `title` the progress phases."""
+        self.reader, self.plan, self.window, self.runtime = reader, plan, window, runtime
         self.name, self.title = name, title
-        self.shape = reader.shape[0], int(panel.features.modelled.sum())
+        self.shape = reader.shape[0], window.places.size
         self._done: Counter[str] = Counter()
 
     def reduce(
@@ -69,9 +93,11 @@ class StreamedRows(Rows):
         rows = sum(map(len, spans))
 
         def report(share: float) -> None:
-            advance(self.title + phase, self._done[phase] + int(share * rows), self.shape[0])
+            self.runtime.progress(self.title + phase, self._done[phase] + int(share * rows), self.shape[0])
 
-        result = self.journal.remember(f"{self.name}/{step}", lambda: self._reduce(work, spans, report))
+        result = self.runtime.checkpoint.remember(
+            f"{self.name}/{step}", lambda: self._reduce(work, spans, report)
+        )
         self._done[phase] += rows
         return result
 
@@ -82,10 +108,10 @@ class StreamedRows(Rows):
         groups = self.plan.in_tasks(blocks, self.reader.reads_in_turn)
         few = len(groups) <= 2 * self.plan.threads * self.plan.resources.workers
         graph = Graph()
-        shared = graph.share(graph.key("m-step"), (work, self.panel))
+        shared = graph.share(graph.key("m-step"), (work, self.window))
         shares = []
         for i, group in enumerate(groups):
-            tiles = self.reader.tiles(graph, group, self.panel.columns)
+            tiles = self.reader.tiles(graph, group, self.window.columns)
             if few and self.reader.reads_in_turn and not self.plan.resources.in_process:
                 tiles = graph.anywhere(graph.key("start", i), tiles)
             shares.append(graph.add(graph.key("e-step", i), _on_batches, shared, tiles))
@@ -97,7 +123,9 @@ class StreamedRows(Rows):
         def run() -> Any:
             graph = Graph()
             spans = sample_spans(self.shape[0], size)
-            task = in_one_task(graph, graph.key(step.replace("/", "-")), self.reader, self.panel, work, spans)
+            task = in_one_task(
+                graph, graph.key(step.replace("/", "-")), self.reader, self.window, work, spans
+            )
             return graph.compute([task], self.plan.threads)[0]
 
-        return self.journal.remember(f"{self.name}/{step}", run)
+        return self.runtime.checkpoint.remember(f"{self.name}/{step}", run)

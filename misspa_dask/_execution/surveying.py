@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import reduce
 from operator import add
 
 import numpy as np
@@ -10,46 +10,50 @@ import numpy as np
 from misspa_dask._em.rows import batch_spans
 from misspa_dask._execution.graph import Graph, together
 from misspa_dask._execution.plan import Plan, pieces
-from misspa_dask._execution.progress import advance
+from misspa_dask._execution.progress import Listener
 from misspa_dask._execution.reader import Reader
-from misspa_dask._observation.features import Controls, Tile
-from misspa_dask._statistics.survey import FeatureMoments, RowList, Survey
+from misspa_dask._observation.controls import Controls, Tile
+from misspa_dask._statistics.survey import FeatureSummary, RowList, Survey
 
 
 @dataclass(frozen=True)
-class _Rows:
-    tally: FeatureMoments
+class _RowsSummary:
+    summary: FeatureSummary
     empty: RowList
     skipped: RowList
 
-    def __add__(self, other: "_Rows") -> "_Rows":
-        return _Rows(self.tally + other.tally, self.empty + other.empty, self.skipped + other.skipped)
+    def __add__(self, other: "_RowsSummary") -> "_RowsSummary":
+        return _RowsSummary(
+            self.summary + other.summary, self.empty + other.empty, self.skipped + other.skipped
+        )
 
 
 def strips(plan: Plan) -> list[range]:
-    """Runs of columns as wide as a panel, whatever order the panels themselves have."""
-    return pieces(range(plan.shape[1]), max(plan.panels.widths))
+    """Runs of columns as wide as a window, whatever order the windows themselves have."""
+    return pieces(range(plan.shape[1]), max(plan.windows.widths))
 
 
-def _tally(controls: Controls, tile: Tile) -> tuple[FeatureMoments, np.ndarray]:
+def _summarise(controls: Controls, tile: Tile) -> tuple[FeatureSummary, np.ndarray]:
     parts = (
         Tile(tile.values[span], tile.rows[span], tile.columns) for span in batch_spans(*tile.values.shape)
     )
-    tallies, row_gaps = zip(*(FeatureMoments.of(controls.on_scale(part)) for part in parts), strict=True)
-    return sum(tallies[1:], tallies[0]), np.concatenate(row_gaps)
+    summaries, row_gaps = zip(*(FeatureSummary.of(controls.on_scale(part)) for part in parts), strict=True)
+    return sum(summaries[1:], summaries[0]), np.concatenate(row_gaps)
 
 
-def _across(controls: Controls, start: int, tiles: Sequence[tuple[FeatureMoments, np.ndarray]]) -> _Rows:
-    tally = FeatureMoments(np.hstack([tally.table for tally, _ in tiles]))
-    gaps, p = np.sum([gaps for _, gaps in tiles], axis=0), tally.table.shape[1]
-    return _Rows(tally, RowList.of(gaps == p, start), RowList.of(controls.skips(gaps, p), start))
+def _across(
+    controls: Controls, start: int, tiles: Sequence[tuple[FeatureSummary, np.ndarray]]
+) -> _RowsSummary:
+    summary = FeatureSummary.side_by_side([summary for summary, _ in tiles])
+    gaps, p = np.sum([gaps for _, gaps in tiles], axis=0), summary.hashes.size
+    return _RowsSummary(summary, RowList.of(gaps == p, start), RowList.of(controls.skips(gaps, p), start))
 
 
-def _whole_rows(controls: Controls, tiles: Iterable[Tile]) -> _Rows:
-    return reduce(add, (_across(controls, int(tile.rows[0]), [_tally(controls, tile)]) for tile in tiles))
+def _whole_rows(controls: Controls, tiles: Iterable[Tile]) -> _RowsSummary:
+    return reduce(add, (_across(controls, int(tile.rows[0]), [_summarise(controls, tile)]) for tile in tiles))
 
 
-def survey(reader: Reader, plan: Plan, controls: Controls) -> Survey:
+def survey(reader: Reader, plan: Plan, controls: Controls, progress: Listener) -> Survey:
     graph, across = Graph(), strips(plan)
     blocks, watched = [], []
     if len(across) == 1:
@@ -63,12 +67,15 @@ def survey(reader: Reader, plan: Plan, controls: Controls) -> Survey:
     else:
         for i, rows in enumerate(plan.blocks):
             tiles = [
-                graph.add(graph.key("survey", i, j), _tally, controls, reader.tile(graph, rows, columns))
+                graph.add(graph.key("survey", i, j), _summarise, controls, reader.tile(graph, rows, columns))
                 for j, columns in enumerate(across)
             ]
             blocks.append(graph.add(graph.key("join", i), _across, controls, rows.start, together(tiles)))
             watched += tiles
-    report = partial(advance, "survey", total=len(watched))
+
+    def report(done: int) -> None:
+        progress("survey", done, len(watched))
+
     report(0)
     (found,) = graph.compute([graph.tree_sum("survey", blocks)], plan.threads, watched, report)
-    return Survey.of(plan.shape[0], found.tally, found.empty, found.skipped)
+    return Survey.of(plan.shape[0], found.summary, found.empty, found.skipped)

@@ -41,6 +41,25 @@ def summarise(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
+def count_values(x: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How often each column holds its `low` and its `high` (2, p), and a bit of 64 for each of its values."""
+    n, p = x.shape
+    at_low, at_high, hashes = np.zeros(p, np.int64), np.zeros(p, np.int64), np.zeros(p, np.uint64)
+    for i in range(n):
+        for j in range(p):
+            value = np.float64(x[i, j])
+            at_low[j] += value == low[j]
+            at_high[j] += value == high[j]
+            bits = np.float64(value).view(np.uint64)
+            bit = ((bits ^ (bits >> np.uint64(37))) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(58)
+            hashes[j] |= np.uint64(value == value) << bit
+    at_ends = np.empty((2, p), np.int64)
+    for j in range(p):
+        at_ends[0, j], at_ends[1, j] = at_low[j], at_high[j]
+    return at_ends, hashes
+
+
+@kernel
 def standardise(x: np.ndarray, centre: np.ndarray, factor: np.ndarray) -> np.ndarray:
     z = np.empty(x.shape)
     for i in range(x.shape[0]):

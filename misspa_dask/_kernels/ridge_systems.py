@@ -60,6 +60,8 @@ def solve_by_samples(
             solution[a] = z[j, i]
             for b in range(a + 1):
                 system[a, b] = base[i, rows[b]] + gram[i, rows[b]]
+            # This covers the rounding of the float32 product.
+            system[a, a] += 1e-6 * gram[i, i]
         solve_in_place(system, solution)
         dual, fit = np.zeros(n), 0.0
         for a in range(rows.size):

@@ -1,26 +1,15 @@
-"""The one interface of all the regressions, and their weighted sum."""
+"""The weighted sum of a window's fitted models."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
 
 import numpy as np
 
-from misspa_dask._em.e_step import Prediction
+from misspa_dask._em.prediction import Prediction, Predictor
 from misspa_dask._em.waves import History
 from misspa_dask._kernels.gaps import list_gaps, row_keys
-from misspa_dask._models.method import Choice, Settings
 from misspa_dask._models.twins import Twins
 from misspa_dask._records import record
-
-
-class Member(ABC):
-    needs_guess: ClassVar[bool] = False
-
-    @abstractmethod
-    def predict(self, z: np.ndarray, guess: np.ndarray) -> Prediction:
-        """Predict each row's gaps from that row alone. `guess` holds earlier members' values for them."""
 
 
 def combine(predictions: Mapping[str, Prediction], weights: Mapping[str, float], gaps: int) -> Prediction:
@@ -35,7 +24,7 @@ def combine(predictions: Mapping[str, Prediction], weights: Mapping[str, float],
 
 @record("memory")
 @dataclass(frozen=True)
-class Memory:
+class TrainingFills:
     """The training rows' own fills, by the rows' hashes.
 
     A model that consists of its training rows would regress such a row on itself.
@@ -47,7 +36,7 @@ class Memory:
     variances: np.ndarray
 
     @classmethod
-    def of(cls, z: np.ndarray, prediction: Prediction) -> "Memory":
+    def of(cls, z: np.ndarray, prediction: Prediction) -> "TrainingFills":
         return cls(row_keys(z), list_gaps(z)[0], *prediction)
 
     def recall(self, z: np.ndarray, out: Prediction) -> tuple[np.ndarray, np.ndarray]:
@@ -63,23 +52,29 @@ class Memory:
         return unknown, np.repeat(unknown, np.diff(starts))
 
 
-@record("blend")
+@record("blend", renamed={"members": "predictors", "memory": "training_fills"})
 @dataclass(frozen=True)
 class Blend:
-    """The fitted model of one panel. MissPA and MissPALasso are blends of a single member."""
+    """The fitted model of one window. MissPA and MissPALasso are blends of one."""
 
-    members: dict[str, Member]
+    predictors: dict[str, Predictor]
     weights: dict[str, float]
     guide: dict[str, float]
+    """The weights of the fills that complete a row for the predictors that need a guess."""
     history: History
     twins: Twins | None = None
-    memory: Memory | None = None
+    training_fills: TrainingFills | None = None
+
+    @property
+    def first(self) -> Predictor | None:
+        """The only predictor of MissPA or MissPALasso; None in a window with nothing to model."""
+        return next(iter(self.predictors.values()), None)
 
     def predict(self, z: np.ndarray) -> Prediction:
-        if self.memory is None:
+        if self.training_fills is None:
             return self._predict_new(z)
         out = Prediction(*np.empty((2, np.count_nonzero(np.isnan(z)))))
-        rows, gaps = self.memory.recall(z, out)
+        rows, gaps = self.training_fills.recall(z, out)
         if rows.any():
             out.values[gaps], out.variances[gaps] = self._predict_new(z[rows])
         return out
@@ -87,37 +82,12 @@ class Blend:
     def _predict_new(self, z: np.ndarray) -> Prediction:
         gaps = int(np.count_nonzero(np.isnan(z)))
         predictions: dict[str, Prediction] = {}
-        guided = any(member.needs_guess for member in self.members.values())
-        for name, member in self.members.items():
-            if guided or self.weights.get(name):
-                guess = combine(predictions, self.guide, gaps).values if member.needs_guess else np.empty(0)
-                predictions[name] = member.predict(z, guess)
+        guided = any(one.needs_guess and self.weights.get(name) for name, one in self.predictors.items())
+        for name, predictor in self.predictors.items():
+            if self.weights.get(name) or (guided and self.guide.get(name)):
+                guess = (
+                    combine(predictions, self.guide, gaps).values if predictor.needs_guess else np.empty(0)
+                )
+                predictions[name] = predictor.predict(z, guess)
         blended = combine(predictions, self.weights, gaps)
         return blended if self.twins is None else self.twins.correct(z, blended)
-
-
-class Bench(ABC):
-    """One panel, to which models are fitted in turn. Each may start from those adopted before it."""
-
-    history: History
-
-    @abstractmethod
-    def trial(self, name: str, settings: Settings) -> Prediction:
-        """Fit a model, and predict the panel's own gaps."""
-
-    @abstractmethod
-    def adopt(self, name: str, settings: Settings, guide: dict[str, float]) -> None:
-        """Fit a model for good. From here on, `guide` weighs the adopted models' fills."""
-
-    @abstractmethod
-    def state(self) -> dict[str, Any]:
-        """What later trials start from, as records. It is not enough for `finish`."""
-
-    @abstractmethod
-    def restore(self, state: dict[str, Any]) -> None: ...
-
-    @abstractmethod
-    def twins(self) -> Twins: ...
-
-    @abstractmethod
-    def finish(self, choice: Choice) -> Blend: ...

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from misspa_dask._em.e_step import Prediction
+from misspa_dask._em.prediction import Prediction
 from misspa_dask._kernels.gaps import list_gaps
 from misspa_dask._records import record
 

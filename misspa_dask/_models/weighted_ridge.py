@@ -4,25 +4,56 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cholesky
 from scipy.linalg.lapack import dtrtri
 from scipy.sparse import csr_array
 
-from misspa_dask._em.e_step import Prediction
-from misspa_dask._em.gaussian import JITTER
+from misspa_dask._em.gaussian import JITTER, factorise
 from misspa_dask._em.implicit import FeatureGaps, filled_by_feature
+from misspa_dask._em.prediction import Prediction, Predictor
 from misspa_dask._kernels.columns import pair_products
 from misspa_dask._kernels.ridge_systems import solve_by_candidates, solve_by_samples, solve_from_covariance
 from misspa_dask._kernels.selection import largest
-from misspa_dask._models.blend import Member
-from misspa_dask._models.method import Settings
+from misspa_dask._models.fitter import TallFitter, WideFitter
+from misspa_dask._models.method import CANDIDATES, Method, Settings
+from misspa_dask._models.model import Axis, Model
 from misspa_dask._records import record
-from misspa_dask._statistics.screening import Candidates, unit_rows
+from misspa_dask._statistics.screening import Candidates, screen_covariance, unit_rows
 
-CANDIDATES = 200
 _FEATURES_AT_ONCE = 2048
 _NEGLIGIBLE = 0.01
 _MOST_SIGNAL = 10.0
+
+
+class WeightedRidgeModel(Model):
+    name, methods, needs = "weighted_ridge", ("auto",), ("dense",)
+    guided = True
+
+    def grid(self, method: Method, chosen: dict[str, Settings]) -> dict[str, Axis]:
+        return {
+            "noise": Axis((1e-4, 1e-3, 0.005, 0.02, 0.06, 0.15, 0.4, 1.0, 2.5, 6.0), 0.15),
+            "shared": Axis((0.003, 0.03, 0.1, 0.3, 0.6, 0.85), 0.3),
+            "sharpness": Axis((1.0, 2.0, 3.0, 5.0), 2.0),
+        }
+
+    def tall_memory(self, rows: int, width: int) -> int:
+        return 8 * (5 * rows * width + 12 * width * width)
+
+    def wide_memory(self, rows: int, width: int, method: Method) -> int:
+        return 44 * rows * width + 12 * width * min(CANDIDATES, width) + 8 * 12 * rows * rows
+
+    def fit_tall(self, fitter: TallFitter, settings: Settings) -> Predictor:
+        dense = fitter.first
+        near = fitter.cached(self.name, lambda: screen_covariance(dense.covariance, CANDIDATES))
+        return Linear.fit(dense.mean, dense.covariance, near, fitter.rows.shape[0], settings)
+
+    def fit_wide(self, fitter: WideFitter, settings: Settings) -> tuple[Predictor, Prediction]:
+        reference, candidates, targets = fitter.reference, fitter.candidates, fitter.targets
+        geometry = fitter.cached(self.name, lambda: Geometry(reference, candidates))
+        best = odds(pair_products(geometry.unit, targets, candidates[targets, :1]))
+        typical = float(np.median(best)) if best.size else 1.0
+        observed = fitter.cached("observed", lambda: np.ascontiguousarray(~np.isnan(fitter.z).T))
+        ridge = SampleRidge(reference, observed, candidates, fitter.weights, typical, settings)
+        return ridge, ridge.solve(reference, fitter.gaps, fitter.gapped, geometry)
 
 
 def odds(correlations: np.ndarray) -> np.ndarray:
@@ -51,8 +82,8 @@ def chance_odds(n: float, p: int) -> float:
 
 @record("linear")
 @dataclass(frozen=True)
-class Linear(Member):
-    """Fixed coefficients for each feature, applied to a row that earlier members have filled."""
+class Linear(Predictor):
+    """Fixed coefficients for each feature, applied to a row that earlier models have filled."""
 
     mean: np.ndarray
     candidates: np.ndarray
@@ -98,7 +129,9 @@ class Geometry:
         self.reference, self.candidates, self.unit = reference, candidates, unit_rows(reference)
         self.inner = (reference.T @ reference).astype(np.float64) / len(reference)
         self.lengths = self.inner.diagonal()
-        self.spacing = max(float(np.median(self.lengths[:, None] + self.lengths - 2 * self.inner)), 1e-6)
+        spacing = float(np.median(self.lengths[:, None] + self.lengths - 2 * self.inner))
+        # Distances far below the lengths are float32's rounding, and would make the kernel indefinite.
+        self.spacing = max(spacing, 1e-3 * float(self.lengths.mean()), 1e-6)
         self._last: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     def ranked(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -122,7 +155,7 @@ class Geometry:
 
 @record("sample-ridge")
 @dataclass(frozen=True)
-class SampleRidge(Member):
+class SampleRidge(Predictor):
     """The same regression on wide data, where it is solved from the training rows for each feature asked for.
 
     In place of all the other features it has the sample kernel, half linear and half Gaussian.
@@ -150,6 +183,7 @@ class SampleRidge(Member):
         if query is not self.reference:
             cross = 1 + self.settings["shared"] * geometry.likeness(query)
         base = base + np.diag(self.settings["noise"] / self.row_weights + 1e-6 * n)
+        factor = factorise(base)
         by_samples = self.reference, base, cross
         by_candidates, whitened = None, np.zeros(p, bool)
         values, misfit = np.zeros((2, gaps.samples.size))
@@ -161,7 +195,7 @@ class SampleRidge(Member):
             few = np.count_nonzero(prior, axis=1) + n - seen < seen
             if few.any():
                 if by_candidates is None:
-                    whitener = dtrtri(cholesky(base, check_finite=False))[0]
+                    whitener = dtrtri(factor.T)[0]
                     single = np.ascontiguousarray(whitener, np.float32)
                     by_candidates = np.empty_like(self.reference), single, cross @ whitener
                 # Tuning asks for few features, so only those in use are whitened.

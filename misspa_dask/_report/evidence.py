@@ -13,7 +13,7 @@ from scipy.special import logit
 from misspa_dask._evaluation.blocks import compute, in_blocks, region
 from misspa_dask._execution.fit import Fit
 from misspa_dask._execution.source import Cells, Matrix
-from misspa_dask._tuning.search import Validation
+from misspa_dask._tuning.result import Validation
 
 _MAP_SHAPE = 120, 400
 _SAMPLED_BLOCKS = 4
@@ -119,8 +119,7 @@ def _histograms(
 
 
 def held_out(fits: Sequence[Fit]) -> Validation:
-    columns = ("truth", "prediction", "standard_error", "feature")
-    return Validation(*(np.concatenate([getattr(fit.validation, name) for fit in fits]) for name in columns))
+    return Validation.joined([fit.validation for fit in fits])
 
 
 def least_reliable(fits: Sequence[Fit], most: int) -> pd.DataFrame:

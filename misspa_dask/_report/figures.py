@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.special import ndtri
 
 from misspa_dask._report.evidence import EDGES
-from misspa_dask._tuning.search import Validation
+from misspa_dask._tuning.result import Validation
 
 _BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9741a", "#7a828c"
 _MOST_POINTS = 3000

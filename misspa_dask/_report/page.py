@@ -9,6 +9,7 @@ import numpy as np
 
 from misspa_dask._data.document import LabelledMatrix
 from misspa_dask._estimators.base import BaseImputer
+from misspa_dask._estimators.summary import setting_names
 from misspa_dask._execution.source import Cells
 from misspa_dask._report import evidence, figures
 from misspa_dask._version import __version__
@@ -84,6 +85,11 @@ def _section(subject: Subject, number: int) -> Iterator[str]:
         "held-out NRMSE": _number(imputer.held_out_error_, ".3f"),
         "NRMSE of the mean": _number(imputer.mean_fill_error_, ".3f"),
     }
+    windows = [leaf.summary_["windows"] for leaf in leaves]
+    ranges = [found["held_out_error"] for found in windows if found["count"] > 1 and found["held_out_error"]]
+    if ranges:
+        count = sum(found["count"] for found in windows)
+        facts[f"held-out NRMSE in {count:,} windows"] = f"{np.min(ranges):.3f} to {np.max(ranges):.3f}"
     tiles = (f"<div><dt>{name}</dt><dd>{_text(fact)}</dd></div>" for name, fact in facts.items())
     yield f"<dl>{''.join(tiles)}</dl>"
 
@@ -144,13 +150,21 @@ def _choices(imputer: BaseImputer, first: dict[str, Any]) -> Iterator[str]:
         yield _table(("group", "samples", "held-out NRMSE"), rows) + _more(len(groups), _MOST_ROWS, "groups")
     else:
         models = (
-            (model.replace("_", " "), f"{chosen['weight']:.2f}",
-             ", ".join(f"{name} {value:.3g}" for name, value in chosen.items() if name != "weight"))
+            (model.replace("_", " "), _with_range(chosen, "weight", ".2f"), _settings(chosen))
             for model, chosen in first["choices"].items()
-        )  # fmt: skip
+        )
         yield _table(("model", "weight", "settings"), models)
     settings = ", ".join(f"{name}={_text(repr(value))}" for name, value in first["settings"].items())
     yield f'<h3>Options</h3><p class="aside">{settings}</p>'
+
+
+def _with_range(chosen: dict[str, float], name: str, form: str) -> str:
+    low, high = chosen.get(f"{name}_min"), chosen.get(f"{name}_max")
+    return f"{chosen[name]:{form}}" + ("" if low == high else f" ({low:{form}} to {high:{form}})")
+
+
+def _settings(chosen: dict[str, float]) -> str:
+    return ", ".join(f"{name} {_with_range(chosen, name, '.3g')}" for name in setting_names(chosen))
 
 
 def _table(heads: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

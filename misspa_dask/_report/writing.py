@@ -61,17 +61,16 @@ def write_report(
     groups = imputer._schema.groups if groups is None else groups
     subjects = []
     for matrix in matrices:
-        member = imputer._member("variable", matrix.name) if imputer._schema.split == "variable" else imputer
-        rows = sum(leaf._fit.survey.rows for leaf in member._leaves())
-        if (
-            member._schema.order_of(matrix, type(imputer).__name__) is not None
-            or rows != matrix.values.shape[0]
-        ):
+        own = imputer._of_variable(matrix.name)
+        rows = sum(leaf._fit.survey.rows for leaf in own._leaves())
+        if own._schema.order_of(matrix, type(imputer).__name__) is not None or rows != matrix.values.shape[0]:
             raise MisspaError(
                 f"The report describes a fit. Give the {rows:,} samples that the estimator was fitted to, "
                 "with the features in the same order."
             )
-        filled = member._by_group(matrix, groups, lambda leaf, values: leaf._fill_matrix(values, Runtime()))
-        subjects.append(Subject(matrix, member, filled))
+        filled = own._for_each_group(
+            matrix, groups, lambda leaf, part: leaf._fill_matrix(part.values, Runtime())
+        )
+        subjects.append(Subject(matrix, own, filled))
     options = WriteOptions(overwrite, storage_options=storage_options or {})
     write_page(os.fspath(path), title, subjects, (), options)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from misspa_dask._kernels.columns import summarise
+from misspa_dask._kernels.columns import count_values, summarise
 from misspa_dask._records import record
 
 _EXAMPLES = 10
@@ -32,6 +32,34 @@ class FeatureMoments:
             cube += 3 * step * (na * square_b - nb * square_a) / n
         ends = np.minimum(low_a, low_b), np.maximum(high_a, high_b)
         return FeatureMoments(np.stack([na + nb, mean_a + step * (nb / n), square, cube, *ends]))
+
+
+@dataclass(frozen=True)
+class FeatureSummary:
+    """All that the survey learns of each feature from some rows."""
+
+    moments: FeatureMoments
+    at_ends: np.ndarray
+    """(2, p): how often the minimum and the maximum occur."""
+    hashes: np.ndarray
+    """One of 64 bits is set for each value, which counts the distinct ones for as long as they are few."""
+
+    @classmethod
+    def of(cls, x: np.ndarray) -> tuple["FeatureSummary", np.ndarray]:
+        """Also returns each row's number of gaps."""
+        moments, row_gaps = FeatureMoments.of(x)
+        return cls(moments, *count_values(x, *moments.table[4:])), row_gaps
+
+    @classmethod
+    def side_by_side(cls, parts: list["FeatureSummary"]) -> "FeatureSummary":
+        fields = zip(*((part.moments.table, part.at_ends, part.hashes) for part in parts), strict=True)
+        table, at_ends, hashes = map(np.hstack, fields)
+        return cls(FeatureMoments(table), at_ends, hashes)
+
+    def __add__(self, other: "FeatureSummary") -> "FeatureSummary":
+        both = self.moments + other.moments
+        mine, theirs = (part.at_ends * (part.moments.table[4:] == both.table[4:]) for part in (self, other))
+        return FeatureSummary(both, mine + theirs, self.hashes | other.hashes)
 
 
 @record("row-list")
@@ -65,13 +93,27 @@ class Survey:
     skewness: np.ndarray
     empty_samples: RowList
     skipped_samples: RowList
+    at_minimum: np.ndarray | None = None
+    """How often the minimum occurs. This and what follows is None in a survey of format 1."""
+    at_maximum: np.ndarray | None = None
+    distinct: np.ndarray | None = None
+    """The number of distinct values, or a little less. It is meaningful up to about 20."""
 
     @classmethod
-    def of(cls, rows: int, tally: FeatureMoments, empty: RowList, skipped: RowList) -> "Survey":
-        count, mean, square, cube, low, high = np.where(tally.table[0] > 0, tally.table, np.nan)
+    def of(cls, rows: int, summary: FeatureSummary, empty: RowList, skipped: RowList) -> "Survey":
+        table = summary.moments.table
+        count, mean, square, cube, low, high = np.where(table[0] > 0, table, np.nan)
         constant = low == high
         with np.errstate(all="ignore"):
             sd = np.where(constant, 0.0, np.sqrt(square / count))
             skewness = np.where(constant, 0.0, cube / count / sd**3)
-        counts = tally.table[0].astype(np.int64)
-        return cls(rows, counts, np.where(constant, low, mean), sd, low, high, skewness, empty, skipped)
+        counts = table[0].astype(np.int64)
+        mean, values = np.where(constant, low, mean), (*summary.at_ends, np.bitwise_count(summary.hashes))
+        return cls(rows, counts, mean, sd, low, high, skewness, empty, skipped, *values)
+
+    def describes_the_same(self, other: "Survey") -> bool:
+        """Whether both are of the same values, though perhaps in another order of rows."""
+        if self.rows != other.rows or not np.array_equal(self.count, other.count):
+            return False
+        rounding = 1e-6 * self.sd + 1e-7 * np.abs(self.mean)
+        return not (np.abs(self.mean - other.mean) > rounding).any()

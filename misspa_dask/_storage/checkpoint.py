@@ -1,4 +1,4 @@
-"""A journal on disk or on an object store, from which a stopped job goes on.
+"""A checkpoint on disk or on an object store, from which a stopped job goes on.
 
 The folder holds `job.json`, and under `steps/` one NumPy archive for each finished step. An archive
 has the step's JSON tree and its arrays, with checksums and without pickle.
@@ -15,16 +15,14 @@ from contextlib import contextmanager
 from typing import Any
 from urllib.parse import quote
 
-import numpy as np
-
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.checkpoint import Checkpoint
-from misspa_dask._records import decode, encode
+from misspa_dask._records import dump, load
 from misspa_dask._storage.location import Location
 from misspa_dask._storage.output import claim
 from misspa_dask._version import __version__
 
-FORMAT, VERSION = "misspa-checkpoint", 1
+FORMAT, VERSION = "misspa-checkpoint", 2
 _JOB, _STEPS, _ENDING = "job.json", "steps", ".npz"
 
 logger = logging.getLogger(__name__)
@@ -60,6 +58,9 @@ class StoredCheckpoint(Checkpoint):
                     "started, or delete that folder to start again."
                 )
             self._kept = {name for name in (self._folder / _STEPS).files() if name.endswith(_ENDING)}
+        with self._folder.reporting("write"):
+            # An earlier release could not read the steps that follow.
+            (self._folder / _JOB).write(json.dumps(self._job, indent=1).encode())
 
     def remove(self) -> None:
         with self._folder.reporting("write"):
@@ -74,17 +75,14 @@ class StoredCheckpoint(Checkpoint):
         with self._folder.reporting("read"):
             content = (self._folder / _STEPS / name).read() or b""
         try:
-            with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-                return decode(json.loads(archive["tree"].tobytes()), archive)
+            return load(io.BytesIO(content))
         except (zipfile.BadZipFile, EOFError, OSError, KeyError, TypeError, ValueError, RuntimeError):
             logger.warning("The checkpoint of the step %s is damaged, so that step is done again.", step)
             return None
 
     def keep(self, step: str, result: Any) -> None:
-        tree, arrays = encode(result)
         content = io.BytesIO()
-        arrays["tree"] = np.frombuffer(json.dumps(tree).encode(), np.uint8)
-        np.savez(content, **arrays)  # type: ignore[arg-type]
+        dump(result, content)
         path, steps = _path(step), self._folder / _STEPS
         with self._folder.reporting("write"):
             (steps / (path + _ENDING)).write(content.getvalue())
@@ -98,7 +96,7 @@ class StoredCheckpoint(Checkpoint):
     def _difference(self, content: bytes) -> str | None:
         try:
             job = json.loads(content)
-            if (job["format"], job["version"]) != (FORMAT, VERSION):
+            if job["format"] != FORMAT or job["version"] > VERSION:
                 return f"has the format of release {job['release']}, which {__version__} cannot read"
             ours: Any = self._job["identity"]
             changed = [name for name in ours if job["identity"].get(name) != ours[name]]
@@ -122,21 +120,21 @@ def checkpoint(
 ) -> Iterator[Checkpoint]:
     """Keep a job's steps in a folder of their own, which is removed when the job ends well."""
     folder = Location.of(path, storage_options)
-    journal = StoredCheckpoint(folder, {"data or options": identity})
+    kept = StoredCheckpoint(folder, {"data or options": identity})
     with claim(folder):
-        if not journal.exists():
+        if not kept.exists():
             is_file = folder.is_local and os.path.isfile(folder.url)
             if is_file or any(not name.endswith(".partial") for name in folder.children()):
                 raise MisspaError(f"{folder} exists and is not a checkpoint. Name a new or empty folder.")
-            journal.start()
+            kept.start()
         elif resume:
-            journal.resume()
+            kept.resume()
         else:
             raise MisspaError(
                 f"{folder} holds the checkpoint of an unfinished job. Pass resume=True to go on with it, or "
                 "delete it to start again."
             )
-        yield journal
-        journal.remove()
+        yield kept
+        kept.remove()
         if not folder.children():
             folder.remove()

@@ -2,8 +2,8 @@
 
     .zattrs             the format's name and version, and the SHA-256 of each record's .zattrs
     header/             the estimator's class, settings and labels
-    fit-0/              one fit, without its panels' models
-    fit-0/part-0/       one panel's model
+    fit-0/              one fit, without its windows' models
+    fit-0/part-0/       one window's model
 
 Each of these folders is a record. Its .zattrs hold its tree (see `_records`) and the shape and
 SHA-256 of each of its arrays, since Zarr reads a lost chunk as zeros.
@@ -20,20 +20,18 @@ from typing import Any
 import numpy as np
 import zarr
 
-from misspa_dask._data.document import WriteOptions
-from misspa_dask._data.stores.block_writer import choose_chunks
-from misspa_dask._data.stores.zarr_output import compressor
-from misspa_dask._data.stores.zarr_source import refuse_pickle, require_visible, zarr_store
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.fit import Fit, Loadable, map_parts
 from misspa_dask._records import decode, encode
+from misspa_dask._storage.chunking import choose_chunks, compressor
 from misspa_dask._storage.location import Location
-from misspa_dask._storage.output import whole_store
+from misspa_dask._storage.output import WriteOptions, whole_store
+from misspa_dask._storage.zarr_store import refuse_pickle, require_visible, zarr_store
 from misspa_dask._version import __version__
 
-FORMAT, VERSION = "misspa-model", 1
+FORMAT, VERSION = "misspa-model", 2
 LOADED_BYTES = 512 * 2**20
-"""A wide model up to this size is read at once. A larger one is read by the tasks, a panel each."""
+"""A wide model up to this size is read at once. A larger one is read by the tasks, a window each."""
 _GROUP = b'{"zarr_format": 2}'
 
 
@@ -46,7 +44,7 @@ def save_model(
     storage_options: Mapping[str, Any] | None = None,
     job: str = "",
 ) -> None:
-    """With `job`, the panels that an interrupted save of the same job wrote are kept."""
+    """With `job`, the windows that an interrupted save of the same job wrote are kept."""
     options = WriteOptions(overwrite, resume=bool(job), job=job, storage_options=storage_options or {})
     with whole_store(path, options) as staged:
         staged.make_folder()
@@ -160,9 +158,9 @@ def load_model(path: str, storage_options: Mapping[str, Any] | None = None) -> t
         fits = []
         for number in range(sum(name.startswith("fit-") and "/" not in name for name in records)):
             fit = records[f"fit-{number}"].load()
-            parts: list[Any] = [records[f"fit-{number}/part-{i}"] for i in range(len(fit.panels.widths))]
+            parts: list[Any] = [records[f"fit-{number}/part-{i}"] for i in range(len(fit.windows))]
             size = sum(array["bytes"] for part in parts for array in part.attributes()["arrays"].values())
-            if size <= LOADED_BYTES or not fit.choice.wide:
+            if size <= LOADED_BYTES or not fit.wide:
                 parts = [part.load() for part in parts]
             fits.append(replace(fit, parts=parts))
         return records["header"].load(), fits
@@ -183,6 +181,6 @@ def _manifest(model: Location) -> dict[str, Any]:
     if manifest["version"] > VERSION:
         raise MisspaError(
             f"The model {model} has format {manifest['version']}, from the newer release "
-            f"{manifest.get('release')}. This is {__version__}, which reads format {VERSION}: upgrade it."
+            f"{manifest.get('release')}. This is {__version__}, which reads up to {VERSION}: upgrade it."
         )
     return manifest

@@ -22,18 +22,21 @@ class Calibration:
     """Gives a draw's noise the held-out cells' mean square."""
 
     @classmethod
-    def fit(cls, errors: np.ndarray, variances: np.ndarray) -> "Calibration":
+    def fit(cls, errors: np.ndarray, variances: np.ndarray, importance: np.ndarray) -> "Calibration":
+        """`importance` weighs the cells, and has a mean of 1."""
         if errors.size < _FEWEST_CELLS:
             return cls()
         sizes, options = np.abs(errors), []
-        for floor in np.array(_FLOORS) * variances.mean() + 1e-18:
+        typical = float(np.mean(importance * variances))
+        for floor in np.array(_FLOORS) * typical + 1e-18:
             spread = np.sqrt(variances + floor)
-            reach = float(np.quantile(sizes / spread, _COVERAGE))
+            reach = float(np.quantile(sizes / spread, _COVERAGE, weights=importance, method="inverted_cdf"))
             beyond = sizes - reach * spread
             # The pinball loss of the intervals' half-widths: least for those that are sharp and still cover.
-            options.append((float(np.mean(beyond * (_COVERAGE - (beyond < 0)))), float(floor), reach))
+            loss = np.mean(importance * beyond * (_COVERAGE - (beyond < 0)))
+            options.append((float(loss), float(floor), reach))
         _, floor, reach = min(options)
-        squares = errors**2 / variances.mean() if variances.any() else np.ones(1)
+        squares = importance * errors**2 / typical if typical > 0 else np.ones(1)
         ratio, doubt = squares.mean(), 2 * squares.std() / np.sqrt(squares.size)
         # Where the model's variance is right, the noise of this estimate would only bias pooled results.
         return cls(floor, reach / _NORMAL_QUANTILE, 1.0 if abs(ratio - 1) <= doubt else float(np.sqrt(ratio)))

@@ -1,83 +1,92 @@
-"""Hiding observed cells of a bounded sample, so that models can be scored on them."""
+"""Folds: copies of a bounded sample that lack some observed cells, on which models are then scored."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from misspa_dask._em.rows import Resident
-from misspa_dask._models.blend import Bench
+from misspa_dask._models.fitter import Fitter, TallFitter, WideFitter
 from misspa_dask._models.method import Method
-from misspa_dask._models.tall import TallBench
-from misspa_dask._models.wide import WideBench
-from misspa_dask._statistics.randomness import uniform
+from misspa_dask._tuning.lending import Lending
 
-_SHARE = 0.05
-_ENOUGH_CELLS = 6000
-_MOST_FOLDS = 10
-_TARGET_CELLS = 7000
-_FEWEST_TARGETS = 600
-_PLENTY_OF_CELLS = 50_000
-_FEWEST_SCORED_ROWS = 1000
 _FEWEST_LEFT = 3
-_HOLDOUT, _TARGETS = 101, 102
+_CELLS_A_BLOCK_ROW = 5
+"""What a lent row counts for, at most, as evidence."""
+
+
+class Sample(NamedTuple):
+    """Standardised rows of one window."""
+
+    z: np.ndarray
+    offsets: np.ndarray
+    """The features' means in their standard deviations, which z has had taken off."""
+    own: np.ndarray
+    """The features that the window fills."""
 
 
 @dataclass(frozen=True)
 class Fold:
-    """A bench that knows nothing of the hidden cells, not even through the features' means and spreads."""
+    """Its fitter knows nothing of the hidden cells, not even through the features' means and spreads."""
 
-    bench: Bench
+    fitter: Fitter
     z: np.ndarray
-    """The rows that the bench's trials predict."""
+    """The rows that the fitter's trials predict."""
     held: np.ndarray
-    """Which of their gaps are the hidden cells."""
+    """Which of their gaps are scored."""
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """The folds, and one entry for each of their scored cells."""
+
+    folds: list[Fold]
     truth: np.ndarray
     feature: np.ndarray
     shift: np.ndarray
     stretch: np.ndarray
+    """With `shift`, it leads from the fold's units to the sample's."""
+    importance: np.ndarray
+    """How many real gaps the cell stands for, with a mean of 1."""
+    evidence: float
+    """The number of independent cells that all of them are worth."""
 
 
-def make_folds(z: np.ndarray, offsets: np.ndarray, method: Method, wide: bool) -> list[Fold]:
-    """Each fold hides another twentieth of the cells; a small matrix gets several, to have enough of them."""
-    n, p = z.shape
-    eligible = ~np.isnan(z)
-    targets = None
-    count = max(int(_TARGET_CELLS / (_SHARE * n)), _FEWEST_TARGETS)
-    if wide and method.kind == "auto" and count < p:
-        targets = np.sort(np.argsort(uniform((method.seed, _TARGETS), np.arange(1), np.arange(p))[0])[:count])
-        eligible &= np.isin(np.arange(p), targets)
-    stride = 1
-    if not wide and not method.literal:
-        # Rows with more gaps cost more, so cells are hidden in no more of them than the scores need.
-        stride = max(min(int(_SHARE * eligible.sum()) // _PLENTY_OF_CELLS, n // _FEWEST_SCORED_ROWS), 1)
-        eligible &= (np.arange(n) % stride == 0)[:, None]
-    lots = (uniform((method.seed, _HOLDOUT), np.arange(n), np.arange(p)) / _SHARE).astype(np.uint8)
-    wanted = min(int(np.ceil(_ENOUGH_CELLS / max(_SHARE * eligible.sum(), 1))), _MOST_FOLDS)
-    # Trials only have to rank settings, so they need not converge as far as the user's fit.
-    rough = replace(
-        method,
-        max_iter=min(method.max_iter, 20),
-        tol=max(method.tol, 1e-4 if method.kind == "lasso" else 1e-2),
-    )
-    folds = []
-    for lot in range(wanted):
-        hidden = eligible & (lots == lot)
-        rest = np.where(hidden, np.nan, z)
+def hold_out(sample: Sample, method: Method, wide: bool, cells: int) -> HeldOut | None:
+    """About so many `cells`' worth. A small matrix needs several folds for them."""
+    z, offsets, own = sample
+    if not own.size:
+        return None
+    lending = Lending(z, own, method.seed, cells, by_feature=wide and method.blends)
+    is_target, rough = np.isin(np.arange(z.shape[1]), lending.targets), method.for_trials()
+    folds, parts, evidence = [], [], 0
+    for lone, lent in lending.folds():
+        rest = np.where(lone | lent, np.nan, z)
         spread = np.fmax.reduce(rest, axis=0) > np.fmin.reduce(rest, axis=0)
         needed = ~spread | (np.count_nonzero(~np.isnan(rest), axis=0) < _FEWEST_LEFT)
-        hidden[:, needed], rest[:, needed] = False, z[:, needed]
-        if not hidden.any():
+        rest[:, needed] = z[:, needed]
+        lone &= is_target & ~needed
+        lent &= is_target & ~needed
+        scored = lone | lent
+        if not scored.any():
             continue
         shift, stretch = _standardise(rest, method.centred)
-        bench: Bench
+        fitter: Fitter
         if wide:
-            bench = WideBench(rest, (offsets + shift) / stretch, rough, targets)
+            fitter, rows = WideFitter(rest, (offsets + shift) / stretch, rough, lending.targets), slice(None)
+            predicted = rest
         else:
-            bench = TallBench(Resident(rest), rough, stride=stride)
-        feature, scored = np.nonzero(hidden)[1], np.ascontiguousarray(rest[::stride])
-        held = hidden[::stride][np.isnan(scored)]
-        folds.append(Fold(bench, scored, held, z[hidden], feature, shift[feature], stretch[feature]))
-    return folds
+            rows = np.flatnonzero(scored.any(axis=1))  # type: ignore[assignment]
+            fitter = TallFitter(Resident(rest), rough, lending.targets, scored_rows=rows)
+            predicted = fitter.scored
+        folds.append(Fold(fitter, predicted, scored[rows][np.isnan(predicted)]))
+        feature = np.nonzero(scored)[1]
+        parts.append((z[scored], feature, shift[feature], stretch[feature], lent[scored]))
+        evidence += lone.sum() + np.minimum(lent.sum(axis=1), _CELLS_A_BLOCK_ROW).sum()
+    if not folds:
+        return None
+    truth, feature, shift, stretch, in_block = map(np.concatenate, zip(*parts, strict=True))
+    return HeldOut(folds, truth, feature, shift, stretch, lending.importance(feature, in_block), evidence)
 
 
 def _standardise(z: np.ndarray, centred: bool) -> tuple[np.ndarray, np.ndarray]:

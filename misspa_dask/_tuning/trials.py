@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from misspa_dask._em.e_step import Prediction
+from misspa_dask._em.prediction import Prediction
 from misspa_dask._models.method import Settings
+from misspa_dask._models.model import Model
 from misspa_dask._records import record
-from misspa_dask._tuning.holdout import Fold
+from misspa_dask._tuning.holdout import HeldOut
 from misspa_dask._tuning.scoring import LEAST_GAIN, Scorer
 
 
@@ -28,12 +29,12 @@ class Trial:
         return Prediction(*self.held)
 
 
-@record("tuning-progress")
+@record("tuning-progress", renamed={"benches": "fitters"})
 @dataclass(frozen=True)
-class Progress:
+class FinishedTrials:
     trials: dict[str, list[Trial]] = field(default_factory=dict)
     adopted: list[str] = field(default_factory=list)
-    benches: list[dict[str, Any]] = field(default_factory=list)
+    fitters: list[dict[str, Any]] = field(default_factory=list)
 
 
 class Paused(Exception):
@@ -41,18 +42,18 @@ class Paused(Exception):
 
 
 class Trials:
-    def __init__(self, folds: list[Fold], done: Progress, deadline: float) -> None:
-        self.folds, self.scorer, self._deadline = folds, Scorer(folds), deadline
+    def __init__(self, held: HeldOut, done: FinishedTrials, deadline: float) -> None:
+        self.folds, self.scorer, self._deadline = held.folds, Scorer(held), deadline
         self._trials = {name: list(trials) for name, trials in done.trials.items()}
         self._adopted, self._has_worked = list(done.adopted), False
-        for fold, state in zip(folds, done.benches, strict=False):
-            fold.bench.restore(state)
+        for fold, state in zip(self.folds, done.fitters, strict=False):
+            fold.fitter.restore(state)
         if self._trials:
             first = next(iter(self._trials.values()))[0]
             self.scorer.discount_outliers(self.scorer.scaled(first.prediction).values)
 
-    def progress(self) -> Progress:
-        return Progress(self._trials, self._adopted, [fold.bench.state() for fold in self.folds])
+    def finished(self) -> FinishedTrials:
+        return FinishedTrials(self._trials, self._adopted, [fold.fitter.state() for fold in self.folds])
 
     def errors(self) -> dict[str, list[dict[str, float]]]:
         return {
@@ -69,12 +70,13 @@ class Trials:
         pairs = zip(self.folds, predictions, strict=True)
         return np.hstack([[vector[fold.held] for vector in prediction] for fold, prediction in pairs])
 
-    def run(self, name: str, settings: Settings) -> Trial:
+    def run(self, model: Model, settings: Settings) -> Trial:
+        name = model.name
         for trial in self._trials.get(name, ()):
             if trial.settings == settings:
                 return trial
         self._begin()
-        held = self._held([fold.bench.trial(name, settings) for fold in self.folds])
+        held = self._held([fold.fitter.trial(model, settings) for fold in self.folds])
         values = self.scorer.scaled(Prediction(*held)).values
         if not self._trials:
             self.scorer.discount_outliers(values)
@@ -84,18 +86,18 @@ class Trials:
         trials[1:] = [replace(trial, held=None) if trial.loss > limit else trial for trial in trials[1:]]
         return trials[-1]
 
-    def adopt(self, name: str, settings: Settings, guide: dict[str, float]) -> None:
-        if name not in self._adopted:
+    def adopt(self, model: Model, settings: Settings, guide: dict[str, float]) -> None:
+        if model.name not in self._adopted:
             self._begin()
             for fold in self.folds:
-                fold.bench.adopt(name, settings, guide)
-            self._adopted.append(name)
+                fold.fitter.adopt(model, settings, guide)
+            self._adopted.append(model.name)
 
     def with_twins(self, prediction: Prediction) -> Prediction:
         """The hidden cells' prediction, with near copies filled from each other."""
-        borders, corrected = np.cumsum([fold.truth.size for fold in self.folds])[:-1], []
+        borders, corrected = np.cumsum([fold.held.sum() for fold in self.folds])[:-1], []
         for fold, part in zip(self.folds, np.split(np.stack(prediction), borders, axis=1), strict=True):
             gaps = np.zeros((2, fold.held.size))
             gaps[:, fold.held] = part
-            corrected.append(fold.bench.twins().correct(fold.z, Prediction(*gaps)))
+            corrected.append(fold.fitter.twins().correct(fold.z, Prediction(*gaps)))
         return Prediction(*self._held(corrected))

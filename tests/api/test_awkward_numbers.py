@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::misspa
 
 def stream_blocks(monkeypatch):
     """Left alone, the plan would gather so small a matrix into one task."""
-    monkeypatch.setattr(plan, "_SMALL_PANEL", 0)
+    monkeypatch.setattr(plan, "_SMALL_WINDOW", 0)
     monkeypatch.setattr(plan, "_SMALLEST_BLOCK", 400)
 
 

@@ -15,14 +15,14 @@ from sklearn.base import clone
 from misspa_dask import AutoImputer, MissPA, MisspaError, MissPALasso, impute
 from misspa_dask._cli.main import main
 from misspa_dask._evaluation.simulation import simulate
-from misspa_dask._execution import job, plan
+from misspa_dask._execution import plan, tuning
 from misspa_dask._execution.checkpoint import Checkpoint
 from misspa_dask._execution.fit import Deferred
-from misspa_dask._execution.panels import cut
-from misspa_dask._execution.resources import Resources, planning_for
+from misspa_dask._execution.resources import Resources
+from misspa_dask._execution.runtime import Runtime
+from misspa_dask._execution.windows import cut
+from misspa_dask._models.fitter import TallFitter, WideFitter
 from misspa_dask._models.method import Method
-from misspa_dask._models.tall import TallBench
-from misspa_dask._models.wide import WideBench
 from misspa_dask._records import decode, encode
 from tests.core.data import correlated, error
 
@@ -33,7 +33,7 @@ GIB = 2**30
 @pytest.fixture
 def streamed(monkeypatch):
     """Small matrices take the path of large ones: waves of blocks, with the driver keeping T."""
-    monkeypatch.setattr(plan, "_SMALL_PANEL", 0)
+    monkeypatch.setattr(plan, "_SMALL_WINDOW", 0)
     monkeypatch.setattr(plan, "_SMALLEST_BLOCK", 1)
 
 
@@ -81,8 +81,8 @@ def test_a_large_matrix_is_warmed_up_on_a_sample_and_sorted_rows_do_no_harm():
         )
 
 
-def test_a_matrix_large_both_ways_has_an_explicit_t_for_each_panel(streamed, monkeypatch):
-    monkeypatch.setattr("misspa_dask._execution.panels.WIDEST_EXPLICIT", 16)
+def test_a_matrix_large_both_ways_has_an_explicit_t_for_each_window(streamed, monkeypatch):
+    monkeypatch.setattr("misspa_dask._execution.windows.WIDEST_EXPLICIT", 16)
     truth, x = simulate(4, 1200, 48, 0.05, 0)
     fitted = AutoImputer().fit(da.from_array(x, chunks=(500, 20)))
     assert fitted.summary_["plan"]["panels"] == 3
@@ -91,13 +91,15 @@ def test_a_matrix_large_both_ways_has_an_explicit_t_for_each_panel(streamed, mon
 
 def test_many_tall_panels_are_fitted_on_demand_or_refused(monkeypatch):
     assert planned((5000, 700_000), 4 * GIB, AutoImputer()).on_demand
-    with pytest.raises(MisspaError, match=r"panels need about [\d.]+ TiB in this process, which has"):
+    with pytest.raises(MisspaError, match=r"windows need about [\d.]+ TiB in this process, which has"):
         planned((10**5, 10**8), 4 * GIB, AutoImputer())
 
     x, panels = correlated(300, 12)[1], np.arange(12) // 4
     expected = impute(x, "lasso", panels=panels)
     monkeypatch.setattr(plan, "_MOST_KEPT", 0)
-    fitted = MissPALasso().fit(da.from_array(x, chunks=(100, 5)), panels=panels)
+    lazy = da.from_array(x, chunks=(100, 5))
+    np.testing.assert_allclose(impute(lazy, "lasso", panels=panels), expected, atol=1e-9)
+    fitted = MissPALasso().fit(lazy, panels=panels)
     assert all(isinstance(part, Deferred) for part in fitted._fit.parts)
     np.testing.assert_allclose(fitted.transform(x), expected, atol=1e-9)
 
@@ -147,47 +149,47 @@ class Notebook(Checkpoint):
 
 @ESTIMATORS
 def test_a_fit_resumes_from_each_step_without_redoing_any(streamed, estimator):
-    x, journal = correlated(1100, 6)[1], Notebook()
-    for journal.limit in range(3, 200, 3):
+    x, notebook = correlated(1100, 6)[1], Notebook()
+    for notebook.limit in range(3, 200, 3):
         try:
-            filled = impute(x, estimator, checkpoint=journal)
+            filled = impute(x, estimator, checkpoint=notebook)
             break
         except KeyboardInterrupt:
             continue
     np.testing.assert_array_equal(filled, impute(x, estimator))
-    assert len(set(journal.order)) == len(journal.order) > 6
+    assert len(set(notebook.order)) == len(notebook.order) > 6
 
 
 @pytest.mark.parametrize("estimator", [MissPALasso(max_predictors=10), AutoImputer()], ids=repr)
-@pytest.mark.parametrize(("shape", "bench"), [((400, 60), TallBench), ((40, 600), WideBench)])
-def test_tuning_resumes_from_each_trial_and_chooses_the_same(monkeypatch, estimator, shape, bench):
-    x, journal, trials, trial = correlated(*shape)[1], Notebook(), [], bench.trial
-    monkeypatch.setattr(bench, "trial", lambda self, *args: trials.append(args) or trial(self, *args))
+@pytest.mark.parametrize(("shape", "fitter"), [((400, 60), TallFitter), ((40, 600), WideFitter)])
+def test_tuning_resumes_from_each_trial_and_chooses_the_same(monkeypatch, estimator, shape, fitter):
+    x, notebook, trials, trial = correlated(*shape)[1], Notebook(), [], fitter.trial
+    monkeypatch.setattr(fitter, "trial", lambda self, *args: trials.append(args) or trial(self, *args))
     expected = clone(estimator).fit(x)
     unbroken, trials[:] = trials.copy(), []
 
     def keep_and_stop(step, result):
-        Notebook.keep(journal, step, result)
+        Notebook.keep(notebook, step, result)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(job, "_TUNING_SECONDS", 0)
-    journal.keep, fitted = keep_and_stop, None
+    monkeypatch.setattr(tuning, "_SECONDS_A_PART", 0)
+    notebook.keep, fitted = keep_and_stop, None
     while fitted is None:
         with suppress(KeyboardInterrupt):
-            fitted = clone(estimator).fit(x, checkpoint=journal)
+            fitted = clone(estimator).fit(x, checkpoint=notebook)
     assert trials == unbroken
-    assert sum("pilot/part" in step for step in journal.order) >= len(set(map(str, trials))) > 3
+    assert sum("/part-" in step for step in notebook.order) >= len(set(map(str, trials))) > 3
     assert fitted.summary_["trials"] == expected.summary_["trials"]
     np.testing.assert_array_equal(fitted.transform(x), expected.transform(x))
     np.testing.assert_array_equal(fitted.standard_error(x), expected.standard_error(x))
 
 
 @given(st.integers(1, 10**6), st.integers(1, 10**6), st.sampled_from(["auto", "lasso"]))
-def test_panels_cover_the_features_and_stay_bounded(n, p, kind):
-    panels, wide = cut(n, p, Method(kind), None)
-    assert sum(panels.widths) == p
-    assert min(panels.widths) > 0
-    assert max(panels.widths) * n <= 2**24 * 1.01 if wide else max(panels.widths) <= 2048
+def test_windows_cover_the_features_and_stay_bounded(n, p, kind):
+    windows, wide = cut(n, p, Method(kind), None)
+    assert sum(windows.widths) == p
+    assert min(windows.widths) > 0
+    assert max(windows.widths) * n <= 2**24 * 1.01 if wide else max(windows.widths) <= 2048
 
 
 def planned(shape, memory, estimator=None, chunks=None):
@@ -220,8 +222,8 @@ def test_the_refusal_comes_before_any_reading():
         raise AssertionError("read")
 
     x = da.zeros((10**6, 20_000), chunks=(1000, 2000)).map_blocks(unreadable, meta=np.empty((0, 0)))
-    with planning_for(Resources(2, 1, GIB)), pytest.raises(MisspaError, match="needs about"):
-        MissPA().fit(x)
+    with pytest.raises(MisspaError, match="needs about"):
+        MissPA()._learn(x, runtime=Runtime(expected=Resources(2, 1, GIB)))
 
 
 def test_the_plan_is_logged(caplog):

@@ -27,7 +27,7 @@ def saved(tmp_path_factory):
 def test_a_loaded_model_gives_the_same_outputs_without_its_files(estimator, shape, tmp_path):
     values = low_rank(*shape)[1]
     estimator.fit(values[5:]).save(tmp_path / "model")
-    assert zarr.open_group(tmp_path / "model", mode="r").attrs["version"] == 1
+    assert zarr.open_group(tmp_path / "model", mode="r").attrs["version"] == storage.VERSION
     loaded = load(tmp_path / "model")
     shutil.rmtree(tmp_path / "model")
     for output in ("transform", "standard_error", "filled_mask"):
@@ -88,7 +88,7 @@ def test_a_changed_number_a_pickle_and_a_newer_format_are_refused(saved, tmp_pat
     changes = {
         "checksum": change_a_number,
         "encoded with pickle": lambda path: update(path / "fit-0/0/.zarray", **pickled_text),
-        "newer release 9": lambda path: update(path / ".zattrs", version=2, release="9"),
+        "newer release 9": lambda path: update(path / ".zattrs", version=storage.VERSION + 1, release="9"),
     }
     for number, (cause, change) in enumerate(changes.items()):
         with pytest.raises(MisspaError, match=cause):

@@ -1,23 +1,60 @@
 """The dense model on each sample's deviation from a weighted mean of its nearest samples."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from misspa_dask._em.e_step import Prediction, filled
-from misspa_dask._em.rows import Resident
+from misspa_dask._em.prediction import Prediction, Predictor, filled
+from misspa_dask._em.rows import Resident, sample_size
 from misspa_dask._em.waves import Schedule, misspa
 from misspa_dask._kernels.gaps import row_keys
 from misspa_dask._kernels.selection import largest
-from misspa_dask._models.blend import Member
-from misspa_dask._models.explicit import Dense
+from misspa_dask._models.dense import RIDGES, Dense
+from misspa_dask._models.fitter import TallFitter
+from misspa_dask._models.method import Method, Settings
+from misspa_dask._models.model import Axis, Model
 from misspa_dask._records import record
 
 _DISTANCES_AT_ONCE = 2**21
 _METRIC_AXES = 128
 _MOST_NEIGHBOURS = 96
+
+
+class NeighbourCentredModel(Model):
+    name, methods, needs = "neighbour_centred", ("auto",), ("dense",)
+    guided = costly = True
+    # There the dense model and the weighted ridge's kernel already regress on the neighbours.
+    fits_wide = False
+
+    def grid(self, method: Method, chosen: dict[str, Settings]) -> dict[str, Axis]:
+        reach = Axis((0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0), 8.0)
+        return {"reach": reach, "ridge": Axis(RIDGES, chosen["dense"]["ridge"])}
+
+    def tall_memory(self, rows: int, width: int) -> int:
+        return 8 * (7 * rows * width + 12 * width * width)
+
+    def fit_tall(self, fitter: TallFitter, settings: Settings) -> Predictor:
+        work = partial(_fit_to_sample, fitter.first, settings, fitter.bootstrap)
+        return fitter.rows.on_sample(self.name, work, sample_size(fitter.rows.shape[1]))
+
+    def try_tall(self, fitter: TallFitter, settings: Settings) -> Prediction:
+        references, nearest = fitter.cached(self.name, partial(_neighbours, fitter.z, fitter.first, np.inf))
+        predictor = NeighbourCentred.fit(fitter.z, references, nearest, settings, None)
+        return predictor.around(fitter.scored, nearest[fitter.scored_rows])
+
+
+def _neighbours(z: np.ndarray, dense: Dense, reach: float) -> tuple["References", np.ndarray]:
+    references = References.of(z, dense)
+    return references, references.nearest(references.samples, references.keys, neighbours_needed(reach))
+
+
+def _fit_to_sample(
+    dense: Dense, settings: Settings, bootstrap: tuple[int, ...] | None, sample: Resident
+) -> "NeighbourCentred":
+    references, nearest = _neighbours(sample.z, dense, settings["reach"])
+    return NeighbourCentred.fit(sample.z, references, nearest, settings, bootstrap)
 
 
 @record("references")
@@ -78,7 +115,7 @@ def neighbours_needed(reach: float) -> int:
 
 @record("neighbour-centred")
 @dataclass(frozen=True)
-class NeighbourCentred(Member):
+class NeighbourCentred(Predictor):
     references: References
     reach: float
     deviations: Dense
@@ -87,15 +124,16 @@ class NeighbourCentred(Member):
     @classmethod
     def fit(
         cls,
-        sample: Resident,
+        z: np.ndarray,
         references: References,
         nearest: np.ndarray,
-        reach: float,
-        ridge: float,
-        schedule: Schedule,
+        settings: Settings,
+        bootstrap: tuple[int, ...] | None,
     ) -> "NeighbourCentred":
+        reach, ridge = settings["reach"], settings["ridge"]
+        schedule = Schedule(max_iter=4, tol=1e-2, bootstrap=bootstrap)
         # A start from the references' own fills would save cycles, but costs accuracy where gaps are many.
-        moments = misspa(Resident(sample.z - references.centres(nearest, reach)), ridge, schedule)[0]
+        moments = misspa(Resident(z - references.centres(nearest, reach)), ridge, schedule)[0]
         return cls(references, reach, Dense(*moments.parameters(False), ridge))
 
     def predict(self, z: np.ndarray, guess: np.ndarray) -> Prediction:

@@ -1,0 +1,91 @@
+"""A fit's summary. A figure that each window has is given for the matrix, with its range over the windows."""
+
+from typing import Any
+
+import numpy as np
+
+from misspa_dask._estimators import findings
+from misspa_dask._execution.fit import Fit
+
+
+def _shares(fit: Fit) -> np.ndarray:
+    """What each window counts for: its gaps, or its features where there are none."""
+    gaps = (fit.survey.rows - fit.survey.count + 1e-3) * fit.features.modelled
+    return np.array([gaps[columns].sum() + 1e-9 for columns in fit.windows.filled])
+
+
+def _errors(fit: Fit, name: str) -> tuple[np.ndarray, np.ndarray]:
+    errors = np.array([getattr(tuning, name) for tuning in fit.tunings], dtype=float)
+    return errors[~np.isnan(errors)], _shares(fit)[~np.isnan(errors)]
+
+
+def _overall(fit: Fit, name: str) -> float | None:
+    errors, shares = _errors(fit, name)
+    if errors.size <= 1:
+        return float(errors[0]) if errors.size else None
+    return float(np.sqrt(np.average(errors**2, weights=shares)))
+
+
+def held_out_error(fit: Fit) -> float | None:
+    return _overall(fit, "error")
+
+
+def mean_fill_error(fit: Fit) -> float | None:
+    return _overall(fit, "mean_fill_error")
+
+
+def choices(fit: Fit) -> dict[str, dict[str, float]]:
+    """For each model that some window runs: its mean weight, and the median of each setting."""
+    chosen, shares = [tuning.choice for tuning in fit.tunings], _shares(fit)
+    found = {}
+    for name in dict.fromkeys(name for choice in chosen for name in choice.settings):
+        runs = [name in choice.settings for choice in chosen]
+        settings = [choice.settings[name] for choice in chosen if name in choice.settings]
+        values = {axis: [one[axis] for one in settings] for axis in settings[0]}
+        weights = [choice.weights.get(name, 0.0) for choice in chosen]
+        found[name] = {"weight": float(np.dot(weights, shares / shares.sum()))} | {
+            axis: float(np.quantile(each, 0.5, weights=shares[runs], method="inverted_cdf"))
+            for axis, each in values.items()
+        }
+        if len(chosen) > 1:
+            for axis, each in {"weight": weights, **values}.items():
+                found[name] |= {f"{axis}_min": min(each), f"{axis}_max": max(each)}
+    return found
+
+
+def setting_names(chosen: dict[str, float]) -> list[str]:
+    """Of one model in `choices`, without its weight and the ranges."""
+    return [name for name in chosen if name != "weight" and not name.endswith(("_min", "_max"))]
+
+
+def summarise(fit: Fit, settings: dict[str, Any]) -> dict[str, Any]:
+    survey, run, errors = fit.survey, findings.history(fit), _errors(fit, "error")[0]
+    searched = max(fit.tunings, key=lambda tuning: sum(map(len, tuning.trials.values())))
+    return {
+        "method": fit.method.kind,
+        "settings": settings,
+        "choices": choices(fit),
+        "held_out_error": held_out_error(fit),
+        "mean_fill_error": mean_fill_error(fit),
+        "held_out_cells": sum(tuning.cells for tuning in fit.tunings),
+        "windows": {
+            "count": len(fit.windows),
+            "held_out_error": [float(errors.min()), float(errors.max())] if errors.size else None,
+            "chosen_inputs": sum(chosen is not None for chosen in fit.windows.inputs or ()),
+        },
+        "tuning_samples": searched.rows,
+        "trials": {name: [dict(trial) for trial in trials] for name, trials in searched.trials.items()},
+        "samples": survey.rows,
+        "features": survey.count.size,
+        "missing": int(survey.rows * survey.count.size - survey.count.sum()),
+        **{f"{kind}_features": int(chosen.sum()) for kind, chosen in findings.unmodelled(fit).items()},
+        "empty_samples": survey.empty_samples.count,
+        "skipped_samples": survey.skipped_samples.count,
+        "plan": dict(fit.plan),
+        "convergence": {
+            "converged": findings.converged(fit, run),
+            "tol": fit.method.tol,
+            "changes": list(run.changes),
+        },
+        "warnings": list(fit.warnings),
+    }

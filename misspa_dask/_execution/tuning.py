@@ -1,0 +1,142 @@
+"""Tuning every window on a sample of its own rows, in parallel tasks."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import count
+
+import numpy as np
+from dask.task_spec import TaskRef
+
+from misspa_dask._em.rows import Resident, sample_size, sample_spans
+from misspa_dask._execution.checkpoint import Checkpoint
+from misspa_dask._execution.fit import Fit, shared_by_all
+from misspa_dask._execution.graph import Graph
+from misspa_dask._execution.plan import Plan
+from misspa_dask._execution.reader import Reader
+from misspa_dask._execution.runtime import Runtime
+from misspa_dask._execution.streaming import StreamedRows, Window, in_one_task
+from misspa_dask._models.overlap import Overlap
+from misspa_dask._models.window import for_all_rows
+from misspa_dask._tuning.holdout import Sample
+from misspa_dask._tuning.result import Tuning
+from misspa_dask._tuning.search import Search
+from misspa_dask._tuning.sharing import SharedSettings, representatives
+from misspa_dask._tuning.trials import FinishedTrials
+
+_SECONDS_A_PART = 30.0
+_TASKS_A_THREAD = 4
+_KEPT_CELLS, _FEWEST_KEPT_CELLS = 20_000, 100
+
+
+def _for_the_matrix(tuning: Tuning, search: Search, window: Window, n: int) -> Tuning:
+    """From the sample's rows and columns to those of the whole matrix."""
+    validation = replace(tuning.validation, feature=window.modelled[tuning.validation.feature])
+    return replace(
+        tuning, validation=validation, choice=for_all_rows(tuning.choice, search.method, tuning.rows, n)
+    )
+
+
+def _tune(
+    search: Search, window: Window, n: int, done: FinishedTrials, seconds: float, sample: Resident
+) -> Tuning | FinishedTrials:
+    found = search.run(Sample(sample.z, window.features.offsets, window.targets), done, seconds)
+    if isinstance(found, FinishedTrials):
+        return found
+    overlap = Overlap.find(sample, np.count_nonzero(~np.isnan(sample.z), axis=0), search.wide)
+    return _for_the_matrix(replace(found, overlap=overlap), search, window, n)
+
+
+class Tuner:
+    """`fit` has everything but its tunings and models."""
+
+    def __init__(self, reader: Reader, plan: Plan, fit: Fit, runtime: Runtime) -> None:
+        self._reader, self._plan, self._fit, self._runtime = reader, plan, fit, runtime
+        self._finished: set[int] = set()
+
+    def tunings(self) -> list[Tuning]:
+        fit = self._fit
+        windows, modelled = range(len(fit.windows)), fit.features.modelled
+        search = Search(fit.method, fit.wide, max(_KEPT_CELLS // len(windows), _FEWEST_KEPT_CELLS))
+        self._report()
+        first = representatives([int(modelled[columns].sum()) for columns in fit.windows.filled])
+        found = self._run("search", dict.fromkeys(first, search))
+        shared, others = SharedSettings(list(found.values())), [i for i in windows if i not in found]
+        if shared:
+            found |= self._run(
+                "score", dict.fromkeys(others, replace(search, start=shared.typical(), walks=False))
+            )
+            unlike = [i for i in others if fit.method.searches and not shared.suit(found[i])]
+            searches = {i: replace(search, start=shared.near(found[i].error or 0.0)) for i in unlike}
+        else:
+            searches = dict.fromkeys(others, search)
+        found |= self._run("search", searches)
+        return [self._checked_overlap(index, found[index]) for index in windows]
+
+    def _report(self) -> None:
+        self._runtime.progress("tuning", len(self._finished), len(self._fit.windows))
+
+    def _run(self, kind: str, searches: dict[int, Search]) -> dict[int, Tuning]:
+        """In parts, so that a lost worker or driver loses only the last."""
+        checkpoint, plan = self._runtime.checkpoint, self._plan
+        found, waiting = {}, {}
+        for index in searches:
+            result, parts = _last_kept(checkpoint, f"tuning/{kind}-{index}")
+            if isinstance(result, Tuning):
+                found[index] = result
+            else:
+                waiting[index] = result, parts
+        at_once = _TASKS_A_THREAD * plan.threads * plan.resources.workers
+        while waiting:
+            graph, some = Graph(), list(waiting)[:at_once]
+            tasks = [self._task(graph, index, searches[index], waiting[index][0]) for index in some]
+            for index, result in zip(some, graph.compute(tasks, plan.threads, tasks), strict=True):
+                step, parts = f"tuning/{kind}-{index}", waiting[index][1] + 1
+                if isinstance(result, Tuning):
+                    checkpoint.keep(step, result)
+                    found[index] = result
+                    del waiting[index]
+                else:
+                    checkpoint.keep(f"{step}/part-{parts}", result)
+                    waiting[index] = result, parts
+            self._finished.update(found)
+            self._report()
+        self._finished.update(found)
+        return found
+
+    def _task(self, graph: Graph, index: int, search: Search, done: FinishedTrials) -> TaskRef:
+        window, n = self._fit.window(index), self._reader.shape[0]
+        spans = sample_spans(n, n if search.wide else sample_size(window.modelled.size))
+        work = partial(_tune, search, window, n, done, _SECONDS_A_PART)
+        return in_one_task(graph, graph.key("tuning", index), self._reader, window, work, spans)
+
+    def _checked_overlap(self, index: int, tuning: Tuning) -> Tuning:
+        """Features that the sample hardly shows together may meet often enough in all the rows."""
+        if tuning.overlap is None or tuning.rows == self._reader.shape[0]:
+            return tuning
+        window = self._fit.window(index)
+        rows = StreamedRows(self._reader, self._plan, window, self._runtime, f"tuning/overlap-{index}", "")
+        return replace(tuning, overlap=Overlap.find(rows, self._fit.survey.count[window.modelled], False))
+
+
+def _last_kept(checkpoint: Checkpoint, step: str) -> tuple[Tuning | FinishedTrials, int]:
+    """A search's result, or else its last part; and how many parts it has had."""
+    last = checkpoint.recall(step) or FinishedTrials()
+    for parts in count():
+        if isinstance(last, Tuning) or (following := checkpoint.recall(f"{step}/part-{parts + 1}")) is None:
+            break
+        last = following
+    return last, parts
+
+
+def of_format_1(checkpoint: Checkpoint) -> Tuning | None:
+    """Format 1 tuned the largest window for all, and its windows had no margins."""
+    found = _last_kept(checkpoint, "tuning/pilot")[0]
+    return found if isinstance(found, Tuning) else None
+
+
+def resumed_from_format_1(fit: Fit, tuning: Tuning) -> Fit:
+    """The fit that the checkpoint's waves, models and output chunks belong to."""
+    fit = replace(fit, windows=fit.windows.without_margins())
+    largest = max(map(fit.window, range(len(fit.windows))), key=lambda window: window.modelled.size)
+    tuning = _for_the_matrix(tuning, Search(fit.method, fit.wide, 0), largest, fit.survey.rows)
+    return replace(fit, tunings=shared_by_all(tuning, len(fit.windows)))

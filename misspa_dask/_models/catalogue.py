@@ -1,0 +1,36 @@
+"""All the models, in the order in which they are fitted."""
+
+from misspa_dask._errors import MisspaError
+from misspa_dask._models.dense import DenseModel
+from misspa_dask._models.lasso import LassoModel
+from misspa_dask._models.method import Method
+from misspa_dask._models.model import Model
+from misspa_dask._models.neighbour_centred import NeighbourCentredModel
+from misspa_dask._models.sparse import SparseModel
+from misspa_dask._models.weighted_ridge import WeightedRidgeModel
+
+MODELS: tuple[Model, ...] = (
+    DenseModel(),
+    LassoModel(),
+    SparseModel(),
+    WeightedRidgeModel(),
+    NeighbourCentredModel(),
+)
+
+
+def model_named(name: str) -> Model:
+    for model in MODELS:
+        if model.name == name:
+            return model
+    known = ", ".join(model.name for model in MODELS)
+    raise MisspaError(
+        f"There is no model {name!r}, only {known}. If a newer release stored it, upgrade misspa-dask."
+    )
+
+
+def models_of(method: Method, wide: bool) -> list[Model]:
+    models = [model for model in MODELS if method.kind in model.methods and (model.fits_wide or not wide)]
+    if not models:
+        kinds = ", ".join(sorted({kind for model in MODELS for kind in model.methods}))
+        raise MisspaError(f"There is no method {method.kind!r}. Choose from {kinds}.")
+    return models

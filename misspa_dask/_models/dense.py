@@ -1,0 +1,138 @@
+"""The dense model: MissPA, with a ridge.
+
+On wide data it takes the features as rows, so that T is n x n. They are then scaled but not centred.
+Centring a feature on its observed cells would teach the model that its gaps sum to zero; uncentred, it
+learns the offsets and any centring done upstream.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_solve
+
+from misspa_dask._em.by_pattern import misspa_by_pattern
+from misspa_dask._em.gaussian import Gaussian, factorise
+from misspa_dask._em.prediction import Prediction, Predictor
+from misspa_dask._em.rows import Resident, batch_spans
+from misspa_dask._em.waves import Schedule, misspa
+from misspa_dask._models.fitter import TallFitter, WideFitter
+from misspa_dask._models.method import Method, Settings
+from misspa_dask._models.model import Axis, Model
+from misspa_dask._records import record
+from misspa_dask._statistics.moments import Moments
+
+RIDGES = (1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.8, 2.0, 5.0)
+USUAL_RIDGE = 0.1
+_LARGEST_OFFSET = 1e3
+
+
+class DenseModel(Model):
+    name, methods = "dense", ("auto", "misspa")
+    guides_wide = True
+
+    def grid(self, method: Method, chosen: dict[str, Settings]) -> dict[str, Axis]:
+        return {"ridge": Axis(RIDGES, USUAL_RIDGE) if method.blends else Axis((method.ridge,), method.ridge)}
+
+    def for_all_rows(self, settings: Settings, method: Method, share: float) -> Settings:
+        return {"ridge": settings["ridge"] * share} if method.blends else settings
+
+    def tall_memory(self, rows: int, width: int) -> int:
+        return 8 * (5 * rows * width + 12 * width * width)
+
+    def wide_memory(self, rows: int, width: int, method: Method) -> int:
+        return 44 * rows * width + 8 * 12 * rows * rows
+
+    def fit_tall(self, fitter: TallFitter, settings: Settings) -> Predictor:
+        method, ridge = fitter.method, settings["ridge"]
+        if method.literal:
+            moments, fitter.history = misspa_by_pattern(fitter.z, ridge, method.leave_out, fitter.schedule)
+        else:
+            start = fitter.warm.get(self.name)
+            if start is None and fitter.start and isinstance(last := fitter.start.first, Dense):
+                start = Moments.of(last.mean, last.covariance, fitter.rows.shape[0])
+            moments, fitter.history = misspa(fitter.rows, ridge, fitter.schedule, start)
+        fitter.warm[self.name] = moments
+        return Dense(*moments.parameters(method.centred), ridge)
+
+    def fit_wide(self, fitter: WideFitter, settings: Settings) -> tuple[Predictor, Prediction]:
+        (n, p), gaps, offsets = fitter.z.shape, fitter.gaps, _bounded(fitter.offsets)
+        y = np.add(fitter.z.T, offsets[:, None], order="C")
+        if (start := fitter.warm.get(self.name)) is None:
+            by_means = np.where(np.isnan(y), offsets[:, None], y)
+            gram = by_means.T @ by_means + np.diag(np.isnan(y).sum(axis=0))
+            start = Moments(p, by_means.sum(axis=0), gram)
+            del by_means
+        ridge = _safe_ridge(settings["ridge"], n, p)
+        schedule = Schedule(max_iter=40, tol=3e-4, waves=1, bootstrap=fitter.bootstrap)
+        moments, fitter.history = misspa(Resident(y), ridge, schedule, start)
+        fitter.warm[self.name] = moments
+        gaussian = Gaussian(*moments.parameters(False), ridge)
+        values, variances = gaussian.predict(y)
+        y[np.isnan(y)] = values
+        distance = np.empty(p)
+        for span in batch_spans(p, n):
+            centred = y[span] - gaussian.mean
+            distance[span] = np.einsum("ij,ij->i", centred @ gaussian.precision, centred)
+        counts = np.diff(gaps.starts)
+        misfit = distance / np.maximum(n - counts, 1)
+        fills = gaps.by_row(values - np.repeat(offsets, counts), variances * np.repeat(misfit, counts))
+        return Transposed(np.empty((0, 0), np.float32), offsets, settings["ridge"], misfit), fills
+
+
+@record("dense")
+@dataclass(frozen=True)
+class Dense(Predictor):
+    mean: np.ndarray
+    covariance: np.ndarray
+    ridge: float
+
+    @cached_property
+    def regression(self) -> Gaussian:
+        return Gaussian(self.mean, self.covariance, self.ridge)
+
+    def predict(self, z: np.ndarray, guess: np.ndarray) -> Prediction:
+        return self.regression.predict(z)
+
+
+def _bounded(offsets: np.ndarray) -> np.ndarray:
+    """Offsets too large for float64's squares are replaced by ones that leave the intercept as free."""
+    alternating = _LARGEST_OFFSET * (1 - 2 * (np.arange(offsets.size) % 2))
+    return np.where(np.abs(offsets) <= _LARGEST_OFFSET, offsets, alternating)
+
+
+def _safe_ridge(ridge: float, n: int, p: int) -> float:
+    """A ridge tuned on a wide window would let a regression on fewer features than samples interpolate."""
+    return max(ridge, 0.1 * n / p) if p < n else ridge
+
+
+@record("transposed")
+@dataclass(frozen=True)
+class Transposed(Predictor):
+    reference: np.ndarray
+    """(p, n) float32: the filled training data."""
+    offsets: np.ndarray
+    ridge: float
+    misfit: np.ndarray
+    """For each feature, its residual variance over that of a typical one."""
+
+    def predict(self, z: np.ndarray, guess: np.ndarray) -> Prediction:
+        """Regress each new sample on the training samples, over the features that it has."""
+        p, n = self.reference.shape
+        design = np.column_stack([self.reference + self.offsets[:, None], np.ones(p)])
+        gram = design.T @ design
+        parts = [Prediction(np.empty(0), np.empty(0))]
+        for row in z:
+            gaps = np.isnan(row)
+            seen = p - int(gaps.sum())
+            if seen in (0, p):
+                parts.append(Prediction(np.zeros(p - seen), np.ones(p - seen)))
+                continue
+            y, absent = np.where(gaps, 0, row + self.offsets), design[gaps]
+            ridge = _safe_ridge(self.ridge, n, seen)
+            system = gram - absent.T @ absent + np.diag(np.append(np.full(n, seen * ridge), 0))
+            beta = cho_solve((factorise(system), True), design.T @ y, check_finite=False)
+            fits = design @ beta
+            variance = np.mean((y - fits)[~gaps] ** 2) / max(1 - n / seen, 0.25) + ridge
+            parts.append(Prediction(fits[gaps] - self.offsets[gaps], variance * self.misfit[gaps]))
+        return Prediction(*map(np.concatenate, zip(*parts, strict=True)))

@@ -1,0 +1,46 @@
+"""Fitting one window with the settings that tuning chose."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from misspa_dask._em.rows import Resident, Rows
+from misspa_dask._em.waves import History
+from misspa_dask._models.blend import Blend
+from misspa_dask._models.catalogue import model_named
+from misspa_dask._models.fitter import Fitter, TallFitter, WideFitter
+from misspa_dask._models.method import Choice, Method
+
+
+def for_all_rows(choice: Choice, method: Method, sample: int, n: int) -> Choice:
+    """Carry a choice from the sample on which it was tuned to n rows."""
+    if sample >= n:
+        return choice
+    settings = {
+        name: model_named(name).for_all_rows(values, method, sample / n)
+        for name, values in choice.settings.items()
+    }
+    return replace(choice, settings=settings)
+
+
+def fit_window(
+    offsets: np.ndarray,
+    targets: np.ndarray,
+    method: Method,
+    choice: Choice,
+    bootstrap: tuple[int, ...] | None,
+    start: Blend | None,
+    rows: Rows,
+) -> Blend:
+    """`targets` are the features that the window fills. `start` is an earlier fit to the same rows."""
+    if targets.size == 0:
+        return Blend({}, {}, {}, History())
+    fitter: Fitter
+    if choice.wide:
+        assert isinstance(rows, Resident)
+        fitter = WideFitter(rows.z, offsets, method, targets, bootstrap, start)
+    else:
+        fitter = TallFitter(rows, method, targets, bootstrap, start)
+    for name, settings in choice.settings.items():
+        fitter.adopt(model_named(name), settings, choice.guide)
+    return fitter.finish(choice)
