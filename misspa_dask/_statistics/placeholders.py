@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-_CODE = re.compile(r"-\d\d?0*|-?(\d)\1+(\.\1+)?|-?99+[678]|-?3276[78]|255|65535|-?\d(\.\d+)?e\+\d+|0")
-"""What people choose for a gap: round negative numbers, runs of one digit, and the ends of a type's range."""
+_CODE = re.compile(r"0|-\d0*|-?([6-9])\1+(\.\1+)?|-?99+[5-8]|-?3276[78]|255|65535|-?[\d.]+e\+\d+")
+"""What people choose for a gap: round negative numbers, runs of a digit, and the ends of a type's range."""
 _FAR_FOR_A_CODE, _FAR_FOR_ANY = 6.0, 20.0
 """In standard deviations of the other values."""
 _FEWEST_OTHERS = 8
@@ -43,15 +43,17 @@ def placeholders(
         text, here = _shortest(value), (ends == value) & (copies > 0)
         is_code = bool(_CODE.fullmatch(text)) and (value <= 0 or value >= 99)
         far = here & (distance > (_FAR_FOR_A_CODE if is_code else _FAR_FOR_ANY))
-        # Among thousands of skewed features, some share a modest extreme by chance.
-        is_repeated = copies[far].max(initial=0) >= (2 if is_code else 4)
-        if is_code and (value < -1 or value >= 999):
-            is_repeated |= copies[here].sum() > 1 and (
-                far.any() or (pooled[overall == value] > _FAR_FOR_A_CODE).any()
-            )
-        elif is_code and copies[here].sum() > 1:
-            is_repeated |= bool((pooled[overall == value] > _FAR_FOR_A_CODE).any()) and value <= 0
-        if is_repeated:
+        is_outermost = bool((pooled[overall == value] > _FAR_FOR_A_CODE).any())
+        # Among thousands of skewed features, some share an extreme by chance, and a few zeros lie far out.
+        is_usually_far = 2 * far.sum() >= here.sum() or (value != 0 and far.sum() > 10)
+        if not is_code:
+            is_suspect = is_usually_far and copies[far].max(initial=0) > 3
+        elif value in overall and (value < 0 or value >= 999):
+            is_suspect = copies[here].sum() > 1 and (far.any() or is_outermost)
+        else:
+            is_repeated = copies[far].max(initial=0) > 1
+            is_suspect = (is_usually_far and is_repeated) or (is_outermost and copies[here].sum() > 2)
+        if is_suspect:
             found.append((int(copies[here].sum()), int(here.sum()), text))
     return [
         f"The value {text} occurs {times:,} times, in {features:,} of the features, and lies far from the "
@@ -78,6 +80,7 @@ def _distances(
 
 def _shortest(value: float) -> str:
     """Digits that read back as the value, also where it was stored in single precision."""
-    with np.errstate(over="ignore"):
-        single = np.float32(value)
-    return str(single if single == value and abs(value) < 1e7 else float(value)).removesuffix(".0")
+    if abs(value) >= 1e16:
+        return repr(float(value))
+    single = np.float32(value)
+    return np.format_float_positional(single if single == value and abs(value) < 1e7 else value, trim="-")

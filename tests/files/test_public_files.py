@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from misspa_dask._cli.main import main
+from tests.files.remedies import counts, offered, refusal
 
 # samples, features, missing, the sum of the observed cells, and whether the user must name the orientation
 FILES = {
@@ -29,6 +30,15 @@ FILES = {
     "metaboanalyst_samples_in_columns.csv": (24, 1254, 0, 3.58019e11, True),
     "metaboanalyst_human_cachexia.csv": (77, 63, 0, 1.68511e6, False),
     "GastricCancer_NMR.xlsx": (140, 149, 1069, 7.66783e6, False),
+    "fragpipe_combined_protein.tsv": (9, 453, 2845, 1.37409e12, False),
+    "spectronaut_pivot.tsv": (6, 200, 2, 1.88945e7, False),
+    "perseus_matrix2.txt": (14, 11, 14, 1220.2, False),
+    "mzmine_FeatureMatrix.csv": (13, 3726, 6374, 8.41354e9, False),
+    "msdial_alignment_LCMS.txt": (5, 230, 0, 5.1213e6, False),
+    "olink_npx_data1.xlsx": (160, 184, 0, 173335, False),
+    "somascan_example_data10.adat": (10, 5284, 0, 2.61836e8, False),
+    "mwtab_ST000017_AN000035.txt": (42, 319, 5498, 1.10321e11, False),
+    "biocrates_Batch3_LC2.txt": (49, 1, 1, 665500, False),
 }
 
 
@@ -57,14 +67,26 @@ def test_the_counts_are_right_and_only_gaps_change(files, shared, name):
     assert_array_equal(files.open(output, **options).matrices[0].values, np.nan_to_num(values, nan=7))
 
 
+def test_the_long_report_is_read_with_the_flags_of_its_refusal(files, shared, capsys):
+    path = shared / "files/spectronaut_long.csv"
+    (flags,) = offered(refusal(capsys, path))
+    assert counts(capsys, path, *flags) == (12, 56, 62)
+    assert np.nansum(files.open(path, long=flags[1:]).matrices[0].values) == pytest.approx(
+        3.57891e6, rel=1e-5
+    )
+    output = files.fill(path, "out.csv", 7, long=flags[1:])
+    assert [new for old, new in zip(pieces(path), pieces(output), strict=True) if old != new] == [b"7"] * 62
+
+
 def test_a_series_with_no_values_is_refused(shared, capsys):
     assert main(["inspect", str(shared / "files/GSE99709_series_matrix.txt.gz")]) == 1
     assert "holds no values" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
-    ("words", "counts"),
+    ("words", "expected"),
     [
+        (["AirQualityUCI.csv", "--missing-value", "-200"], [9357, 13, 16701]),
         (["bcsd_obs_1999.nc"], [12, 2673, 7116]),
         (["GastricCancer_NMR.xlsx", "--exclude", "Idx"], [140, 149, 1069]),
         (
@@ -73,7 +95,7 @@ def test_a_series_with_no_values_is_refused(shared, capsys):
         ),
     ],
 )
-def test_inspect_gives_the_counts(shared, capsys, words, counts):
+def test_inspect_gives_the_counts(shared, capsys, words, expected):
     assert main(["inspect", str(shared / "files" / words[0]), "--json", *words[1:]]) == 0
     for facts in json.loads(capsys.readouterr().out)["matrices"]:
-        assert [facts["samples"], facts["features"], facts["missing"]] == counts
+        assert [facts["samples"], facts["features"], facts["missing"]] == expected

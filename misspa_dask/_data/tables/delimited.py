@@ -182,6 +182,10 @@ def _sniff(lines: list[str]) -> str:
         return "\t"
     scores = {separator: _score(lines, separator) for separator in SEPARATORS}
     best = max(scores, key=scores.__getitem__)
+    if best == " ":
+        # In `a,note 1,5` a space leaves a number too, but it does not cut the header.
+        evener = [own for own, (numeric, share) in scores.items() if numeric and share > scores[best][1]]
+        best = max(evener, key=scores.__getitem__, default=best)
     return best if scores[best] > (0, 0) else ","
 
 

@@ -11,7 +11,7 @@ import shlex
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import takewhile
+from itertools import permutations, takewhile
 
 import numpy as np
 
@@ -24,6 +24,9 @@ MOST_COLUMNS = 50_000
 """No export has more, so wider tables are not examined."""
 _LONGEST_AFFIX = 8
 _MOST_LISTED = 12
+_RUN_FILE = re.compile(r"\.raw\b", re.IGNORECASE)
+_DERIVED = re.compile(r"(max|min|mean|ave|avg|med|sd|sum)(\d|int\w*|expr\w*|area)")
+"""Names that may be a sample's, but are not beside other statistics."""
 _REPLICATE = re.compile(r"(r|rep|replicate)? ?\d+|[a-z]")
 
 Affix = tuple[str, str]
@@ -61,12 +64,14 @@ def find_mixture(
     keys = [words(name) for name, is_data in zip(names, data, strict=True) if not is_data]
     is_cohort = samples_in == "rows" or any(map(headings.SAMPLE.fullmatch, keys))
     is_stated = samples_in == "columns"
-    is_turned = is_stated or (not is_cohort and any(map(headings.FEATURE.fullmatch, keys)))
-    table = _Columns([words(names[column]) for column in columns.tolist()], values)
-    if not is_turned and not any(map(_is_of_an_assay, table.names)):
+    is_turned = is_stated or (not is_cohort and any(map(headings.FEATURE.fullmatch, keys[:1])))
+    texts = [words(_RUN_FILE.sub("", names[column])) for column in columns.tolist()]
+    if not is_turned and not any(map(_is_of_an_assay, texts)):
         return None
-    families = table.parallel_families(is_turned) or (table.repeated_runs() if is_turned else [])
-    families = families or table.lone_family(is_turned)
+    table, is_open = _Columns(texts, values), is_turned or any(map(TESTED.search, texts))
+    families = table.parallel_families(is_open)
+    if is_open:
+        families = families or table.repeated_runs() or table.lone_family()
     if not families or not (is_stated or table.are_alike(families[0], fewest=2 if is_turned else 3)):
         return None
     others = np.setdiff1d(np.arange(len(columns)), np.concatenate(families))
@@ -84,6 +89,20 @@ def _is_of_an_assay(name: str) -> bool:
 
 def _is_a_kind(name: str) -> bool:
     return bool(QUANTITY.search(name) or STATISTIC.search(name))
+
+
+def _is_only_a_kind(name: str) -> bool:
+    """Such as `Score` or `row retention time`, in which nothing is left to name a sample."""
+    rest = QUALIFIER.sub("", QUANTITY.sub("", STATISTIC.sub("", name)))
+    return len(name) > 2 and _is_a_kind(name) and not rest.strip()
+
+
+def _runs(columns: np.ndarray) -> list[np.ndarray]:
+    return np.split(columns, np.flatnonzero(np.diff(columns) > 1) + 1)
+
+
+def _kind(name: str) -> frozenset[str]:
+    return frozenset(found[0] for pattern in (QUANTITY, STATISTIC) for found in pattern.finditer(name))
 
 
 def _splits(name: str) -> Iterator[tuple[Affix, str]]:
@@ -137,8 +156,8 @@ class _Columns:
 
         return [families[affix] for affix in sorted(families, key=merit, reverse=True)]
 
-    def parallel_families(self, is_turned: bool) -> list[np.ndarray]:
-        """Affixes that stand with the same samples, and name different things."""
+    def parallel_families(self, is_open: bool) -> list[np.ndarray]:
+        """Affixes that stand with the same samples. They name different things, of any sort if `is_open`."""
         affixes, of_sample = self._index(), defaultdict(set)
         for affix, samples in affixes.items():
             for sample in samples if len(samples) > 1 else ():
@@ -153,23 +172,30 @@ class _Columns:
         found.sort(reverse=True)
         for cover, *_, group, kinds in found[:8]:
             families = {affix: np.sort([affixes[affix][sample] for sample in group]) for affix in kinds}
-            if cover == found[0][0] and self._differ(families, group, is_turned):
+            if cover == found[0][0] and self._differ(families, group, is_open):
                 return self._by_merit(families)
         return []
 
-    def _differ(self, families: dict[Affix, np.ndarray], samples: Sequence[str], is_turned: bool) -> bool:
+    def _differ(self, families: dict[Affix, np.ndarray], samples: Sequence[str], is_open: bool) -> bool:
         texts = [" ".join(affix).strip() for affix in families]
-        if not is_turned:
-            return sum(not text or _is_of_an_assay(text) for text in texts) > 1
-        named = sum(map(_is_a_kind, texts))
-        if named + ("" in texts) > 1:
+        # `1 Area` and `2 Area` are replicates of one thing.
+        kinds = {_kind(text) for text in texts if not text or _is_a_kind(text)}
+        is_nested = any(
+            set(one.split()) < set(other.split())
+            for one, other in permutations(texts[:30], 2)
+            if _is_a_kind(one)
+        )
+        are_replicates = all(map(_REPLICATE.fullmatch, samples))
+        if not is_open:
+            return len({_kind(text) for text in texts if not text or _is_of_an_assay(text)}) > 1
+        if (len(kinds) > 1 or is_nested) and (not are_replicates or any(map(_is_of_an_assay, texts))):
             return True
         sizes = [size for family in families.values() if np.isfinite(size := self._size(family))]
         spread = max(sizes, default=0) - min(sizes, default=0)
-        if named:
+        if len(set(map(_kind, texts))) > 1:
             return spread > 1
         # `blank_1` is far smaller than `liver_1`, and still a sample.
-        are_samples = not all(map(_REPLICATE.fullmatch, samples)) and len(samples) >= len(families)
+        are_samples = not are_replicates and len(samples) >= len(families)
         return spread > 2 and are_samples and all(self.are_alike(own, 2) for own in families.values())
 
     def repeated_runs(self) -> list[np.ndarray]:
@@ -182,33 +208,33 @@ class _Columns:
         is_run = [len(run) == len(times) > 2 and run[-1] - run[0] < len(run) for run in runs.values()]
         return [np.array(run) for run in runs.values()] if all(is_run) else []
 
-    def lone_family(self, is_turned: bool) -> list[np.ndarray]:
+    def lone_family(self) -> list[np.ndarray]:
         """The samples, if any column beside them is plainly of another kind."""
-        everything = np.arange(len(self.names))
-        odd = np.array([bool(TESTED.search(name)) for name in self.names])
-        if is_turned:
-            for column, name in enumerate(self.names):
-                rest = QUALIFIER.sub("", QUANTITY.sub("", STATISTIC.sub("", name)))
-                odd[column] |= _is_a_kind(name) and not rest.strip()
+        odd = np.array([bool(TESTED.search(name)) or _is_only_a_kind(name) for name in self.names])
         quantities = [
             columns
             for affix, samples in self._index().items()
             if len(samples) > 1 and QUANTITY.search(" ".join(affix))
             if len(columns := [column for column in samples.values() if not odd[column]]) > 1
         ]
-        family = np.array(max(quantities, key=len)) if quantities else everything[~odd]
-        if is_turned and len(family) > 1:
-            outside = ~np.isin(everything, family)
-            is_named = np.array([bool(STATISTIC.search(name)) for name in self.names])
-            odd |= (
-                (is_named | outside)
-                & (np.abs(self._ranks(family) - 0.5) > 0.4)
-                & (outside | (is_named.mean() < 0.5))
-            )
-            odd |= self._far_smaller(family)
-        if quantities and not self.are_alike(everything[~odd], 2):
-            odd |= ~np.isin(everything, family)
-        return [everything[~odd]] if odd.any() and (~odd).sum() > 1 else []
+        family = np.array(max(quantities, key=len)) if quantities else np.flatnonzero(~odd)
+        if len(family) < 2:
+            return []
+        outside = ~np.isin(np.arange(len(odd)), family)
+        is_named = np.array([bool(STATISTIC.search(name)) for name in self.names])
+        is_apart = np.abs(self._ranks(family) - 0.5) > 0.4
+        odd |= (is_apart & (outside | (is_named & (is_named.mean() < 0.5)))) | self._far_smaller(family)
+        if not odd.any():
+            return []
+        # Now that there are annotations, it takes less to be one.
+        odd |= np.array([bool(_DERIVED.fullmatch(name)) for name in self.names])
+        odd |= is_apart & np.array([len(name) == 1 for name in self.names])
+        runs = _runs(np.flatnonzero(~odd))
+        longest = max(runs, key=len)
+        if len(longest) < 2:
+            return []
+        is_near = np.abs(self._ranks(longest) - 0.5) < 0.3
+        return [np.concatenate([run for run in runs if run is longest or is_near[run].mean() > 0.5])]
 
     def _far_smaller(self, family: np.ndarray) -> np.ndarray:
         """Columns such as p-values or charges beside intensities, whatever their names."""
@@ -247,5 +273,5 @@ def _common_start(texts: list[str]) -> str:
 
 
 def _positions(columns: np.ndarray) -> str:
-    runs = np.split(columns + 1, np.flatnonzero(np.diff(columns) > 1) + 1)
+    runs = _runs(columns + 1)
     return ",".join(f"#{run[0]}" if len(run) == 1 else f"#{run[0]}:#{run[-1]}" for run in runs)

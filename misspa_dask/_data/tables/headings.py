@@ -23,7 +23,10 @@ _ASSAYED = (
     r"intensity|intensities|abundances?|peak (area|height)|(max)?lfq|ibaq|\w*quantity|tpm|[fr]pkm|npx"
     r"|avg (beta|signal)|(un)?methylated|spectral counts?"
 )
-_TESTED = r"(adj )?[pq] ?val(ue)?s?|p ?adj|fdr|psms?|m ?z|log2? ?fc|(log2 ?)?fold ?change|peptides"
+_TESTED = (
+    r"(adj )?[pq] ?val(ue)?s?|p ?adj|fdr|psms?|log2? ?fc|(log2 ?)?fold ?change"
+    r"|(^|(?<=unique )|(?<=of ))peptides|(calc|med)?m ?z(m(ed|in|ax))?(?! \d)"
+)
 
 ASSAYED = _any_of(_ASSAYED)
 """Quantities that an instrument reports for every sample."""
@@ -46,8 +49,8 @@ SAMPLE = re.compile(
     r"|specimen|animal|mouse|replicate|seqn|eid|u?subj)( ?(id|name|no|nr|number|identification|code))?"
 )
 FEATURE = re.compile(
-    r"(\w+ )?(gene|probe|protein|peptide|precursor|feature|metabolite|compound|molecule|lipid|transcript"
-    r"|accession|uniprot|olink|analyte|assay|target|(bio)?marker|(modified|stripped) ?sequence)s?"
+    r"(\w+ )?(gene|probe|protein|peptide|precursor|feature|metabolite|compound|molecule|lipid( ?ion)?"
+    r"|transcript|accession|uniprot|olink|analyte|assay|target|(bio)?marker|(modified|stripped) ?sequence)s?"
     r"( ?(set|group|accession|id|name|symbol|sequence)s?)*|id ref|sequence|symbol|ilmnid"
 )
 

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from misspa_dask._data.document import Document, Filled, LabelledMatrix, ReadOptions
-from misspa_dask._data.tables.arrangement import Arrangement, as_labels
+from misspa_dask._data.tables.arrangement import Arrangement, Columns, as_labels
 from misspa_dask._data.tables.layout import counted, find
 from misspa_dask._data.tables.limit_cells import LimitCells
 from misspa_dask._data.tables.long_keys import as_cells, codes_of, first_rows, follows, joint_codes
@@ -200,26 +200,19 @@ class LongDocument(Document):
         if not self.adds_rows:
             return self.table
         column, pivot = self._column, self._pivot
-        models, own = pivot.models(), np.arange(len(self._values))
+        models, present = pivot.models(), pa.array(np.arange(len(self._values)))
 
-        def extended(name: str, cells: np.ndarray) -> np.ndarray:
-            if name in pivot.axis_of:
-                return cells[np.concatenate([own, models[pivot.axis_of[name]]])]
-            if cells.dtype.kind in "fM":
-                return np.concatenate(
-                    [
-                        cells,
-                        np.full(pivot.n_absent, "NaT" if cells.dtype.kind == "M" else np.nan, cells.dtype),
-                    ]
-                )
-            return np.concatenate([cells.astype(object), np.full(pivot.n_absent, None)])
+        def rows(name: str) -> pa.Array:
+            is_known = name in pivot.axis_of
+            added = (
+                pa.array(models[pivot.axis_of[name]]) if is_known else pa.nulls(pivot.n_absent, pa.int64())
+            )
+            return pa.concat_arrays([present, added])
 
-        matrix = replace(
-            column,
-            values=pivot.column(pivot.values, True),
-            samples=None if column.samples is None else extended(_label_name(column), column.samples),
-            sample_notes={name: extended(name, cells) for name, cells in column.sample_notes.items()},
-        )
+        cells = {name: pa.chunked_array([own.take(rows(name))]) for name, own in _Columns(column).items()}
+        labels = None if column.samples is None else as_labels(cells.pop(_label_name(column)))
+        notes = Columns(list(cells), list(cells.values()))
+        matrix = replace(column, values=pivot.column(pivot.values, True), samples=labels, sample_notes=notes)
         return self.table.with_matrices([matrix])
 
     def results(self, result: Filled) -> Filled:

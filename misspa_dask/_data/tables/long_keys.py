@@ -33,7 +33,12 @@ _VALUES = (
     r"|(peak|total) area",
 )
 """Names that mark the values even among other columns of numbers, the best first."""
+_LIKELY_VALUE = re.compile(
+    r"(\w+ )?(area|conc(entration)?|amount|signal|expression|counts?|tpm|c[tq]|result)( \w+)*"
+)
+"""Names that mark them where the other numbers only say how they were measured."""
 _COMPANION = re.compile(rf"index|idx|unnamed 0|{headings.LOWER_LIMIT}|{headings.QUANTIFICATION_LIMIT}|uloq")
+_OF_A_PEAK = re.compile(r"\b(rt|retention|s ?n|height|width|fwhm|ratio|accuracy|dilution|mass|charge)\b")
 _STABLE = re.compile(r"id|accession|group")
 
 
@@ -104,6 +109,8 @@ def find_long_keys(
     numbers = [at for at in usable if data[at] and at not in samples + features]
     numbers = [at for at in numbers if not _COMPANION.fullmatch(texts[at])]
     named = [at for pattern in _VALUES for at in numbers if re.fullmatch(pattern, texts[at])]
+    if not named and all(map(_is_of_a_peak, (texts[at] for at in numbers))):
+        named = [at for at in numbers if _LIKELY_VALUE.fullmatch(texts[at])]
     keys = list(dict.fromkeys([*samples, *features, *(at for at in usable if not data[at])]))[:_MOST_KEYS]
     is_plain = bool(features and named)
     if len(keys) < 2 or not (is_plain or len(numbers) == 1 or (features and samples and len(numbers) <= 8)):
@@ -127,6 +134,12 @@ def find_long_keys(
         if not follows(joint_codes(first, second), codes[values[0]]) and not follows(first, second):
             return LongKeys(names[samples[0]], names[features[0]], names[values[0]], are_unique=False)
     return None
+
+
+def _is_of_a_peak(name: str) -> bool:
+    return any(
+        pattern.search(name) for pattern in (_LIKELY_VALUE, headings.ASSAYED, headings.TESTED, _OF_A_PEAK)
+    )
 
 
 def _has_blanks(cells: pa.Array) -> bool:
