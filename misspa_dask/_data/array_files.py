@@ -12,7 +12,7 @@ import numpy as np
 from dask.utils import format_bytes
 
 from misspa_dask._data.cf import Validity
-from misspa_dask._data.document import ReadOptions, WriteOptions
+from misspa_dask._data.document import Filled, ReadOptions, WriteOptions
 from misspa_dask._data.gaps import flatten, working_dtype
 from misspa_dask._data.tables.scratch import Scratch, local_file
 from misspa_dask._errors import MisspaError
@@ -99,12 +99,24 @@ class SlicedSource(Source):
 
 
 @contextmanager
+def settled(results: Sequence[Filled], scratch: str | None, progress: Listener) -> Iterator[list[Filled]]:
+    """Yield results from which one column after another can be taken, with no work done twice."""
+    fields = {(at, name): cells for at, result in enumerate(results) for name, cells in vars(result).items()}
+    with computed(fields, scratch, progress) as ready:
+        yield [
+            Filled(**{name: ready[at, name] for name in vars(result)}) for at, result in enumerate(results)
+        ]
+
+
+@contextmanager
 def computed(arrays: Mapping[Any, Any], scratch: str | None, progress: Listener) -> Iterator[dict[Any, Any]]:
     """Yield the arrays with the lazy ones worked out: by the cluster, into a scratch store if large.
 
     What is yielded can then be copied into a file by this process alone, with the `synchronous` scheduler.
     """
     lazy = {name: array for name, array in arrays.items() if isinstance(array, da.Array)}
+    if texts := {name: lazy.pop(name) for name in list(lazy) if lazy[name].dtype.kind not in "biuf"}:
+        arrays = {**arrays, **dict(zip(texts, da.compute(*texts.values()), strict=True))}
     if sum(array.nbytes for array in lazy.values()) <= 4 * LARGEST_IN_MEMORY:
         yield {**arrays, **dict(zip(lazy, da.compute(*lazy.values()), strict=True))}
         return

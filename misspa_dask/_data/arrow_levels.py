@@ -87,8 +87,9 @@ class Gathering:
 class CodedColumn:
     def __init__(self, name: str, coding: Coding, kind: pa.DataType, declared: Sequence[Any]) -> None:
         self.levels, self._plain = coding.levels, _plain_type(kind)
+        is_whole = pa.types.is_integer(self._plain) and all(type(value) is int for value in coding.values)
         try:
-            self._values = pa.array(coding.values).cast(self._plain)
+            self._values = pa.array(coding.values, self._plain if is_whole else None).cast(self._plain)
         except (pa.ArrowException, OverflowError):
             raise MisspaError(
                 f"The column {name!r} is of type {kind}, which cannot hold all the levels of the fit. "

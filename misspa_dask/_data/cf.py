@@ -153,3 +153,12 @@ def without_packed_ranges(dataset: Any) -> Any:
             changed[name] = variable.copy(deep=False, data=validity.mask(variable.data))
             changed[name].attrs = {k: value for k, value in variable.attrs.items() if k not in RANGE_KEYS}
     return dataset.assign(changed) if changed else dataset
+
+
+def without_truth_values(variable: Any) -> Any:
+    """NetCDF has none. xarray stores them as bytes with an attribute, and undoes that even if told not to."""
+    if variable.dtype != bool:
+        return variable
+    stored = variable.to_base_variable().astype(np.int8)
+    stored.attrs = {**variable.attrs, "dtype": "bool"}
+    return stored

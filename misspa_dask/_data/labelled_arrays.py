@@ -3,14 +3,18 @@
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from misspa_dask._data.array_levels import CodedVariable, find_codings
+from misspa_dask._data.categories import Coding, left_out
 from misspa_dask._data.cf import PACKING_KEYS, RANGE_KEYS, Validity
 from misspa_dask._data.document import Filled, LabelledMatrix, ReadOptions
 from misspa_dask._data.gaps import flatten, parse_markers, unflatten
 from misspa_dask._data.label_text import decoded
+from misspa_dask._data.tables.numbers import numeric_markers
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Cells
 
@@ -71,6 +75,21 @@ class LabelledArray:
         return result.assign_coords({DRAW: np.arange(len(data))}) if field == "draws" else result
 
 
+class CodedArray(LabelledArray):
+    """A categorical variable along the samples, whose matrix holds codes."""
+
+    def __init__(self, array: xr.DataArray, coded: CodedVariable, context: xr.Dataset) -> None:
+        super().__init__(xr.DataArray(coded.codes, array.coords, array.dims, array.name), None, (), context)
+        self.array, self.coded = array, coded
+
+    def restore(self, cells: Cells, field: str = "values") -> xr.DataArray:
+        result = super().restore(cells, field)
+        if field in ("values", "draws"):
+            result = xr.DataArray(self.coded.cells(result.data), result.coords, result.dims, result.name)
+            result.attrs, result.encoding = dict(self.array.attrs), dict(self.array.encoding)
+        return result
+
+
 class LabelledDataset:
     """A decoded dataset, with one matrix for each variable to fill.
 
@@ -86,19 +105,85 @@ class LabelledDataset:
                 "For named dimensions, use --sample-dim and --var."
             )
         self.dataset = dataset
-        markers = parse_markers(options.missing_values)
-        candidates = dataset.set_coords([name for name in annotations if name in dataset.data_vars])
-        names, self.sample_dim = _choose(candidates, options.variables, options.sample_dim, bool(markers))
-        self.arrays = {
-            str(name): LabelledArray(dataset[name], self.sample_dim, markers, dataset) for name in names
-        }
-        self.is_table = all(not array.feature_dims for array in self.arrays.values())
-        matrices = [array.matrix for array in self.arrays.values()]
-        self.matrices = [_side_by_side(matrices)] if self.is_table else matrices
-        self.remarks = [f"Read {_listed(names)} with the samples along {self.sample_dim!r}."]
+        markers = tuple(numeric_markers(options.missing_values)) if options.categorical else options.markers
+        candidates = dataset.set_coords(
+            [name for name in {*annotations, *options.annotations} if name in dataset.data_vars]
+        )
+        names, self.sample_dim = _choose(candidates, options, bool(markers))
+        self.is_table = all(dataset[name].ndim == 1 for name in names)
+        reasons: dict[str, str] = {}
+        if self.is_table and options.categorical:
+            self.arrays = self._with_categories(names, markers, options, reasons)
+        else:
+            self.arrays = {
+                str(name): LabelledArray(dataset[name], self.sample_dim, markers, dataset) for name in names
+            }
+        self.matrices = [array.matrix for array in self.arrays.values()]
+        if self.is_table:
+            self.matrices = [self._side_by_side(bool(options.categorical))]
+        self.remarks = [f"Read {_listed(self.arrays)} with the samples along {self.sample_dim!r}."]
+        self.remarks += left_out(reasons)
         if options.sample_dim is None and (doubt := doubt_about(dataset[names[0]].dims)):
             self.remarks.append(doubt)
         self.remarks += [remark for array in self.arrays.values() for remark in array.validity.remarks()]
+
+    def _with_categories(
+        self, names: list[Hashable], markers: Sequence[float], options: ReadOptions, reasons: dict[str, str]
+    ) -> dict[str, LabelledArray]:
+        """`reasons` gains the variables that stay out."""
+        options.categorical.check(list(map(str, names)))
+        arrays = {name: self.dataset[name] for name in names if self.dataset[name].dtype.kind not in "mM"}
+        numbers = {
+            name: LabelledArray(array, self.sample_dim, markers, self.dataset)
+            for name, array in arrays.items()
+            if array.dtype.kind in "iuf"
+        }
+        cells = {name: array.data for name, array in arrays.items()}
+        cells |= {name: array.matrix.values[:, 0] for name, array in numbers.items()}  # type: ignore[index]
+        verdicts, found = find_codings(arrays, cells, options), dict[str, LabelledArray]()
+        for name in names:
+            verdict, is_named = verdicts.get(name), name in (*options.variables, *options.categorical.names)
+            if isinstance(verdict, Coding):
+                coded = CodedVariable(arrays[name], cells[name], verdict)
+                found[str(name)] = CodedArray(arrays[name], coded, self.dataset)
+            elif name in numbers and (is_named or "flag_meanings" not in arrays[name].attrs):
+                found[str(name)] = numbers[name]
+            elif is_named:
+                raise MisspaError(
+                    f"The variable {name!r} holds {verdict or self.dataset[name].dtype}, and is neither "
+                    "numbers nor a category. Leave it out of variables (--var) and categorical."
+                )
+            elif verdict or (name not in arrays and options.categorical.choice is True):
+                reasons[str(name)] = verdict or "dates or times"
+        if not found:
+            raise MisspaError(f"None of the variables {_listed(names)} holds numbers or categories to fill.")
+        return found
+
+    def _side_by_side(self, has_levels: bool) -> LabelledMatrix:
+        arrays = list(self.arrays.values())
+        columns: list[Any] = [array.matrix.values for array in arrays]
+        if any(isinstance(column, da.Array) for column in columns):
+            columns = list(map(da.asarray, columns))
+        levels = {at: array.coded.levels for at, array in enumerate(arrays) if isinstance(array, CodedArray)}
+        others = {name: own for name, own in self.dataset.variables.items() if str(name) not in self.arrays}
+        return LabelledMatrix(
+            name="values",
+            values=np.concatenate(columns, axis=1),
+            samples=arrays[0].matrix.samples,
+            features=np.array(list(self.arrays), dtype=object),
+            sample_notes=_Notes(others, {self.sample_dim: len(columns[0])}, None),
+            levels=levels if has_levels else None,
+        )
+
+    @property
+    def coded(self) -> dict[str, tuple[str, CodedVariable]]:
+        """The variables of `assemble` that hold levels, each with the name of the one that it comes from."""
+        return {
+            output: (name, array.coded)
+            for name, array in self.arrays.items()
+            if isinstance(array, CodedArray)
+            for output in (name, free_name(name + SUFFIXES["draws"], self.dataset.variables))
+        }
 
     def restore(self, cells: Sequence[Cells], field: str = "values") -> dict[Hashable, xr.DataArray]:
         """Turn one field of each matrix's result into variables, under the input's names."""
@@ -160,15 +245,19 @@ def _checked_dim(dims: Sequence[Hashable], sample_dim: Hashable | None) -> Hasha
     return sample_dim
 
 
-def _choose(
-    dataset: xr.Dataset, variables: Sequence[str], sample_dim: Hashable | None, marked: bool
-) -> tuple[list[Hashable], Hashable]:
+def _choose(dataset: xr.Dataset, options: ReadOptions, marked: bool) -> tuple[list[Hashable], Hashable]:
+    variables, sample_dim = options.variables, options.sample_dim
     for name in variables:
         if name not in dataset.data_vars:
             raise MisspaError(f"There is no variable {name!r}. Choose from {_listed(dataset.data_vars)}.")
     if sample_dim is not None:
         _checked_dim(list(dataset.dims), sample_dim)
     names: list[Hashable] = list(dict.fromkeys(variables)) or _measurements(dataset, sample_dim, marked)
+    is_table = bool(options.categorical) and not variables and all(dataset[name].ndim == 1 for name in names)
+    if is_table and sample_dim is None and names:
+        sample_dim = dataset[max(names, key=lambda name: dataset[name].size)].dims[0]
+    if is_table:  # any variable may then be a feature, but for the one that names the samples
+        names = [n for n, v in dataset.data_vars.items() if v.ndim == 1 and n != _label_name(v.dims[0])]
     if not names:
         along = "" if sample_dim is None else f" along {sample_dim!r}"
         raise MisspaError(
@@ -254,9 +343,13 @@ def _plain(attributes: Mapping[Hashable, Any]) -> dict[str, Any]:
     }
 
 
+def _label_name(dim: Hashable) -> str:
+    """sgkit names its samples and variants in `sample_id` and `variant_id`, and has no index."""
+    return f"{str(dim).removesuffix('s')}_id"
+
+
 def _labels(variables: Mapping[Any, xr.Variable], dim: Hashable) -> np.ndarray | None:
-    # sgkit names its samples and variants in `sample_id` and `variant_id`, and has no index.
-    for name in (dim, f"{str(dim).removesuffix('s')}_id"):
+    for name in (dim, _label_name(dim)):
         if name in variables and variables[name].dims == (dim,):
             labels = variables[name].values
             # As text, so that a date reads 1999-01-31 and is the same label at any resolution.
@@ -275,17 +368,6 @@ def _feature_labels(variables: Mapping[Any, xr.Variable], sizes: Mapping[Hashabl
         texts = [f"{comma}{dim}={label!s}" for label in (range(sizes[dim]) if labels is None else labels)]
         joined = joined + np.array(texts, dtype=object).reshape([sizes[d] if d == dim else 1 for d in sizes])
     return joined.ravel()
-
-
-def _side_by_side(matrices: Sequence[LabelledMatrix]) -> LabelledMatrix:
-    columns: list[Any] = [matrix.values for matrix in matrices]
-    return LabelledMatrix(
-        name="values",
-        values=np.concatenate(columns, axis=1),
-        samples=matrices[0].samples,
-        features=np.array([matrix.name for matrix in matrices], dtype=object),
-        sample_notes=matrices[0].sample_notes,
-    )
 
 
 class _Notes(Mapping[str, np.ndarray]):

@@ -21,6 +21,7 @@ from misspa_dask._data.array_files import (
     computed,
     readable_file,
     reading_as,
+    settled,
 )
 from misspa_dask._data.cf import UNWRITTEN_FLOAT, without_packed_ranges
 from misspa_dask._data.document import Document, Filled, ReadOptions, WriteOptions
@@ -70,12 +71,29 @@ class NetcdfDocument(Document):
                 self.matrices[position] = replace(part.matrix, values=source)
 
     def write(self, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
-        filled, original = self.labelled.assemble(results), self.labelled.dataset
+        with ExitStack() as cleanup:
+            if self.labelled.coded:
+                results = cleanup.enter_context(settled(results, self.scratch, options.progress))
+            self._write(target, self.labelled.assemble(results), options)
+
+    def _write(self, target: str, filled: xr.Dataset, options: WriteOptions) -> None:
+        original, coded = self.labelled.dataset, self.labelled.coded
         changed = {
             str(name): _as_stored(variable, self._groups[self._group].variables.get(name))
             for name, variable in filled.variables.items()
-            if name in self.labelled.arrays or name not in original.variables
+            if name not in coded and (name in self.labelled.arrays or name not in original.variables)
         }
+        if coded:
+            how: Any = {"engine": "h5netcdf", "group": self._group, "phony_dims": "sort"}
+            with xr.open_dataset(
+                self._file, decode_cf=False, **({"engine": "scipy"} if self._is_classic else how)
+            ) as stored:
+                for name in filter(filled.variables.__contains__, coded):
+                    origin, own = coded[name]
+                    raw = stored.variables[origin]
+                    changed[name] = own.as_stored(
+                        filled.variables[name], raw.astype(object) if raw.dtype.kind in "UT" else raw
+                    )
         if self._is_classic and not netcdf_classic.fits(changed):
             warn("The output is NetCDF-4, since a classic file cannot hold a variable of more than 4 GiB.")
             write_netcdf(target, filled, options, self.scratch)
@@ -200,9 +218,7 @@ def _as_stored(variable: xr.Variable, stored: xr.Variable | None) -> xr.Variable
     data, attributes = variable.data, dict(variable.attrs)
     if "coordinates" in variable.encoding:
         attributes["coordinates"] = variable.encoding["coordinates"]
-    if variable.dtype == bool:
-        data, attributes["dtype"] = data.astype(np.int8), "bool"  # as xarray has it
-    elif variable.dtype.kind == "f":
+    if variable.dtype.kind == "f":
         is_alike = (
             stored is not None and stored.dtype == variable.dtype and "scale_factor" not in stored.attrs
         )

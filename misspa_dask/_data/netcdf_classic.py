@@ -13,6 +13,8 @@ import numpy as np
 import xarray as xr
 from scipy.io import netcdf_file
 
+from misspa_dask._data.cf import without_truth_values
+
 _BAND_BYTES = 32 * 2**20
 _LARGEST_VARIABLE = 2**32 - 4
 _DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12
@@ -35,6 +37,7 @@ def copy_with(
             record = next((name for name, size in old.dimensions.items() if size is None), None)
             attributes = _exact(stored.attrs, old)
             variables = {name: changed.get(name, stored.variables[name]) for name in order} | dict(changed)
+            variables = {name: without_truth_values(variable) for name, variable in variables.items()}
             own = {name: _exact(v.attrs, old.variables.get(name)) for name, v in variables.items()}
         for variable in changed.values():
             sizes |= {str(name): size for name, size in variable.sizes.items()}

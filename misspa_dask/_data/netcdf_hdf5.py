@@ -2,8 +2,8 @@
 
 import shutil
 import uuid
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 import xarray as xr
 
+from misspa_dask._data.cf import without_truth_values
 from misspa_dask._data.stores.zarr_source import tiles
 from misspa_dask._errors import MisspaError
 
@@ -20,15 +21,15 @@ _NOT_A_COORDINATE = "_nc4_non_coord_"
 """What NetCDF puts before the name of a variable that is named like a dimension it does not label."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Storage:
-    """How a variable lay in the file. Its further outputs lie likewise."""
+    """How the replaced variables lay in the file. They and their further outputs lie likewise."""
 
-    scales: list[Any]
-    """For each axis, the dataset that stands for its dimension, or None in plain HDF5."""
-    chunks: tuple[int, ...] | None
-    is_unlimited: list[bool]
-    filters: dict[str, Any]
+    scales: dict[Hashable, Any] = field(default_factory=dict)
+    """The dataset that stands for each dimension, or None in plain HDF5."""
+    unlimited: set[Hashable] = field(default_factory=set)
+    layouts: dict[tuple[Hashable, ...], dict[str, Any]] = field(default_factory=dict)
+    """The chunks and filters of the variables along some dimensions."""
 
 
 def copy_with(
@@ -38,20 +39,19 @@ def copy_with(
     shutil.copyfile(source, target)
     with h5py.File(target, "r+", locking=False) as file:
         group = file[path]
-        order, storages, dimensions = list(group), dict[Any, _Storage](), dict[Any, Any]()
+        order, storage = list(group), _Storage()
         places = {n: _NOT_A_COORDINATE + n if _NOT_A_COORDINATE + n in group else n for n in changed}
+        layouts = {}
         for name, variable in changed.items():
             if places[name] in group and not group[places[name]].is_scale:
-                storages[variable.dims] = _remove(group[places[name]])
+                layouts[name] = _remove(group[places[name]], variable.dims, storage)
             elif name in group:
                 raise MisspaError(f"The input already has a dimension {name!r}. Rename it.")
+            elif variable.dims == (name,):
+                storage.scales[name] = _add_dimension(group, name, variable.values)
         for name, variable in changed.items():
-            if variable.dims == (name,):
-                dimensions[name] = _add_dimension(group, name, variable.values)
-        for name, variable in changed.items():
-            if name not in dimensions:
-                lead = [dimensions[dim] for dim in variable.dims[:1] if dim in dimensions]
-                _add(group, places[name], variable, storages[variable.dims[len(lead) :]], lead)
+            if variable.dims != (name,):
+                _add(group, places[name], without_truth_values(variable), layouts.get(name), storage)
         # NetCDF lists variables in the order in which their names were given.
         for name in dict.fromkeys([*order, *places.values()]):
             group.move(name, passing := uuid.uuid4().hex)
@@ -62,19 +62,20 @@ def copy_with(
             _describe(file, provenance)
 
 
-def _remove(old: h5py.Dataset) -> _Storage:
-    scales = [next(iter(axis.values()), None) for axis in old.dims]
-    filters = {"shuffle": old.shuffle, "fletcher32": old.fletcher32}
+def _remove(old: h5py.Dataset, dims: tuple[Hashable, ...], storage: _Storage) -> dict[str, Any]:
+    layout = {"chunks": old.chunks, "shuffle": old.shuffle, "fletcher32": old.fletcher32}
     if old.compression == "gzip":
-        filters |= {"compression": "gzip", "compression_opts": old.compression_opts}
-    storage = _Storage(scales, old.chunks, [length is None for length in old.maxshape], filters)
+        layout |= {"compression": "gzip", "compression_opts": old.compression_opts}
+    storage.layouts[dims] = layout
+    storage.scales |= {dim: next(iter(axis.values()), None) for dim, axis in zip(dims, old.dims, strict=True)}
+    storage.unlimited |= {dim for dim, length in zip(dims, old.maxshape, strict=True) if length is None}
     for axis in old.dims:
         for scale in axis.values():
             axis.detach_scale(scale)
     parent, name = old.parent, old.name
     old.id.close()  # its space can then be used again
     del parent[name]
-    return storage
+    return layout
 
 
 def _add_dimension(group: h5py.Group, name: str, values: np.ndarray) -> h5py.Dataset:
@@ -90,17 +91,16 @@ def _add_dimension(group: h5py.Group, name: str, values: np.ndarray) -> h5py.Dat
     return scale
 
 
-def _add(group: h5py.Group, name: str, variable: xr.Variable, storage: _Storage, lead: list[Any]) -> None:
-    """`lead` has the dimension of the draws, if the variable lies along it."""
-    is_text = variable.dtype == object
-    layout: dict[str, Any] = {}
-    if storage.chunks:
-        unlimited = zip(variable.shape, [False] * len(lead) + storage.is_unlimited, strict=True)
-        layout = {
-            "chunks": (1,) * len(lead) + storage.chunks,
-            "maxshape": tuple(None if grows else length for length, grows in unlimited),
-            **({} if is_text else storage.filters),
-        }
+def _add(
+    group: h5py.Group, name: str, variable: xr.Variable, layout: dict[str, Any] | None, storage: _Storage
+) -> None:
+    is_text, dims = variable.dtype == object, variable.dims
+    layout = dict(layout or storage.layouts.get(dims) or storage.layouts.get(dims[1:]) or {})
+    layout = {"chunks": layout.get("chunks")} if is_text else layout
+    if layout.get("chunks"):
+        layout["chunks"] = (1,) * (len(dims) - len(layout["chunks"])) + layout["chunks"]  # one draw in each
+    if storage.unlimited.intersection(dims):
+        layout["maxshape"] = tuple(None if dim in storage.unlimited else variable.sizes[dim] for dim in dims)
     dataset = group.create_dataset(
         name,
         variable.shape,
@@ -109,10 +109,12 @@ def _add(group: h5py.Group, name: str, variable: xr.Variable, storage: _Storage,
         track_order=True,
         **layout,
     )
-    for axis, scale in zip(dataset.dims, [*lead, *storage.scales], strict=True):
-        if None not in storage.scales:
-            axis.attach_scale(scale)
-    _describe(dataset, variable.attrs)
+    if all(storage.scales[dim] is not None for dim in dims):
+        for axis, dim in zip(dataset.dims, dims, strict=True):
+            axis.attach_scale(storage.scales[dim])
+    _describe(
+        dataset, {k: [own] if is_text and k == "_FillValue" else own for k, own in variable.attrs.items()}
+    )
     # Whole chunks at a time, or each would be compressed many times over.
     blocks = da.core.normalize_chunks("auto", variable.shape, _BLOCK_BYTES, np.dtype(float), dataset.chunks)
     for box in tiles(tuple(slice(0, length) for length in variable.shape), [sides[0] for sides in blocks]):

@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from misspa_dask._data.tables.arrangement import ATTRIBUTE, Arrangement
+from misspa_dask._data.level_labels import typed
+from misspa_dask._data.tables.arrangement import ATTRIBUTE, Arrangement, is_text
 from misspa_dask._data.tables.frame import Frame, as_text
 from misspa_dask._data.tables.layout import distinct
 from misspa_dask._data.tables.outputs import Bands
@@ -47,11 +48,24 @@ def write_parquet(path: Path, frame: Frame, result: Bands) -> None:
             return as_column(cells.astype(cells.dtype.newbyteorder("=")))
         return as_text(cells).cast(pa.string())
 
-    types = [note(cells[:0]).type for _, cells in frame.notes] + [pa.from_numpy_dtype(result.dtype)] * len(
-        frame.names
+    def matrix(values: np.ndarray) -> list[pa.Array]:
+        columns = list(map(as_column, values.T))
+        for at, levels in frame.levels.items():
+            codes, own = columns[at].cast(pa.int32()), pa.array(typed(levels))
+            is_ranked = levels.ordered and is_text(own.type)
+            columns[at] = (
+                pa.DictionaryArray.from_arrays(codes, own, ordered=True) if is_ranked else own.take(codes)
+            )
+        return columns
+
+    empty = [
+        *(note(cells[:0]) for _, cells in frame.notes),
+        *matrix(np.empty((0, len(frame.names)), result.dtype)),
+    ]
+    schema = pa.schema(
+        [(unique[index], empty[index].type) for index in order], {ATTRIBUTE: arrangement.encode()}
     )
-    schema = pa.schema([(unique[index], types[index]) for index in order], {ATTRIBUTE: arrangement.encode()})
-    with open_writer(path, schema, order >= count) as writer:
+    with open_writer(path, schema, (order >= count) & ~np.isin(order - count, list(frame.levels))) as writer:
         for rows, values in result.all(group_cells(len(order))):
-            columns = [*(note(cells[rows]) for _, cells in frame.notes), *map(as_column, values.T)]
+            columns = [*(note(cells[rows]) for _, cells in frame.notes), *matrix(values)]
             writer.write_table(pa.table([columns[index] for index in order], schema=schema))

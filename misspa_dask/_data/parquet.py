@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -22,11 +23,13 @@ from misspa_dask._data.tables.arrangement import (
     Columns,
     as_labels,
     describe,
-    doubt_orientation,
     is_text,
 )
+from misspa_dask._data.tables.finding import check_is_matrix
 from misspa_dask._data.tables.layout import choose_columns, counted, identifiers, matching, refuse_options
+from misspa_dask._data.tables.long_keys import EXAMINED_ROWS, as_cells
 from misspa_dask._data.tables.numbers import numeric_markers
+from misspa_dask._data.tables.orientation import doubt_orientation
 from misspa_dask._data.tables.outputs import Bands, write_files
 from misspa_dask._data.tables.scratch import BAND_BYTES, Scratch, Spool, local_file
 from misspa_dask._errors import MisspaError
@@ -34,7 +37,7 @@ from misspa_dask._storage.location import redact
 from misspa_dask._warning import warn
 from misspa_dask._wording import listed, shown
 
-_STRIP = 2048
+_STRIP, _TOP_ROWS = 2048, 300
 _OTHER_SCHEMAS = (b"org.apache.spark.sql.parquet.row.metadata", b"parquet.avro.schema", b"avro.schema")
 """Programs believe their own record of the types, and fail where a column has changed its type."""
 
@@ -46,6 +49,7 @@ class ParquetDocument(Document):
         self._markers = numeric_markers(options.missing_values) if options.categorical else options.markers
         self._coded: dict[int, CodedColumn] = {}
         self._reasons: dict[str, str] = {}
+        self._doubts: list[str] = []
         with reading(self._name):
             self._parts = Parts(local_file(path, options, scratch), self._name)
             self._schema = self._parts.schema
@@ -65,15 +69,20 @@ class ParquetDocument(Document):
                 if name in notes.schema.names
             }
             is_offered = not options.categorical and kinds & {"text", "boolean", "category"}
-            remarks.append(kept + " categorical=True (--categorical) fills and uses them." * bool(is_offered))
+            remarks.append(
+                kept
+                + " If some are categories, categorical=True (--categorical) fills and uses them."
+                * bool(is_offered)
+            )
         if options.samples_in is None and not self._is_transposed:
             remarks += doubt_orientation(Arrangement.of(matrix).label or "", matrix)
-        self.remarks = remarks + left_out(self._reasons)
+        self.remarks = remarks + self._doubts + left_out(self._reasons)
 
     def _choose(self) -> tuple[str, int | None]:
         """Settle which columns are the matrix. Return the orientation and the labels' column."""
         names, types, options = self._schema.names, self._schema.types, self._options
-        stored = Arrangement.decode((self._schema.metadata or {}).get(ATTRIBUTE.encode()))
+        metadata = self._schema.metadata or {}
+        stored = Arrangement.decode(metadata.get(ATTRIBUTE.encode()))
         samples_in = options.samples_in or stored.samples_in
         index = (self._schema.pandas_metadata or {}).get("index_columns", [])
         index = [name for name in [stored.label, *index] if name in names]
@@ -81,6 +90,10 @@ class ParquetDocument(Document):
         named = identifiers(names, None if index or pa.types.is_floating(types[0]) else 0, samples_in)
         kept = np.isin(names, [*index, *stored.note_positions])
         self._data = choose_columns(names, numeric & ~named & ~kept, options, self._name)
+        measured = self._data & ~np.isin(names, list(options.categorical.names))
+        if measured.any() and not options.columns and ATTRIBUTE.encode() not in metadata:
+            top = partial(self._top, np.flatnonzero(measured).tolist())
+            self._doubts = check_is_matrix(self._name, names, measured, options.samples_in, top, self._cells)
         if options.categorical:
             allowed = ~np.isin(names, [*index, *options.annotations]) & (samples_in == "rows")
             allowed &= ~matching(names, options.exclude, self._name)
@@ -102,6 +115,13 @@ class ParquetDocument(Document):
             )
         labels = [*map(names.index, index), *([0] if is_text(types[0]) or named[0] else [])]
         return samples_in, next((column for column in labels if not self._data[column]), None)
+
+    def _top(self, columns: list[int]) -> np.ndarray:
+        cells = zip(self._parts.table(columns, _TOP_ROWS).columns, columns, strict=True)
+        return np.column_stack([self._as_floats(own.combine_chunks(), column) for own, column in cells])
+
+    def _cells(self, columns: list[int]) -> list[pa.Array]:
+        return [as_cells(self._parts.table([column], EXAMINED_ROWS)[0]) for column in columns]
 
     def _gather(self, columns: np.ndarray) -> None:
         """Find the categories among some columns, and their levels, holding one batch at a time."""

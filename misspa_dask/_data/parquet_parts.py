@@ -100,9 +100,15 @@ class Parts:
                     for batch in file.iter_batches(size, [group], names, use_threads=False):
                         yield batch.select(names)
 
-    def table(self, columns: Sequence[int] | np.ndarray) -> pa.Table:
+    def table(self, columns: Sequence[int] | np.ndarray, most: int | None = None) -> pa.Table:
+        """Whole columns, or at `most` their first rows."""
+        batches, rows = [], 0
+        for batch in self.batches(columns):
+            batches.append(batch)
+            if (rows := rows + len(batch)) >= (most or self.length):
+                break
         schema = pa.schema([self.schema.field(int(column)) for column in columns])
-        return pa.Table.from_batches(self.batches(columns), schema)
+        return pa.Table.from_batches(batches, schema).slice(0, most)
 
     @property
     def keeps_int96(self) -> bool:

@@ -161,6 +161,8 @@ def make_awkward(path, kind):
         rain = file.createVariable("rain", "i2", ("time", "x"), zlib=True, fill_value=-1)
         rain[:] = [[1, 2, -1], [4, -1, 6], [7, 8, 9]]
         rain.setncatts({"scale_factor": 0.5, "units": "mm", "grid_mapping": "crs"})
+        file.createVariable("is_land", "i1", "x").setncattr("dtype", "bool")
+        file["is_land"][:] = [0, 1, 0]
         file.createVariable("height", "f8").assignValue(2.5)
         file.createVariable("mark", "S1", "time")[:] = [b"a", b"b", b"c"]
         file.createVariable("name", "S1", ("x", "length"))[:] = np.full((3, 5), b"n")

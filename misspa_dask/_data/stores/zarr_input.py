@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import zarr
@@ -134,7 +134,7 @@ class ZarrGroup(Document):
         self._place, self._format = place, group.metadata.zarr_format
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="Object at .* is not recognized")
-            arrays = dict(group.arrays())
+            self._arrays = arrays = dict(group.arrays())
             self.only_in_own_format = sorted(group.group_keys())
             self.labelled = LabelledDataset(self._decode(group, arrays), options)
         self.matrices, self.remarks = self.labelled.matrices, list(self.labelled.remarks)
@@ -165,6 +165,7 @@ class ZarrGroup(Document):
             )
         # One Dask chunk a variable: the matrices are read through their sources, and the rest is small.
         stored = xr.open_zarr(group.store, chunks=None, decode_cf=False, consolidated=False).chunk(-1)
+        self._stored = stored.variables
         for name, array in arrays.items():
             if self._format == 2 and not marks_gaps(array):
                 stored.variables[name].attrs.pop("_FillValue", None)
@@ -177,10 +178,21 @@ class ZarrGroup(Document):
 
     def write(self, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
         """All but the filled variables is copied byte for byte, subgroups included."""
-        filled, original = self.labelled.assemble(results), self.labelled.dataset
-        changed = [str(n) for n in filled.variables if n in self.labelled.arrays or n not in original]
-        with whole_store(target, options) as staged:
-            skeleton = carry_over(self._place, staged, changed, options.progress)
-            pairs = skeleton.add_variables({n: filled.variables[n] for n in changed}, self._format)
-            write_blocks(pairs, options.progress)
+        from misspa_dask._data.array_files import settled
+
+        original, coded = self.labelled.dataset, self.labelled.coded
+        with whole_store(target, options) as staged, ExitStack() as cleanup:
+            if coded:
+                results = cleanup.enter_context(settled(results, self.scratch, options.progress))
+            variables = self.labelled.assemble(results).variables
+            changed = {
+                str(n): v for n, v in variables.items() if n in self.labelled.arrays or n not in original
+            }
+            skeleton = carry_over(self._place, staged, list(changed), options.progress)
+            for name in filter(changed.__contains__, coded):
+                origin, own = coded[name]
+                skeleton.add_whole(
+                    name, own.as_stored(changed.pop(name), self._stored[origin]), self._arrays[origin]
+                )
+            write_blocks(skeleton.add_variables(changed, self._format), options.progress)
             skeleton.finish(provenance(options), consolidate=True)

@@ -13,6 +13,7 @@ from zarr.storage import MemoryStore, StorePath
 
 from misspa_dask._data.cf import without_packed_ranges
 from misspa_dask._data.document import Filled, LabelledMatrix, WriteOptions
+from misspa_dask._data.level_labels import as_words, with_numbers, worded
 from misspa_dask._data.stores.block_writer import Destination, remembered_chunks, write_blocks
 from misspa_dask._execution.blocks import as_dask
 from misspa_dask._execution.source import Cells, Source
@@ -89,6 +90,26 @@ class Skeleton:
             )
         return pairs
 
+    def add_whole(self, name: str, variable: "xr.Variable", like: zarr.Array) -> None:
+        """Hold an array in memory, with the type, codecs and attributes of another. Draws come first."""
+        metadata: Any = like.metadata
+        if variable.ndim > like.ndim:
+            dimensions, is_old = list(map(str, variable.dims)), metadata.zarr_format == 2
+            with quietly():
+                metadata = zarr.create_array(
+                    {},
+                    shape=variable.shape,
+                    dtype=str if like.dtype == object else like.dtype,
+                    fill_value=like.fill_value,
+                    attributes={**like.attrs, **({"_ARRAY_DIMENSIONS": dimensions} if is_old else {})},
+                    dimension_names=None if is_old else dimensions,
+                    zarr_format=metadata.zarr_format,
+                ).metadata
+        with quietly():
+            files = metadata.to_buffer_dict(cpu.buffer_prototype)
+        self.files.update({f"{name}/{key}": content for key, content in files.items()})
+        zarr.open_array(self.store, path=name, zarr_format=metadata.zarr_format)[...] = variable.values
+
     def finish(self, attributes: Mapping[str, Any], consolidate: bool = False) -> None:
         root = zarr.open(self.store, mode="r+")
         kept = {key: value for key, value in root.attrs.items() if not key.startswith("misspa_")}
@@ -153,7 +174,9 @@ def write_dataset(target: str, dataset: "xr.Dataset", options: WriteOptions) -> 
         with quietly():
             variables, attributes = xr.conventions.encode_dataset_coordinates(without_packed_ranges(dataset))
         large = {str(name): variable for name, variable in variables.items() if _is_large(variable)}
-        small = {name: v.to_base_variable().compute() for name, v in variables.items() if name not in large}
+        # Together, since some may be results that share their work.
+        rest = xr.Dataset({name: v.to_base_variable() for name, v in variables.items() if name not in large})
+        small = {name: v.to_base_variable() for name, v in rest.compute().variables.items()}
         for variable in small.values():
             variable.encoding = {
                 key: value for key, value in variable.encoding.items() if key in _CF_ENCODING
@@ -200,6 +223,20 @@ def as_dataset(matrices: Sequence[LabelledMatrix], results: Sequence[Filled]) ->
 
     for matrix, result in zip(matrices, results, strict=True):
         rows, columns = result.values.shape
+        if result.draws is not None:
+            coordinates[DRAW] = xr.Variable(DRAW, np.arange(len(result.draws)))
+        result = with_numbers(matrix, result)
+        if words := worded(matrix):  # no one array can hold them, so each feature is a variable
+            along = dimension(SAMPLE, rows, matrix.samples, matrix.sample_notes)
+            for at, label in enumerate(range(columns) if matrix.features is None else matrix.features):
+                name = unused(str(label))
+                for field, suffix in {"values": "", **SUFFIXES}.items():
+                    if (cells := getattr(result, field)) is not None:
+                        own = cells[..., at]
+                        if at in words and field in ("values", "draws"):
+                            own = as_words(own, (matrix.levels or {})[at])
+                        variables[unused(name + suffix)] = xr.Variable((DRAW, along)[-own.ndim :], own)
+            continue
         dims = (
             dimension(SAMPLE, rows, matrix.samples, matrix.sample_notes),
             dimension(FEATURE, columns, matrix.features, matrix.feature_notes),
@@ -209,8 +246,6 @@ def as_dataset(matrices: Sequence[LabelledMatrix], results: Sequence[Filled]) ->
         for field, suffix in SUFFIXES.items():
             if (cells := getattr(result, field)) is not None:
                 variables[unused(name + suffix)] = xr.Variable((DRAW, *dims)[-cells.ndim :], cells)
-        if result.draws is not None:
-            coordinates[DRAW] = xr.Variable(DRAW, np.arange(len(result.draws)))
     return xr.Dataset(variables, coordinates)
 
 

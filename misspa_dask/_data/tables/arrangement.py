@@ -1,7 +1,6 @@
 """How a labelled matrix lies as a table. It travels with the matrix, so that a table converts back."""
 
 import json
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 
@@ -18,12 +17,6 @@ LARGEST_COUNT = 10**9
 """A larger whole number among annotations is an identifier, of which every digit counts."""
 _VERSION = 1
 _MANY_LABELS = 10**6
-_FEATURE_HEADING = re.compile(
-    r"(?i)gene(s?$|[\W_]|id|name|sym)|probe|protein|peptide|feature|metabolite|id_ref|m/?z$"
-)
-_FEATURE_NAME = re.compile(r"ENS[A-Z]*[GTP]\d|cg\d{8}|ILMN_\d|.*_at$|Y[A-P][LR]\d{3}[WC]|HMDB\d")
-_SAMPLE_HEADING = re.compile(r"(?i)sample|patient|subject")
-_SAMPLE_NAME = re.compile(r"(?i)(sample|gsm|srr|patient|qc|ctrl|control|rep)[\W_]?\d|TCGA-")
 
 
 @dataclass(frozen=True)
@@ -116,27 +109,3 @@ def describe(matrix: LabelledMatrix, samples_in: str) -> str:
     samples, features = matrix.values.shape
     other = "rows" if samples_in == "columns" else "columns"
     return f"{counted(samples, 'sample')} in {samples_in} and {counted(features, 'feature')} in {other}"
-
-
-def doubt_orientation(corner: str, matrix: LabelledMatrix) -> list[str]:
-    """Point out a table that was read with samples in rows by default, and looks as if they are not."""
-    if matrix.samples is None or matrix.features is None:
-        return []
-
-    def share(pattern: re.Pattern[str], labels: np.ndarray) -> float:
-        return float(np.mean([bool(pattern.match(str(label))) for label in labels[:1000]]))
-
-    rows, columns = matrix.values.shape
-    # No assay has more than about a million features, and a study may well have more samples.
-    is_long = max(500, 20 * columns) < rows < 10**6 and not _SAMPLE_HEADING.match(corner)
-    reasons = {
-        f"its rows are headed {corner!r}": _FEATURE_HEADING.match(corner),
-        "its rows are named like genes or probes": share(_FEATURE_NAME, matrix.samples) > 0.5,
-        "its columns are named like samples": share(_SAMPLE_NAME, matrix.features) > 0.2,
-        "it has far more rows than columns": is_long,
-    }
-    return [
-        f"The table may lie the other way, since {reason}. If so, give --samples-in columns."
-        for reason, holds in reasons.items()
-        if holds
-    ][:1]

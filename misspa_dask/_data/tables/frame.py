@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -10,15 +11,16 @@ import pyarrow as pa
 
 from misspa_dask._data.document import LabelledMatrix
 from misspa_dask._data.label_text import text_of
-from misspa_dask._data.tables import text_file
+from misspa_dask._data.tables import formulas, text_file
 from misspa_dask._data.tables.arrangement import Arrangement
 from misspa_dask._data.tables.delimited import Written, join, quote
 from misspa_dask._data.tables.grid import TEXT
 from misspa_dask._data.tables.known_layouts import GEO_BEGIN, GEO_END
-from misspa_dask._data.tables.layout import listed
 from misspa_dask._data.tables.numbers import spell
 from misspa_dask._data.tables.outputs import Bands
 from misspa_dask._errors import MisspaWarning
+from misspa_dask._observation.levels import Levels
+from misspa_dask._wording import listed
 
 Notes = dict[str, np.ndarray]
 
@@ -39,6 +41,26 @@ class Frame:
     above: list[list[str]] = field(default_factory=list)
     beneath: list[list[str]] = field(default_factory=list)
     gap: str = ""
+    levels: Mapping[int, Levels] = field(default_factory=dict)
+    """The matrix's columns that hold codes."""
+
+    def of_output(self, keeps_observed: bool) -> "Frame":
+        """Standard errors and masks are numbers in every column."""
+        return self if keeps_observed else replace(self, levels={})
+
+    def spell(self, values: np.ndarray) -> pa.Array:
+        """The text of some rows of the matrix, row by row."""
+        texts = spell(values, gap=self.gap)
+        if not self.levels:
+            return texts
+        places, count = np.arange(values.size).reshape(values.shape), len(texts)
+        for at, levels in self.levels.items():
+            places[:, at] = np.where(
+                np.isnan(values[:, at]), places[:, at], count + values[:, at].astype(np.float64)
+            )
+            count += len(levels.labels)
+        labels = [label for levels in self.levels.values() for label in levels.labels]
+        return pa.concat_arrays([texts, pa.array(labels, TEXT)]).take(places.ravel())
 
     def order(self) -> np.ndarray:
         """For each column of the table, its place among the notes followed by the matrix's columns."""
@@ -156,6 +178,7 @@ def _plain_frame(matrix: LabelledMatrix, has_note_rows: bool) -> Frame:
     # Other rows beneath the header would be taken for values by whatever reads the table next.
     wanted = arrangement.note_rows if has_note_rows else []
     frame.note_rows = {name: columns.notes.pop(name) for name in wanted if name in columns.notes}
+    frame.levels = matrix.levels or {}
     frame.has_header = columns.labels is not None or bool(placed)
     frame.gap = "" if placed else "NaN"  # a sample with no value must not look like an empty row
     _warn_of_loss(list(columns.notes), "A plain table")
@@ -217,6 +240,9 @@ def write_text(path: Path, frame: Frame, result: Bands, separator: str) -> None:
         return join(Written(cells, offsets, pa.array(["\n"] * count, TEXT)), separator)
 
     order, width = frame.order(), len(frame.names)
+    labels = [*frame.top(), *(levels.labels for levels in frame.levels.values())]
+    noted = (as_text(cells) for _, cells in frame.notes if cells.dtype.kind in "OUST")
+    formulas.warn_of_formulas(chain((pa.array(row, TEXT) for row in labels), noted))
     with text_file.create(path) as file:
         file.writelines(lines(quote(pa.array(row, TEXT), separator), 1) for row in frame.top())
         for rows, values in result.all():
@@ -228,6 +254,7 @@ def write_text(path: Path, frame: Frame, result: Bands, separator: str) -> None:
                     np.arange(count * width).reshape(count, width) + count * len(notes),
                 ]
             )
-            cells = pa.concat_arrays([*notes, spell(values, gap=frame.gap)])
+            texts = frame.spell(values)
+            cells = pa.concat_arrays([*notes, quote(texts, separator) if frame.levels else texts])
             file.write(lines(cells.take(places[:, order].ravel()), count))
         file.writelines(lines(pa.array(row, TEXT), 1) for row in frame.beneath)

@@ -11,9 +11,9 @@ from openpyxl.cell import WriteOnlyCell
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
 from misspa_dask._data.document import LabelledMatrix
+from misspa_dask._data.level_labels import typed
 from misspa_dask._data.tables.arrangement import Arrangement
 from misspa_dask._data.tables.frame import Frame, as_text
-from misspa_dask._data.tables.numbers import spell
 from misspa_dask._data.tables.outputs import Bands
 from misspa_dask._data.tables.sheet_xml import MAX_COLUMNS, MAX_ROWS, MAX_TEXT, escaped
 from misspa_dask._errors import MisspaError
@@ -40,22 +40,24 @@ def write_workbook(path: Path, frames: dict[str, Frame], results: Sequence[Bands
     book = openpyxl.Workbook(write_only=True)
     for title, frame, result in zip(_titles(frames), frames.values(), results, strict=True):
         sheet, order = book.create_sheet(title), frame.order()
-        numeric = [_are_numbers(cells) for _, cells in frame.notes]
+        kinds = [_kind(cells) for _, cells in frame.notes] + ["n"] * len(frame.names)
+        for at, levels in frame.levels.items():
+            kinds[len(frame.notes) + at] = "b" if (own := typed(levels)).dtype == bool else _kind(own)
         for row in frame.top():
-            sheet.append([_cell(sheet, text, False) for text in row])
+            sheet.append([_cell(sheet, text, "s") for text in row])
         for rows, values in result.all(2**16):
             notes = [as_text(cells[rows]).to_pylist() for _, cells in frame.notes]
-            for index, own in enumerate(values):
-                cells = [
-                    _cell(sheet, texts[index], is_number)
-                    for texts, is_number in zip(notes, numeric, strict=True)
-                ]
-                cells += [_cell(sheet, text, True) for text in spell(own, gap=frame.gap).to_pylist()]
-                sheet.append([cells[place] for place in order])
+            texts, width = frame.spell(values).to_pylist(), len(frame.names)
+            for index in range(len(values)):
+                row = [*(own[index] for own in notes), *texts[index * width : (index + 1) * width]]
+                sheet.append([_cell(sheet, row[place], kinds[place]) for place in order])
     book.save(path)
 
 
-def _cell(sheet: Any, text: str, is_number: bool) -> Any:
+def _cell(sheet: Any, text: str, kind: str) -> Any:
+    """`kind` is n for a number, b for a truth value and s for text."""
+    if kind == "b" and text in ("True", "False"):
+        return text == "True"
     if not text:
         return None
     if len(escaped(text)) > MAX_TEXT or ILLEGAL_CHARACTERS_RE.search(text):
@@ -65,14 +67,13 @@ def _cell(sheet: Any, text: str, is_number: bool) -> Any:
         )
     # Left to itself, openpyxl would round a number to 16 digits, and make a formula of "=A1".
     cell = WriteOnlyCell(sheet, escaped(text))
-    cell.data_type = "n" if is_number and text[-1].isdigit() else "s"
+    cell.data_type = "n" if kind == "n" and text[-1].isdigit() else "s"
     return cell
 
 
-def _are_numbers(cells: np.ndarray) -> bool:
-    if cells.dtype.kind not in "iu":
-        return cells.dtype.kind == "f"
-    return int(cells.min()) >= -_LARGEST_WHOLE and int(cells.max()) <= _LARGEST_WHOLE
+def _kind(cells: np.ndarray) -> str:
+    is_short = cells.dtype.kind in "iu" and max(-int(cells.min()), int(cells.max())) <= _LARGEST_WHOLE
+    return "n" if is_short or cells.dtype.kind == "f" else "s"
 
 
 def _titles(names: Iterable[str]) -> list[str]:

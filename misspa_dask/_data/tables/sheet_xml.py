@@ -22,8 +22,10 @@ from misspa_dask._errors import MisspaError
 MAX_ROWS, MAX_COLUMNS, MAX_TEXT = 1_048_576, 16_384, 32_767
 """Excel's own."""
 
-Edit = tuple[int, dict[int, str]]
-"""A row's number, and the new number for some of its columns (from 0). No text empties the cell."""
+Content = tuple[str, bool]
+"""A cell's new text, and whether that is a word and no number. No text empties the cell."""
+Edit = tuple[int, dict[int, Content]]
+"""A row's number, and the new content of some of its columns (from 0)."""
 
 _FORMULA = re.compile(rb"<((?:\w+:)?f)\b[^>]*?(?:/>|>.*?</\1>)", re.DOTALL)
 _CALCULATION_ORDER = re.compile(rb"<[^<>]*calcChain\.xml[^<>]*/>")
@@ -179,19 +181,19 @@ def _edit_sheet(content: bytes, edits: Iterator[Edit], file: IO[bytes]) -> None:
     copied, edit = 0, next(edits, None)
     orphaned: dict[str, Translator] = {}
     for row in _walk(content):
-        numbers: dict[int, str] = {}
+        contents: dict[int, Content] = {}
         if edit is not None and edit[0] == row.line:
-            numbers, edit = edit[1], next(edits, None)
-        if not row.cells or not (numbers or orphaned):
+            contents, edit = edit[1], next(edits, None)
+        if not row.cells or not (contents or orphaned):
             continue
         ends = [*(cell.start for cell in row.cells[1:]), row.end]
-        cells = {column: _number_cell(row, column, text, None) for column, text in numbers.items()}
+        cells = {column: _new_cell(row, column, text, None) for column, text in contents.items()}
         for cell, end in zip(row.cells, ends, strict=True):
             place = f"{get_column_letter(cell.column + 1)}{row.line}"
             shared = (cell.formula or {}).get("si")
-            if cell.column in numbers:
-                cells[cell.column] = _number_cell(
-                    row, cell.column, numbers[cell.column], cell.attributes.get("s")
+            if cell.column in contents:
+                cells[cell.column] = _new_cell(
+                    row, cell.column, contents[cell.column], cell.attributes.get("s")
                 )
                 if shared is not None and cell.texts.get("f"):
                     orphaned[shared] = Translator(f"={cell.texts['f']}", place)
@@ -212,8 +214,14 @@ def _edit_sheet(content: bytes, edits: Iterator[Edit], file: IO[bytes]) -> None:
     file.write(content[copied:])
 
 
-def _number_cell(row: _Row, column: int, text: str, style: str | None) -> bytes:
+def _new_cell(row: _Row, column: int, content: Content, style: str | None) -> bytes:
+    (text, is_word), prefix = content, row.prefix
+    kind, value = "", f"<{prefix}v>{text}</{prefix}v>" if text else ""
+    if is_word and text in ("FALSE", "TRUE"):
+        kind, value = ' t="b"', f"<{prefix}v>{int(text == 'TRUE')}</{prefix}v>"
+    elif is_word:
+        words = re.sub(r"[\x00-\x08\x0b-\x1f]", lambda code: f"_x{ord(code[0]):04X}_", escape(escaped(text)))
+        kind, value = ' t="inlineStr"', f"<{prefix}is><{prefix}t>{words}</{prefix}t></{prefix}is>"
     styled = f' s="{int(style)}"' if style else ""
-    value = f"<{row.prefix}v>{text}</{row.prefix}v>" if text else ""
     place = f"{get_column_letter(column + 1)}{row.line}"
-    return f'<{row.prefix}c r="{place}"{styled}>{value}</{row.prefix}c>'.encode()
+    return f'<{prefix}c r="{place}"{styled}{kind}>{value}</{prefix}c>'.encode()

@@ -25,10 +25,9 @@ from misspa_dask._data.document import Document, Filled, ReadOptions, WriteOptio
 from misspa_dask._data.tables import sheet_xml
 from misspa_dask._data.tables.body import Body
 from misspa_dask._data.tables.grid import TEXT, Grid, Rows
-from misspa_dask._data.tables.layout import listed, shown
 from misspa_dask._data.tables.new_workbook import check_fits as check_fits
 from misspa_dask._data.tables.new_workbook import write_workbook as write_workbook
-from misspa_dask._data.tables.numbers import NUMBER, kinds, spell
+from misspa_dask._data.tables.numbers import NUMBER, kinds, matches
 from misspa_dask._data.tables.outputs import Bands, Unchanged, write_files
 from misspa_dask._data.tables.scratch import Scratch, local_file
 from misspa_dask._data.tables.sheet_xml import MAX_COLUMNS, MAX_ROWS
@@ -36,6 +35,7 @@ from misspa_dask._data.tables.table import Table
 from misspa_dask._data.tables.text_file import FREE_EXPANSION
 from misspa_dask._errors import MisspaError
 from misspa_dask._storage.location import redact
+from misspa_dask._wording import listed, shown
 
 MAX_CELLS = 50_000_000
 MAX_EXPANDED = 2 * 2**30
@@ -227,9 +227,11 @@ def _check_expansion(path: Path, name: str) -> None:
 def _main_sheet(sheets: list[Any]) -> str:
     """The visible sheet with the most numbers at its top: notes and legends may come first."""
 
-    def merit(sheet: Any) -> tuple[bool, int]:
+    def merit(sheet: Any) -> tuple[bool, int, int]:
         cells = pa.array([_text(cell) for row in islice(_rows(sheet), 200) for cell in row], TEXT)
-        return sheet.sheet_state == "visible", int((kinds(cells) == NUMBER).sum())
+        is_number = kinds(cells) == NUMBER
+        is_measured = is_number & ~matches(cells, "^[01]$")  # a sheet of quality tags is as large
+        return sheet.sheet_state == "visible", int(is_measured.sum()), int(is_number.sum())
 
     return (sheets[0] if len(sheets) == 1 else max(sheets, key=merit)).title
 
@@ -241,9 +243,8 @@ def _edits(table: Table, result: Bands, keeps_observed: bool) -> Iterator[sheet_
         values = result.rows(done, done + len(selected))
         done += len(selected)
         changed = table.changes(rows, rows.places(selected, columns), values, keeps_observed)
-        for line, own, where in zip(rows.lines[selected], values, changed, strict=True):
+        texts, is_word = table.spell(values, changed, keeps_observed)
+        new = iter(zip(texts.to_pylist(), is_word.tolist(), strict=True))
+        for line, where in zip(rows.lines[selected], changed, strict=True):
             if where.any():
-                yield (
-                    int(line),
-                    dict(zip(columns[where].tolist(), spell(own[where]).to_pylist(), strict=True)),
-                )
+                yield int(line), {column: next(new) for column in columns[where].tolist()}
