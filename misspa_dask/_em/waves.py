@@ -8,7 +8,7 @@ from operator import add
 
 import numpy as np
 
-from misspa_dask._em.e_step import Regression, partial_e_step
+from misspa_dask._em.e_step import Regression, Share, partial_e_step
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.rows import Resident, Rows, wave_spans
 from misspa_dask._records import record
@@ -17,6 +17,7 @@ from misspa_dask._statistics.moments import Moments
 WAVES = 4
 _ROWS_A_FEATURE = 8
 _WARM_UP_ROWS = 2**14
+_ORDINARY_VARIANCE, _STRICTEST = 0.05, 0.03
 
 
 @record("history")
@@ -37,6 +38,15 @@ class Schedule:
     centred: bool = False
     bootstrap: tuple[int, ...] | None = None
     """The seed of the rows' bootstrap weights, if they have any."""
+    for_fills: bool = False
+    """Whether only the fills matter, and not the estimate itself."""
+
+    def tolerance(self, share: Share) -> float:
+        """Where gaps can be filled almost exactly, a small change in T is a large one in their error."""
+        if not self.for_fills or not share.gaps:
+            return self.tol
+        variance = np.exp(-share.log_determinant / share.gaps)
+        return self.tol * float(np.clip(variance / _ORDINARY_VARIANCE, _STRICTEST, 1.0))
 
     def count(self, n: int, p: int) -> int:
         """Several waves pay only where a wave's rows outweigh its M-step, which costs p cubed."""
@@ -96,7 +106,7 @@ def misspa(
             total = reduce(add, shares)
         changes.append(largest_change(before, total, schedule.centred))
         likelihoods.append(likelihood)
-        if changes[-1] <= schedule.tol:
+        if changes[-1] <= schedule.tolerance(share):
             break
     return total, History(changes, likelihoods, changes[-1] <= schedule.tol)
 

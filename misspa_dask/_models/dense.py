@@ -5,8 +5,8 @@ Centring a feature on its observed cells would teach the model that its gaps sum
 learns the offsets and any centring done upstream.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import cho_solve
@@ -14,7 +14,7 @@ from scipy.linalg import cho_solve
 from misspa_dask._em.by_pattern import misspa_by_pattern
 from misspa_dask._em.gaussian import Gaussian, factorise
 from misspa_dask._em.prediction import Prediction, Predictor
-from misspa_dask._em.rows import Resident, batch_spans
+from misspa_dask._em.rows import Resident, batch_spans, sample_size
 from misspa_dask._em.waves import Schedule, misspa
 from misspa_dask._models.fitter import TallFitter, WideFitter
 from misspa_dask._models.method import Method, Settings
@@ -25,6 +25,7 @@ from misspa_dask._statistics.moments import Moments
 RIDGES = (1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.8, 2.0, 5.0)
 USUAL_RIDGE = 0.1
 _LARGEST_OFFSET = 1e3
+_LEAST_FULL_SHARE = 0.1
 
 
 class DenseModel(Model):
@@ -48,12 +49,19 @@ class DenseModel(Model):
         if method.literal:
             moments, fitter.history = misspa_by_pattern(fitter.z, ridge, method.leave_out, fitter.schedule)
         else:
-            start = fitter.warm.get(self.name)
-            if start is None and fitter.start and isinstance(last := fitter.start.first, Dense):
-                start = Moments.of(last.mean, last.covariance, fitter.rows.shape[0])
-            moments, fitter.history = misspa(fitter.rows, ridge, fitter.schedule, start)
+            moments, fitter.history = misspa(fitter.rows, ridge, fitter.schedule, self._start(fitter, ridge))
         fitter.warm[self.name] = moments
         return Dense(*moments.parameters(method.centred), ridge)
+
+    def _start(self, fitter: TallFitter, ridge: float) -> Moments | None:
+        n, p = fitter.rows.shape
+        if fitter.start and isinstance(last := fitter.start.first, Dense):
+            return Moments.of(last.mean, last.covariance, n)
+        if fitter.method.blends and fitter.in_blocks:
+            work = partial(_from_fullest_rows, ridge, fitter.schedule)
+            if found := fitter.rows.on_sample("fullest-rows", work, sample_size(p)):
+                return found[0] * (n / found[0].weight)
+        return fitter.warm.get(self.name)
 
     def fit_wide(self, fitter: WideFitter, settings: Settings) -> tuple[Predictor, Prediction]:
         (n, p), gaps, offsets = fitter.z.shape, fitter.gaps, _bounded(fitter.offsets)
@@ -78,6 +86,23 @@ class DenseModel(Model):
         misfit = distance / np.maximum(n - counts, 1)
         fills = gaps.by_row(values - np.repeat(offsets, counts), variances * np.repeat(misfit, counts))
         return Transposed(np.empty((0, 0), np.float32), offsets, settings["ridge"], misfit), fills
+
+
+def _from_fullest_rows(ridge: float, schedule: Schedule, sample: Resident) -> list[Moments]:
+    """T of the rows that lack no block, if there are enough of them.
+
+    From independent features, cycles take long to learn a block that many rows lack. From this they need
+    not: if a share f of the rows has the block, its regression is theirs, with a ridge of `ridge` / f.
+    """
+    gaps = np.isnan(sample.z)
+    counts = gaps.sum(axis=1)
+    fullest = counts <= counts.mean() / 2
+    if fullest.mean() < _LEAST_FULL_SHARE or gaps[fullest].mean(axis=0).max() > 0.5:
+        return []
+    moments = misspa(Resident(sample.z[fullest]), ridge, replace(schedule, bootstrap=None))[0]
+    mean, covariance = moments.parameters(False)
+    covariance.flat[:: mean.size + 1] += ridge * (1 / fullest.mean() - 1)
+    return [Moments.of(mean, covariance, moments.weight)]
 
 
 @record("dense")

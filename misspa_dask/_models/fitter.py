@@ -87,9 +87,11 @@ class TallFitter(Fitter):
         bootstrap: tuple[int, ...] | None = None,
         start: Blend | None = None,
         scored_rows: np.ndarray | slice = slice(None),
+        in_blocks: bool = False,
     ) -> None:
         super().__init__(method, rows.shape[1], targets, bootstrap, start)
         self.rows, self.scored_rows, self.schedule = rows, scored_rows, method.schedule(bootstrap)
+        self.in_blocks = in_blocks
         self.own_fills: Prediction | None = None
         """Set by a model whose fills of the training rows do not follow from its predictor."""
 

@@ -76,7 +76,7 @@ class Method:
         return replace(self, max_iter=min(self.max_iter, 20), tol=max(self.tol, loosest))
 
     def schedule(self, bootstrap: tuple[int, ...] | None) -> Schedule:
-        return Schedule(self.max_iter, self.tol, self.waves, self.centred, bootstrap)
+        return Schedule(self.max_iter, self.tol, self.waves, self.centred, bootstrap, self.blends)
 
 
 @record("choice")
@@ -90,3 +90,5 @@ class Choice:
     """The blend of earlier models that fills the predictors of the later ones."""
     twins: bool = False
     """Whether a feature with a near copy is filled from that copy."""
+    in_blocks: bool = False
+    """Whether most gaps come in blocks."""

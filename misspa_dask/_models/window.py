@@ -40,7 +40,7 @@ def fit_window(
         assert isinstance(rows, Resident)
         fitter = WideFitter(rows.z, offsets, method, targets, bootstrap, start)
     else:
-        fitter = TallFitter(rows, method, targets, bootstrap, start)
+        fitter = TallFitter(rows, method, targets, bootstrap, start, in_blocks=choice.in_blocks)
     for name, settings in choice.settings.items():
         fitter.adopt(model_named(name), settings, choice.guide)
     return fitter.finish(choice)

@@ -50,6 +50,8 @@ class HeldOut:
     """How many real gaps the cell stands for, with a mean of 1."""
     evidence: float
     """The number of independent cells that all of them are worth."""
+    in_blocks: bool
+    """Whether most of the real gaps come in blocks."""
 
 
 def hold_out(sample: Sample, method: Method, wide: bool, cells: int) -> HeldOut | None:
@@ -59,7 +61,7 @@ def hold_out(sample: Sample, method: Method, wide: bool, cells: int) -> HeldOut 
         return None
     lending = Lending(z, own, method.seed, cells, by_feature=wide and method.blends)
     is_target, rough = np.isin(np.arange(z.shape[1]), lending.targets), method.for_trials()
-    folds, parts, evidence = [], [], 0
+    folds, parts, evidence, in_blocks = [], [], 0, lending.block_share > 0.5
     for lone, lent in lending.folds():
         rest = np.where(lone | lent, np.nan, z)
         spread = np.fmax.reduce(rest, axis=0) > np.fmin.reduce(rest, axis=0)
@@ -77,7 +79,7 @@ def hold_out(sample: Sample, method: Method, wide: bool, cells: int) -> HeldOut 
             predicted = rest
         else:
             rows = np.flatnonzero(scored.any(axis=1))  # type: ignore[assignment]
-            fitter = TallFitter(Resident(rest), rough, lending.targets, scored_rows=rows)
+            fitter = TallFitter(Resident(rest), rough, lending.targets, scored_rows=rows, in_blocks=in_blocks)
             predicted = fitter.scored
         folds.append(Fold(fitter, predicted, scored[rows][np.isnan(predicted)]))
         feature = np.nonzero(scored)[1]
@@ -86,7 +88,8 @@ def hold_out(sample: Sample, method: Method, wide: bool, cells: int) -> HeldOut 
     if not folds:
         return None
     truth, feature, shift, stretch, in_block = map(np.concatenate, zip(*parts, strict=True))
-    return HeldOut(folds, truth, feature, shift, stretch, lending.importance(feature, in_block), evidence)
+    importance = lending.importance(feature, in_block)
+    return HeldOut(folds, truth, feature, shift, stretch, importance, evidence, in_blocks)
 
 
 def _standardise(z: np.ndarray, centred: bool) -> tuple[np.ndarray, np.ndarray]:

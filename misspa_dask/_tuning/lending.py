@@ -48,18 +48,18 @@ class Lending:
             self._blocks[:], share = False, 0.0
         elif share > 1 - _NEGLIGIBLE_LONE:
             self._blocks, share = self._gaps, 1.0
-        self._block_share, self._block_gaps = float(share), self._blocks.sum(axis=0)
+        self.block_share, self._block_gaps = float(share), self._blocks.sum(axis=0)
         self._borrowers, self._donors = self._pair_rows(own) if share else np.zeros((2, 0), int)
         if not self._borrowers.size:
-            self._block_share, self._block_gaps = 0.0, np.zeros(p, int)
+            self.block_share, self._block_gaps = 0.0, np.zeros(p, int)
         lone = _smoothed(counts - self._block_gaps, n)
         relative = (lone + _PRIOR_GAPS / own.size) / (lone[own].mean() + _PRIOR_GAPS / own.size)
-        self._rates = np.minimum(_LONE_SHARE * relative, 1 / _MOST_FOLDS) * (self._block_share < 1)
+        self._rates = np.minimum(_LONE_SHARE * relative, 1 / _MOST_FOLDS) * (self.block_share < 1)
         # A feature that is often missing has few cells to hide, and each of them counts for more.
         observed = np.maximum(1 - _smoothed(counts, n) / n, 0.1)
         self._lone_weights = relative / np.maximum(self._rates, 1e-300) / observed
 
-        wanted_rows = cells * self._block_share / _LONE_CELLS_A_ROW
+        wanted_rows = cells * self.block_share / _LONE_CELLS_A_ROW
         turns = _MOST_FOLDS // 2 if self._borrowers.size > 2 * wanted_rows else _MOST_FOLDS
         self._rows_a_fold = max(min(-(-self._borrowers.size // turns), _MOST_BORROWERS), 1)
         rows = min(wanted_rows, self._borrowers.size)
@@ -69,13 +69,13 @@ class Lending:
         # Rows with more gaps cost more, so cells are hidden in no more of them than the scores need.
         most = 1 if by_feature else n // _FEWEST_SCORED_ROWS
         self._stride = max(min(int(expected) // _PLENTY_OF_CELLS, most), 1)
-        lone_folds = cells * (1 - self._block_share) * self._stride / max(expected, 1)
+        lone_folds = cells * (1 - self.block_share) * self._stride / max(expected, 1)
         self._folds = int(np.clip(np.ceil(max(lone_folds, rows / self._rows_a_fold)), 1, _MOST_FOLDS))
 
     def _choose_targets(self, own: np.ndarray, relative: np.ndarray, borrowers: float) -> np.ndarray:
-        gapped = (self._block_gaps[own] > 0) | ((relative[own] > 0.05) & (self._block_share < 1))
+        gapped = (self._block_gaps[own] > 0) | ((relative[own] > 0.05) & (self.block_share < 1))
         count = max(int(_TARGET_CELLS / (_LONE_SHARE * len(self._gaps))), _FEWEST_TARGETS)
-        if self._block_share == 1:
+        if self.block_share == 1:
             lent = self._blocks[self._donors][:, own[gapped]].mean()
             count = max(int(2 * _TARGET_CELLS / (borrowers * lent + 1)), _FEWEST_BLOCK_TARGETS)
         order = np.argsort(uniform((self._seed, _TARGETS), np.arange(1), own)[0])
@@ -118,12 +118,12 @@ class Lending:
     def importance(self, feature: np.ndarray, in_block: np.ndarray) -> np.ndarray:
         """For the scored cells of all folds: how many real gaps each stands for, with a mean of 1."""
         weights = np.where(in_block, 0.0, self._lone_weights[feature])
-        weights *= (1 - self._block_share) / max(weights.sum(), 1e-300)
+        weights *= (1 - self.block_share) / max(weights.sum(), 1e-300)
         if in_block.any():
             lent = feature[in_block]
             each = self._block_gaps[lent] / np.bincount(lent)[lent]
             each = np.clip(each, np.median(each) / 4, np.median(each) * 4)
-            weights[in_block] = each * self._block_share / each.sum()
+            weights[in_block] = each * self.block_share / each.sum()
         return weights / weights.mean()
 
 

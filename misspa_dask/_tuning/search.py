@@ -103,9 +103,8 @@ class Search:
         needed = _needed(models, weights, guide)
         if not guide.keys() <= needed:
             guide = {models[0].name: 1.0}
-        choice = Choice(
-            self.wide, {name: settings[name] for name in settings if name in needed}, weights, guide, twins
-        )
+        run = {name: settings[name] for name in settings if name in needed}
+        choice = Choice(self.wide, run, weights, guide, twins, held.in_blocks)
 
         errors = final.values - scorer.target
         calibration = Calibration.fit(errors, final.variances, held.importance)
