@@ -1,7 +1,7 @@
 PYTHON ?= python3
 PIP = -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint versions clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/demo.py
@@ -15,6 +15,14 @@ lint: .venv/ready
 	.venv/bin/mypy
 	.venv/bin/lint-imports
 
+versions: .venv-uv/ready
+	.venv-uv/bin/python .ci/versions.py $(ARGS)
+
+.venv-uv/ready: constraints.txt
+	$(PYTHON) -m venv .venv-uv
+	.venv-uv/bin/python $(PIP) uv
+	touch $@
+
 .venv-demo/ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv-demo
 	.venv-demo/bin/python $(PIP) --editable .
@@ -26,4 +34,4 @@ lint: .venv/ready
 	touch $@
 
 clean:
-	rm -rf .venv .venv-demo build dist
+	rm -rf .venv .venv-* build dist

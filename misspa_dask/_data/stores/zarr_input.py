@@ -3,14 +3,14 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from typing import Any
 
 import zarr
 
 from misspa_dask._data.cf import PACKING_KEYS, RANGE_KEYS, Validity
 from misspa_dask._data.document import Document, Filled, LabelledMatrix, ReadOptions, WriteOptions
-from misspa_dask._data.gaps import parse_markers
+from misspa_dask._data.gaps import doubt_about_axes, parse_markers
 from misspa_dask._data.stores.block_writer import write_blocks
 from misspa_dask._data.stores.copying import carry_over
 from misspa_dask._data.stores.zarr_output import provenance, write_arrays
@@ -45,14 +45,6 @@ def open_zarr(path: str, options: ReadOptions) -> Document:
             raise MisspaError(
                 f"The metadata of {place} cannot be read: {place.explain(error)}. Restore them from a copy."
             ) from None
-
-
-def job_of(place: Location) -> object:
-    """The digest of the job that wrote a store, if it is one and has such a digest."""
-    with suppress(ValueError, OSError), place.reporting("read"):
-        if is_zarr(place):
-            return zarr.open(zarr_store(place, read_only=True), mode="r").attrs.get("misspa_job")
-    return None
 
 
 def further_store(target: str, field: str) -> str:
@@ -92,6 +84,8 @@ class ZarrArray(Document):
         dropped = ("_FillValue", "missing_value", *PACKING_KEYS, *RANGE_KEYS * is_packed)
         self._validity = Validity() if is_packed else source.validity
         self._attributes = {key: value for key, value in array.attrs.items() if key not in dropped}
+        if options.sample_dim is None and options.samples_in:
+            self.warnings = doubt_about_axes(array.shape, self._axis)
         self.matrices = [LabelledMatrix("values", source)]
         self.remarks = [
             f"Read a Zarr array of {' x '.join(f'{n:,}' for n in array.shape)} with the samples along "
