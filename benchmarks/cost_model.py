@@ -34,7 +34,7 @@ from misspa_dask._em.waves import WAVES
 from misspa_dask._evaluation.simulated import simulated
 from misspa_dask._execution import plan
 from misspa_dask._execution.checkpoint import Checkpoint
-from misspa_dask._execution.resources import Resources, planning_for
+from misspa_dask._execution.resources import Resources, announce
 from misspa_dask._execution.threads import serial_blas
 
 TWO, HUNDRED = Resources(2, 1, 2 * 2**30), Resources(100, 1, 4 * 2**30)
@@ -84,7 +84,8 @@ def planned(n: int, p: int, resources: Resources) -> plan.Plan:
 
 
 def measure(client: Client, n: int, p: int, resources: Resources, scratch: str | None) -> dict[str, dict]:
-    with tempfile.TemporaryDirectory(dir=scratch) as folder, planning_for(resources):
+    with tempfile.TemporaryDirectory(dir=scratch) as folder:
+        announce(client, resources)
         layout = planned(n, p, resources)
         values = simulated(4, n, p, 0.1, 0, "float32").rechunk((layout.block_rows, p))
         write_array(f"{folder}/in", values, WriteOptions())
@@ -92,10 +93,10 @@ def measure(client: Client, n: int, p: int, resources: Resources, scratch: str |
         writers = replace(resources, workers=min(resources.workers, max(len(layout.blocks) // 64, 2)))
         stored, meter = zarr.open_array(f"{folder}/in", mode="r"), Meter(client)
         fitted = MissPA(max_iter=1, tol=10).fit(stored, checkpoint=meter)
-        with planning_for(writers):
-            meter.remember(
-                "write", lambda: write_array(f"{folder}/out", fitted.transform(stored), WriteOptions())
-            )
+        announce(client, writers)
+        meter.remember(
+            "write", lambda: write_array(f"{folder}/out", fitted.transform(stored), WriteOptions())
+        )
         client.cluster.scheduler.remove_plugin("meter")
     steps = {name: {key: total / c["steps"] for key, total in c.items()} for name, c in meter.costs.items()}
     model = modelled_tasks(len(layout.blocks), resources.workers)

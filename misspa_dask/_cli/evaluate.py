@@ -22,6 +22,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="auto, misspa, lasso, mean, knn, softimpute or missglasso; repeatable (default: all)",
     )
     flag("--hide", type=float, metavar="SHARE", help="of the observed cells (default: 0.1)")
+    flag(
+        "--hide-by",
+        choices=("cell", "pattern"),
+        help="hide single cells (default), or lend samples one another's real patterns of gaps",
+    )
     flag("--seed", type=int, metavar="N", help="chooses the hidden cells (default: 0)")
     flag("--scale", choices=("log", "logit"), help="run and score every method on this scale")
     flag("--infinite", choices=("error", "missing"), help="what an infinite value is")

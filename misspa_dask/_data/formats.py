@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from misspa_dask._data.document import Document, Filled, ReadOptions, WriteOptions
+from misspa_dask._data.level_labels import check_are_numbers, with_numbers
 from misspa_dask._data.tables.layout import refuse_options
 from misspa_dask._data.tables.long import LongDocument, as_one_column, check_long
 from misspa_dask._data.tables.outputs import Bands, sibling_names, write_files
@@ -169,10 +170,12 @@ def check_target_format(document: Document, target: str) -> None:
             f"{listed([matrix.name for matrix in document.matrices])}. Choose one with --var."
         )
     if form == "xlsx":
-        from misspa_dask._data.tables.workbook import check_fits
+        from misspa_dask._data.tables.new_workbook import check_fits
 
         for matrix in (document.unpivoted() if isinstance(document, LongDocument) else document).matrices:
             check_fits(matrix, redact(target))
+    if form not in (None, *_TABLES, "zarr", "netcdf"):
+        check_are_numbers(document.matrices[0], redact(target))
     if form == "h5ad" and importlib.util.find_spec("anndata") is None:
         raise MisspaError(f"Writing {redact(target)} needs AnnData. Install the extra `anndata`.")
 
@@ -208,6 +211,8 @@ def write_document(document: Document, target: str, results: Sequence[Filled], o
             )
         results = [document.results(results[0])]
         document = document.unpivoted()
+    if form not in (None, *_TABLES, "zarr", "netcdf"):
+        results = [with_numbers(document.matrices[0], results[0])]
     if form is None:
         document.write(target, results, options)
     elif form == "h5ad":
@@ -247,15 +252,16 @@ def _write_table(
         write_files(target, results, [False], options, document.scratch, write_npy)
         return
     frames = {matrix.name: framing.frame_for(form, matrix) for matrix in document.matrices}
-    first = next(iter(frames.values()))
 
     def write(path: Path, bands: Sequence[Bands], keeps_observed: bool) -> None:
+        own = {name: frame.of_output(keeps_observed) for name, frame in frames.items()}
+        first = next(iter(own.values()))
         if form == "xlsx":
-            from misspa_dask._data.tables.workbook import write_workbook
+            from misspa_dask._data.tables.new_workbook import write_workbook
 
-            write_workbook(path, frames, bands)
+            write_workbook(path, own, bands)
         elif form == "parquet":
-            from misspa_dask._data.parquet import write_parquet
+            from misspa_dask._data.new_parquet import write_parquet
 
             write_parquet(path, first, bands[0])
         else:

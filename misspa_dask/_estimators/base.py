@@ -170,15 +170,21 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         shared = {field.name for field in fields(ReadOptions)} - {"missing_values", "sample_dim"}
         return {name: value for name, value in self.get_params().items() if name in shared}
 
-    def _reading(self, groups: Any = None, **choices: Any) -> ReadOptions:
+    def _known_columns(self, groups: Any) -> dict[str, Any]:
+        """The reading options that say which columns are features, as far as `groups` and a fit tell."""
+        schema = getattr(self, "_schema", None) or Schema(0)
+        groups = schema.groups if groups is None else groups
+        return {
+            "annotations": [*schema.passed_through, *([groups] if isinstance(groups, str) else ())],
+            "fitted_features": schema.features or (),
+        }
+
+    def _reading(self, **choices: Any) -> ReadOptions:
         given = list(self.missing_values) if isinstance(self.missing_values, set) else self.missing_values
         markers = [marker for marker in np.ravel(np.array(given, dtype=object)) if not pd.isna(marker)]
-        annotations = [*choices.pop("annotations", ()), *([groups] if isinstance(groups, str) else ())]
         spellings = tuple(map(repr, parse_markers(markers)))
         options = ReadOptions.of(**self._reading_arguments())
-        return replace(
-            options, sample_dim=self.sample_dim, missing_values=spellings, annotations=annotations, **choices
-        )
+        return replace(options, sample_dim=self.sample_dim, missing_values=spellings, **choices)
 
     def _only_matrix(self, container: Document) -> LabelledMatrix:
         matrices = container.matrices
@@ -203,7 +209,9 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         for name in ("_schema", "_fit", "estimators_"):
             self.__dict__.pop(name, None)
         names = (variables,) if isinstance(variables, str) else tuple(() if variables is None else variables)
-        container = open_container(X, self._reading(groups, variables=names, layer=layer))
+        container = open_container(
+            X, self._reading(**self._known_columns(groups), variables=names, layer=layer)
+        )
         if self.add_indicator:
             _check_appendable(container)
         inputs = [FitInput(not_empty(matrix), groups, panels) for matrix in container.matrices]
@@ -254,12 +262,10 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         check_is_fitted(self)
         schema = self._schema
         reading = self._reading(
-            schema.groups if groups is None else groups,
+            **self._known_columns(groups),
             variables=schema.variables,
             layer=schema.layer,
             fitted_dim=schema.sample_dim,
-            fitted_features=schema.features or (),
-            annotations=schema.passed_through,
         )
         container = open_container(X, reading, remembered=True)
         for text in container.warnings:

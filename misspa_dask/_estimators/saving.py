@@ -27,14 +27,7 @@ def save(estimator: SplitImputer, path: str, options: WriteOptions) -> None:
     from misspa_dask._storage.model import save_model  # imports Zarr, which filling a table does not need
 
     fits = [leaf._fit for leaf in estimator._leaves()]
-    save_model(
-        path,
-        _header(estimator),
-        fits,
-        overwrite=options.overwrite,
-        storage_options=options.storage_options,
-        job=options.job,
-    )
+    save_model(path, _header(estimator), fits, options)
 
 
 def _header(estimator: SplitImputer, in_group: bool = False) -> Header:

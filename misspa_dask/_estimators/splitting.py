@@ -145,12 +145,6 @@ class SplitImputer(MatrixImputer):
             rows_by_group.append(rows)
         return merge(results, rows_by_group)
 
-    def _by_group(self, matrix: LabelledMatrix, groups: Any, compute: Any) -> Cells:
-        return self._for_each_group(matrix, groups, lambda leaf, part: compute(leaf, part.values))
-
-    def _member(self, kind: str, label: Any) -> Self:
-        return self._estimator_of(kind, label)
-
     def _of_variable(self, name: str) -> Self:
         return self._estimator_of("variable", name) if self._schema.split == "variable" else self
 

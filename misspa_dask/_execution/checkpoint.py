@@ -1,8 +1,6 @@
 """What the engine asks of a checkpoint."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
@@ -44,20 +42,3 @@ class _Prefixed(Checkpoint):
 
     def keep(self, step: str, result: Any) -> None:
         self._checkpoint.keep(f"{self._name}/{step}", result)
-
-
-_for_draws: ContextVar[Checkpoint | None] = ContextVar("journal", default=None)
-
-
-@contextmanager
-def checkpointing_draws(journal: Checkpoint | None) -> Iterator[None]:
-    """Each draw is a fit of its own, made after `fit` has returned. Keep their steps too."""
-    token = _for_draws.set(journal)
-    try:
-        yield
-    finally:
-        _for_draws.reset(token)
-
-
-def checkpoint_for_draws() -> Checkpoint | None:
-    return _for_draws.get()

@@ -3,8 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextlib import suppress
 from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -34,19 +33,6 @@ class Resources:
     memory: int
     """Bytes, for each worker."""
     in_process: bool = False
-
-
-_expected: ContextVar[Resources | None] = ContextVar("resources", default=None)
-
-
-@contextmanager
-def planning_for(resources: Resources | None) -> Iterator[None]:
-    """Plan for these workers, although some of them may still be in a queue."""
-    token = _expected.set(resources)
-    try:
-        yield
-    finally:
-        _expected.reset(token)
 
 
 def active_client() -> "Client | None":
@@ -111,8 +97,6 @@ def announce(client: "Client", resources: Resources) -> None:
 
 def current() -> Resources:
     """The workers of the active client, or else this process."""
-    if (expected := _expected.get()) is not None:
-        return expected
     client = active_client()
     if client is None:
         return this_process()

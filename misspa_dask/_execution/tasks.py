@@ -11,7 +11,7 @@ import dask.threaded
 from dask.callbacks import Callback
 
 from misspa_dask._execution.bundling import bundled
-from misspa_dask._execution.progress import Listener, advance
+from misspa_dask._execution.progress import Listener, silent
 from misspa_dask._execution.resources import active_client, current, this_process
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ def run_tasks(
     phase: str,
     finished: int = 0,
     bundle: bool = False,
-    progress: Listener = advance,
+    progress: Listener = silent,
 ) -> None:
     """Run tasks for their effects. `finished` counts the steps of the phase that an earlier run did."""
     total = finished + len(keys)

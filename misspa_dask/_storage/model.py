@@ -35,17 +35,8 @@ LOADED_BYTES = 512 * 2**20
 _GROUP = b'{"zarr_format": 2}'
 
 
-def save_model(
-    path: str,
-    header: Any,
-    fits: Sequence[Fit],
-    *,
-    overwrite: bool = False,
-    storage_options: Mapping[str, Any] | None = None,
-    job: str = "",
-) -> None:
-    """With `job`, the windows that an interrupted save of the same job wrote are kept."""
-    options = WriteOptions(overwrite, resume=bool(job), job=job, storage_options=storage_options or {})
+def save_model(path: str, header: Any, fits: Sequence[Fit], options: WriteOptions) -> None:
+    """With `options.resume`, the windows that an interrupted save of the same job wrote are kept."""
     with whole_store(path, options) as staged:
         staged.make_folder()
         _write_record(staged / "header", header)
@@ -55,7 +46,7 @@ def save_model(
             _write_record(folder, replace(fit, parts=[]))
             indices = range(len(fit.parts))
             unsaved = [index for index in indices if not (folder / f"part-{index}/.zattrs").read()]
-            map_parts(fit, partial(_write_part, folder), unsaved)
+            map_parts(fit, partial(_write_part, folder), unsaved, options.progress)
             names += [folder.name, *(f"{folder.name}/part-{index}" for index in indices)]
         digests = {name: _digest(staged.fs.cat_file((staged / name / ".zattrs").path)) for name in names}
         manifest = {"format": FORMAT, "version": VERSION, "release": __version__, "records": digests}

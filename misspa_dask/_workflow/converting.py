@@ -11,7 +11,7 @@ from misspa_dask._errors import MisspaError
 from misspa_dask._estimators import options as checks
 from misspa_dask._estimators.splitting import as_cells
 from misspa_dask._evaluation.simulated import simulated
-from misspa_dask._execution.progress import Listener, listening, silent
+from misspa_dask._execution.progress import Listener, silent
 from misspa_dask._storage.location import Location, redact
 from misspa_dask._storage.output import check_target
 from misspa_dask._workflow.opening import open_input
@@ -32,7 +32,7 @@ def convert_file(source: Path, destination: Path, *, overwrite: bool = False, **
     given.finish()
     writing = WriteOptions(overwrite, storage_options=reading.storage_options, progress=reading.progress)
     check_target(destination, [source], overwrite=overwrite, storage_options=reading.storage_options)
-    with exiting_on_signals(), listening(reading.progress), closing(open_input(source, reading)) as document:
+    with exiting_on_signals(), closing(open_input(source, reading)) as document:
         results = [Filled(as_cells(matrix.values)) for matrix in document.matrices]
         write_document(document, destination, results, writing)
     logger.info("Wrote %s.", redact(destination))
@@ -67,7 +67,7 @@ def simulate_file(
         shares[path_of("truth", truth)] = 0.0
     for target in shares:
         check_target(target, overwrite=overwrite)
-    with exiting_on_signals(), listening(progress):
+    with exiting_on_signals():
         for target, share in shares.items():
             values = simulated(model, *shape, share, seed, dtype)
             write_document(

@@ -13,7 +13,6 @@ from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.auto import AutoImputer
 from misspa_dask._evaluation.blocks import loaded
 from misspa_dask._evaluation.evaluate import Evaluation, evaluate, labelled
-from misspa_dask._execution.progress import listening
 from misspa_dask._storage.location import Location
 from misspa_dask._storage.output import check_target, whole_file
 from misspa_dask._workflow.opening import open_input
@@ -54,7 +53,7 @@ def evaluate_file(
         if not Location.of(table_path, storage).name.lower().endswith(".csv"):
             raise MisspaError("--by-feature writes a CSV file. Give it a name that ends in .csv.")
         check_target(str(table_path), [source], overwrite=overwrite, storage_options=storage)
-    with exiting_on_signals(), listening(reading.progress), closing(open_input(source, reading)) as document:
+    with exiting_on_signals(), closing(open_input(source, reading)) as document:
         matrices = document.matrices
         with workers_for_job(placement, local_resources() if any(map(_is_large, matrices)) else None):
             results = {m.name: evaluate(_loaded_if_small(m), methods, **settings) for m in matrices}

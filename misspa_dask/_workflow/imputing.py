@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 from misspa_dask._data.document import Filled
@@ -68,7 +67,11 @@ def impute_file(
     settings = {"method": type(estimator).__name__, "groups": groups, "panels": panels}
     settings |= identifying_settings(estimator)
     extras = [name for name in (model, page) if name is not None]
-    with exiting_on_signals(), _recording() as warned, FileRun(source, destination, given, estimator) as run:
+    with (
+        exiting_on_signals(),
+        _recording() as warned,
+        FileRun(source, destination, given, estimator, groups) as run,
+    ):
         if early := run.start("impute", settings, for_fitting(estimator, groups, panels), extras=extras):
             return early
         estimator._learn(run.document, groups, panels, runtime=run.runtime, once=True)
@@ -90,7 +93,10 @@ def apply_file(
     model, source = path_of("model", model), path_of("source", source)
     given = Options("apply_file", options)
     estimator = load(model, storage_options=given.peek("storage_options"))
-    with exiting_on_signals(), FileRun(source, path_of("destination", destination), given, estimator) as run:
+    with (
+        exiting_on_signals(),
+        FileRun(source, path_of("destination", destination), given, estimator, groups) as run,
+    ):
         early = run.start("apply", {"groups": groups}, for_applying(estimator), inputs=[model])
         return early or run.write(run.results(estimator, groups), estimator)
 
@@ -118,7 +124,7 @@ def _write_report(
 def _saved(estimator: BaseImputer, path: str, run: FileRun) -> BaseImputer:
     """Save the model, and return the estimator to fill with."""
     if not run.folder.is_written(path):
-        save(estimator, path, replace(run.folder.begin(path), resume=True))
+        save(estimator, path, run.folder.begin(path))
         run.folder.end(path)
     # Saving has fitted the windows of a wide matrix, which filling would otherwise fit again.
     deferred = any(leaf._fit.is_deferred for leaf in estimator._leaves())

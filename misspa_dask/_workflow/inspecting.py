@@ -11,7 +11,7 @@ from misspa_dask._data.gap_counts import MOST_PATTERNS, count_gaps, worst
 from misspa_dask._data.tables.arrangement import Arrangement
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.base import BaseImputer
-from misspa_dask._execution.progress import Listener, listening
+from misspa_dask._execution.progress import Listener
 from misspa_dask._workflow.opening import open_input
 from misspa_dask._workflow.options import Options, Path, path_of
 from misspa_dask._workflow.planning import for_fitting, plan_job
@@ -33,7 +33,6 @@ def inspect_file(source: Path, method: str | BaseImputer = "auto", **options: An
     given.finish()
     with (
         exiting_on_signals(),
-        listening(reading.progress),
         closing(open_input(path_of("source", source), reading, log=False)) as document,
     ):
         entries = [_facts(document, matrix, reading.progress) for matrix in document.matrices]

@@ -13,8 +13,6 @@ from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.base import BaseImputer
 from misspa_dask._estimators.options import whole
 from misspa_dask._estimators.splitting import not_empty
-from misspa_dask._execution.checkpoint import checkpointing_draws
-from misspa_dask._execution.progress import listening
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.source import Source
 from misspa_dask._execution.tasks import without_distributed
@@ -52,7 +50,7 @@ class FileRun(ExitStack):
     """The input, with its matrices ready for work."""
     runtime: Runtime
 
-    def __init__(self, source: str, target: str, given: Options, estimator: BaseImputer) -> None:
+    def __init__(self, source: str, target: str, given: Options, estimator: BaseImputer, groups: Any) -> None:
         """Takes the options that are left in `given`."""
         super().__init__()
         self._source, self._target, self._started = source, target, time.monotonic()
@@ -60,6 +58,7 @@ class FileRun(ExitStack):
         self._wanted = replace(wanted, draws=whole("draws", wanted.draws or 0, 0))
         self._scratch_is_named = given.peek("scratch") is not None
         self._reading, self._placement = given.reading(target, estimator), given.placement()
+        self._reading = replace(self._reading, **estimator._known_columns(groups))
         self.storage_options = self._reading.storage_options
         given.finish()
         if wanted.resume and wanted.no_checkpoint:
@@ -80,7 +79,6 @@ class FileRun(ExitStack):
         """
         wanted, reading, self._extras = self._wanted, self._reading, extras
         self.enter_context(without_distributed())
-        self.enter_context(listening(reading.progress))
         further = bool(wanted.standard_error), bool(wanted.mask), wanted.draws
         digest = fingerprint(action, dict(settings), identifying_options(reading), *further)
         writing = WriteOptions(
@@ -99,7 +97,6 @@ class FileRun(ExitStack):
                     "already_finished": True,
                 }
             folder.check([self._target, *extras])
-            self.enter_context(checkpointing_draws(folder.checkpoint))
         matrices = self._open()
         folder.check([*self._outputs, *extras], replacing=wanted.dry_run)
 

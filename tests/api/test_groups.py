@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from misspa_dask import AutoImputer, MissPA, MisspaError, MissPALasso, MisspaWarning, impute, load
 from misspa_dask._data.array_files import SlicedSource
 from misspa_dask._estimators import groups as grouping
-from misspa_dask._execution.progress import listening
+from misspa_dask._execution.runtime import Runtime
 from tests.api.data import correlated, error
 
 BATCH = np.random.default_rng(5).choice(["b", "a"], 240)
@@ -137,8 +137,13 @@ def test_saved_model_keeps_variables_groups_and_labels(batches, imputer, tmp_pat
 
 def test_an_interrupted_fit_resumes_only_with_the_same_groups(batches, tmp_path):
     lazy, steps = da.from_array(batches[1], (70, 6)), []
-    with listening(lambda *step: steps.append(step)):
-        whole = MissPA().fit(lazy, groups=BATCH)
+
+    def fit(progress, **options):
+        estimator = MissPA()
+        estimator._learn(lazy, BATCH, runtime=Runtime(progress=progress), **options)
+        return estimator
+
+    whole = fit(lambda *step: steps.append(step))
     everything = len(steps)
 
     def interrupt(*step):
@@ -146,13 +151,12 @@ def test_an_interrupted_fit_resumes_only_with_the_same_groups(batches, tmp_path)
         if len(steps) < everything // 4:
             raise KeyboardInterrupt
 
-    with listening(interrupt), pytest.raises(KeyboardInterrupt):
-        MissPA().fit(lazy, groups=BATCH, checkpoint=tmp_path / "work")
+    with pytest.raises(KeyboardInterrupt):
+        fit(interrupt, checkpoint=tmp_path / "work")
     with pytest.raises(MisspaError, match="checkpoint"):
         MissPA().fit(lazy, groups=BATCH[::-1], checkpoint=tmp_path / "work", resume=True)
     steps.clear()
-    with listening(lambda *step: steps.append(step)):
-        resumed = MissPA().fit(lazy, groups=BATCH, checkpoint=tmp_path / "work", resume=True)
+    resumed = fit(lambda *step: steps.append(step), checkpoint=tmp_path / "work", resume=True)
     assert len(steps) < everything
     assert_array_equal(resumed.transform(lazy, groups=BATCH), whole.transform(lazy, groups=BATCH))
 

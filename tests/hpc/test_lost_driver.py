@@ -17,7 +17,7 @@ import zarr
 
 from misspa_dask import MissPA, MisspaError, impute_file, load
 from misspa_dask._cli.main import main
-from misspa_dask._execution.progress import listening
+from misspa_dask._execution.runtime import Runtime
 from misspa_dask._storage.location import Location
 from misspa_dask._workflow import work_folder
 from tests.hpc.processes import Running, wait_until
@@ -150,7 +150,7 @@ def test_further_outputs_and_the_model_go_on_too(wide, cluster, tmp_path):
     options = {**wide.options, "scheduler": cluster.scheduler_address, "save_model": tmp_path / "model"}
     options |= {"standard_error": True, "draws": 2, "resume": True}
     with pytest.raises(KeyboardInterrupt):
-        impute_file(wide.store, tmp_path / "out.zarr", **options, progress=stopped_at("panels", 1))
+        impute_file(wide.store, tmp_path / "out.zarr", **options, progress=stopped_at("windows", 1))
     parts = {
         path.parent.name: path.stat().st_mtime_ns for path in tmp_path.glob("model.*/*/*/*/part-*/.zattrs")
     }
@@ -168,13 +168,13 @@ def test_further_outputs_and_the_model_go_on_too(wide, cluster, tmp_path):
 
 def test_the_python_api_goes_on_from_its_checkpoint(tall, tmp_path):
     data, folder = zarr.open_array(tall.store / "x", mode="r"), tmp_path / "checkpoint"
-    with pytest.raises(KeyboardInterrupt), listening(stopped_at("cycle 2")):
-        MissPA().fit(data, checkpoint=folder)
+    with pytest.raises(KeyboardInterrupt):
+        MissPA()._learn(data, checkpoint=folder, runtime=Runtime(progress=stopped_at("cycle 2")))
     with pytest.raises(MisspaError, match="other data or options"):
         MissPA(ridge=0.1).fit(data, checkpoint=folder, resume=True)
     phases = set()
-    with listening(lambda phase, done, total: phases.add(phase)):
-        resumed = MissPA().fit(data, checkpoint=folder, resume=True)
+    resumed, runtime = MissPA(), Runtime(progress=lambda phase, done, total: phases.add(phase))
+    resumed._learn(data, checkpoint=folder, resume=True, runtime=runtime)
     assert "cycle 2" in phases and not phases & {"survey", "cycle 1"}
     np.testing.assert_array_equal(resumed.covariance_, MissPA().fit(data).covariance_)
     assert not folder.exists()
