@@ -87,14 +87,14 @@ def _pieces(graph: Mapping[Any, Any], keys: Sequence[Any]) -> Iterator[_Piece]:
     for key in keys:
         if key in seen:
             continue
-        members = [key]
+        piece = [key]
         seen.add(key)
-        for member in members:
-            members += (fresh := [other for other in links[member] if other not in seen])
+        for found in piece:
+            piece += (fresh := [other for other in links[found] if other not in seen])
             seen.update(fresh)
-        if len(members) <= _LARGEST_PIECE:
+        if len(piece) <= _LARGEST_PIECE:
             yield _Piece(
-                {name: graph[name] for name in members}, [name for name in members if name in wanted]
+                {name: graph[name] for name in piece}, [name for name in piece if name in wanted]
             )
 
 
