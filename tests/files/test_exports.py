@@ -149,6 +149,25 @@ def test_another_quantity_is_chosen_by_its_name(files):
         values("iBAQ")
 
 
+def test_a_row_of_units_or_of_totals_is_no_feature(files):
+    header, *rows = text_of("Proteome Discoverer").splitlines(keepends=True)
+    text = "".join([header, "\t-" * 6 + "\n", *rows, "Total\t7\t1.3\t4.5\t4\t3\t2\n"])
+    assert list(files.read(text).features) == ["f1", "f2"]
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Sample|age|Mean detection pval",
+        "Row ID|Ala peak area|Gly peak area",
+        "Assay|a|b",
+        "Sample|Alignment ID score|b",
+    ],
+)
+def test_a_plain_table_that_shares_a_heading_is_no_export(files, header):
+    assert list(files.read(f"{header}\ns1|1|2\ns2||3\ns3|4|5\n").samples) == ["s1", "s2", "s3"]
+
+
 def test_rows_of_notes_annotate_the_samples(files):
     assert list(files.read(text_of("MS-DIAL")).sample_notes["File type"]) == ["Sample", "Blank"]
     assert list(files.read(text_of("Perseus")).sample_notes["N:Age"]) == ["41", "NaN"]

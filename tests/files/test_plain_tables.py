@@ -248,3 +248,14 @@ def test_a_table_that_looks_transposed_is_pointed_out(files, header, label, is_d
 )
 def test_what_is_left_out_of_the_matrix_is_reported(files, text, remark):
     assert remark in " ".join(files.open(files.put(text)).remarks)
+
+
+def test_a_second_table_beneath_the_first_is_pointed_out(files):
+    stacked = files.open(files.put(CLEAN + "\n# Intensities\n" + "".join(BODY)))
+    assert "line 6 may be the title of another table" in stacked.warnings[0]
+    assert not files.open(files.put(SAVED_AGAIN["footnote"])).warnings
+
+
+def test_spaces_before_numbers_in_a_text_column_are_no_separators(files):
+    text = "site,note,x\n" + "".join(f"north,n {row},{row % 7}\n" for row in range(50))
+    assert_array_equal(files.read(text).values[:, 0], np.arange(50) % 7)

@@ -20,6 +20,9 @@ class Body:
         self._asides: list[int] = []
         self._follows_break = False
         self._end_line: int | None = None
+        self._title: int | None = None
+        """The first comment that follows some rows and a break."""
+        self._last_line = 0
         self.note_rows: list[tuple[str, list[str]]] = []
         """Rows of limits and the like, wherever they stand among or beneath the samples."""
 
@@ -42,6 +45,8 @@ class Body:
             if is_comment or (is_prose and follows_break and filled[index] == 1 and len(first) > 15):
                 taken[index], is_break[index] = False, True
                 self._asides.append(int(rows.lines[index]))
+                if follows_break and self._title is None and (self._count or taken[:index].any()):
+                    self._title = self._asides[-1]
             elif widths[index] != width and not self._is_note(first):
                 raise self._ragged(int(rows.lines[index]), int(widths[index]))
         self._follows_break = bool(is_break[-1])
@@ -50,6 +55,7 @@ class Body:
         empty = below & (filled == 0) & (widths == width)
         if selected.size:
             self._empty_inside = self._empty + int(empty[: selected[-1]].sum())
+            self._last_line = int(rows.lines[selected[-1]])
         self._empty += int(empty.sum())
         self._count += len(selected)
         return selected
@@ -106,6 +112,15 @@ class Body:
             )
         if not self._count:
             raise MisspaError(f"{name} has a header and no rows of values. Check the export that made it.")
+
+    def warnings(self) -> list[str]:
+        if self._title is None or self._title > self._last_line:
+            return []
+        return [
+            f"{self._grid.at(self._title)} may be the title of another table, and the rows beneath it are "
+            "read "
+            "with those above. If they hold something else, save each table in a file of its own."
+        ]
 
     def remarks(self) -> list[str]:
         remarks = []

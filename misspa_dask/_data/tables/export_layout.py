@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import islice, takewhile
 
 import numpy as np
@@ -12,7 +12,7 @@ from misspa_dask._data.tables.exports import EXPORTS, Export
 from misspa_dask._data.tables.grid import Head, Row
 from misspa_dask._data.tables.headings import ASIDE, is_named, words
 from misspa_dask._data.tables.layout import Layout
-from misspa_dask._data.tables.numbers import WORD, kinds
+from misspa_dask._data.tables.numbers import NUMBER, WORD, kinds
 from misspa_dask._data.tables.plain_layout import is_text
 from misspa_dask._data.tables.preview import Preview
 from misspa_dask._errors import MisspaError
@@ -39,17 +39,14 @@ def export_layout(head: Head, file_name: str, options: ReadOptions) -> Layout | 
         if not is_named(export.file_name, file_name) or not is_named(export.opening or "(?s).*", top.first):
             continue
         start = _block_start(head, export)
-        most = (
-            _MOST_NOTE_ROWS if export.begin else _MOST_ROWS_ABOVE if export.signs or export.marked_by else 1
-        )
+        most = _MOST_NOTE_ROWS if export.begin else _MOST_ROWS_ABOVE if export.signs else 1
         for index, row in enumerate(islice(head, start, start + most), start):
             if is_named(export.first, row.first) and all(
                 any(map(re.compile(sign).fullmatch, spellings(index))) for sign in export.signs
             ):
                 if layout := _layout(head, export, start, index, options):
                     return layout
-                if export.signs or export.begin:
-                    break
+                break
         if export.begin:
             raise MisspaError(
                 f"{head.grid.name} begins as a {export.form}, but its table has no header or no values. "
@@ -76,67 +73,68 @@ def _block_start(head: Head, export: Export) -> int:
     )
 
 
+def _padded(cells: list[str], width: int) -> list[str]:
+    return [*cells, *[""] * width][:width]
+
+
 def _note(row: Row, width: int) -> tuple[str, list[str]]:
     """A row's name and its cells. Perseus writes the name in braces, in front of the first cell."""
-    cells = [*row.texts(), *[""] * width][:width]
+    cells = _padded(row.texts(), width)
     if braced := re.fullmatch(r"#!\{(.*?)\}(.*)", cells[0]):
         return braced[1], [braced[2], *cells[1:]]
-    corner = next((index for index, cell in enumerate(cells) if cell), 0)
-    return row.name, [*[""] * (corner + 1), *cells[corner + 1 :]]
+    return row.name, [*[""] * (row.corner + 1), *cells[row.corner + 1 :]][:width]
+
+
+def _is_note(export: Export, row: Row) -> bool:
+    """Whether a row beneath the header annotates the columns."""
+    if is_named(export.note_rows, row.name):
+        return True
+    if export.samples_in == "rows" and re.match(ASIDE, row.name):
+        return True
+    classes = kinds(row.cells)
+    return not row.first and NUMBER not in classes and bool((classes == WORD).mean() > 0.5)
 
 
 def _layout(head: Head, export: Export, start: int, index: int, options: ReadOptions) -> Layout | None:
-    header = _row(head, index)
-
-    def is_note(row: Row) -> bool:
-        is_aside = export.samples_in == "rows" and (
-            re.match(ASIDE, row.name) or (not row.first and export.end)
-        )
-        return bool(is_aside or (export.note_rows and is_named(export.note_rows, row.name)))
-
-    beneath = list(takewhile(is_note, islice(head, index + 1, index + 1 + _MOST_NOTE_ROWS)))
-    if not (export.signs or export.begin or beneath) and export.marked_by:
-        return None
-    first = head.get(index + 1 + len(beneath))
-    names = header.texts()
-    if first is not None and not any(names[len(first.cells) :]):
-        names = (names + [""] * len(first.cells))[: len(first.cells)] if export.begin else names
-    notes = [_note(row, len(names)) for row in (*islice(head, start, index), *beneath)]
-    # What fills a cell or two above the header is a title.
-    notes = [
-        note
-        for at, note in enumerate(notes)
-        if at >= index - start or sum(map(bool, note[1])) > 1 or export.begin
-    ]
+    """The layout with the row at `index` as its header, if that has the export's matrix beneath it."""
+    header, names = _row(head, index), _row(head, index).texts()
+    rest = islice(head, index + 1, index + 1 + _MOST_NOTE_ROWS)
+    beneath = list(takewhile(partial(_is_note, export), rest))
+    if export.begin and (first := head.get(index + 1 + len(beneath))) and not any(names[len(first.cells) :]):
+        names = _padded(names, len(first.cells))
+    # Outside a block, what fills no more than two cells above the header is a title.
+    above = [row for row in islice(head, start, index) if export.begin or sum(map(bool, row.texts())) > 2]
+    notes = [_note(row, len(names)) for row in (*above, *beneath)]
     data = np.array([bool(name) and not is_named(export.never, name) for name in names])
     if export.marked_by:
         marks = next((cells for name, cells in notes if is_named(export.marked_by[0], name)), None)
         if marks is None:
             return None
         data = np.array([is_named(export.marked_by[1], mark) for mark in marks])
-        names = [
-            name or (mark if is_data else "") for name, mark, is_data in zip(names, marks, data, strict=True)
-        ]
-    label = next((at for own in export.labels for at, name in enumerate(names) if is_named(own, name)), None)
-    last_line = [header, *beneath][-1].line
+        names = [name or mark * bool(own) for name, mark, own in zip(names, marks, data, strict=True)]
     layout = Layout(
-        export.form, names, header.line, last_line, data, label, export.samples_in, note_rows=notes
+        export.form,
+        names,
+        header.line,
+        [header, *beneath][-1].line,
+        data,
+        next((at for own in export.labels for at, name in enumerate(names) if is_named(own, name)), None),
+        export.samples_in,
+        note_rows=notes,
+        missing_values=export.gaps,
+        end_marker=export.end,
+        end_is_due=export.begin is not None,
+        more_may_follow=True,
+        corner=next((row.corner for row in beneath if row.corner), None),
+        has_quantities=export.quantities != ("*",),
     )
-    layout.missing_values, layout.end_marker = export.gaps, export.end
-    layout.end_is_due, layout.more_may_follow = export.begin is not None and export.end is not None, True
-    layout.corner = next((row.corner for row in beneath if row.corner), None)
-    layout.has_quantities = export.quantities != ("*",)
-    if not export.marked_by and not _choose_family(
-        layout, export, Preview(head, layout), options, head.grid.name
-    ):
-        return None
+    if not export.marked_by:
+        _choose_family(layout, export, Preview(head, layout), options, head.grid.name)
     if layout.label is None:
         layout.label = next((at for at, name in enumerate(names) if name and not layout.data[at]), None)
     else:
         layout.data[layout.label] = False
-    if export.gaps == ("0",):
-        layout.remarks.append("In such a table 0 means missing.")
-    if export.remark and not options.missing_values:
+    if export.remark and "0" not in options.missing_values:
         layout.remarks.append(export.remark)
     return layout if layout.data.any() or options.columns else None
 
@@ -153,7 +151,7 @@ def _families(names: Sequence[str], quantities: Sequence[str]) -> dict[str, np.n
 
 def _choose_family(
     layout: Layout, export: Export, preview: Preview, options: ReadOptions, where: str
-) -> bool:
+) -> None:
     families = _families(layout.names, export.quantities)
     if options.variables and layout.has_quantities:
         if len(options.variables) > 1:
@@ -169,7 +167,7 @@ def _choose_family(
                 f"{where} has no columns that begin with {listed(options.variables)}, or end with it. "
                 f"Give --var a part of names such as {listed(layout.names[::-1], 4)}, or give --columns."
             )
-        return bool(options.columns) and export.gaps == ("0",)
+        return
     gaps = (*options.missing_values, *export.gaps)
     # A quantity that was not computed may still have its columns.
     used = (
@@ -185,4 +183,3 @@ def _choose_family(
     elif not options.columns:
         example = layout.names[int(np.argmax(layout.data))]
         layout.remarks.append(f"The values are the columns such as {example!r} (--var chooses others).")
-    return True

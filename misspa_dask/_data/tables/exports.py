@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 class Export:
     form: str
     signs: tuple[str, ...] = ()
-    """The header is the first row that has a cell for each of these."""
+    """The header is the first row that has a cell for each of these. With none, it is the top row."""
     first: str = ".*"
     """The header's first cell."""
     file_name: str = ".*"
@@ -35,6 +35,7 @@ class Export:
     samples_in: str = "columns"
 
 
+_ZEROS = "In such a table 0 means missing."
 _MAXQUANT = Export(
     "MaxQuant table",
     ("majority protein ids|unique groups",),
@@ -42,6 +43,7 @@ _MAXQUANT = Export(
     never="ibaq peptides",
     labels=("protein ids", "majority protein ids", "sequence"),
     gaps=("0",),
+    remark=_ZEROS,
 )
 _DIANN = Export(
     "DIA-NN matrix",
@@ -50,12 +52,13 @@ _DIANN = Export(
     "|proteotypic|(stripped|modified) sequence|precursor (charge|id)",
     labels=("precursor id", "protein group", "genes"),
 )
+_PROBES = "id ref|target ?id|probe ?id|ilmnid"
 _ILLUMINA = Export(
     "table of Illumina arrays",
-    (".*detection p ?val.*|.+ avg beta",),
+    (".*detection p ?val.*", _PROBES),
     quantities=("* avg beta", "* beta", "* avg signal", "*"),
     never=".*detection p ?val.*|index|mapinfo|address.*|genome build|probeid [ab]",
-    labels=("id ref|target ?id|probe ?id|ilmnid",),
+    labels=(_PROBES,),
 )
 
 EXPORTS = (
@@ -85,9 +88,10 @@ EXPORTS = (
             *("* maxlfq unique intensity", "* maxlfq total intensity", "* unique intensity"),
             "* total intensity",
         ),
-        never="combined (unique |total )?(spectral count|intensity)",
+        never="(combined )?((unique|total|razor) )?(spectral count|intensity)",
         labels=("index", "modified sequence", "peptide sequence", "protein", "protein id"),
         gaps=("0",),
+        remark=_ZEROS,
     ),
     Export(
         "FragPipe TMT report",
@@ -124,21 +128,24 @@ EXPORTS = (
     ),
     Export(
         "MZmine feature table",
-        ("row (id|m z|retention time)|datafile .+",),
+        ("row (m z|retention time)|datafile .+",),
         quantities=("* peak area", "* peak height", "datafile * area", "datafile * height"),
         labels=("(row )?id",),
         gaps=("0",),
+        remark=_ZEROS,
     ),
     Export(
         "MS-DIAL alignment",
         ("alignment id",),
-        marked_by=("class", "(?!NA$|na$).+"),
+        marked_by=("class|(file )?type", "(?!NA$|na$).+"),
         labels=("alignment id",),
         remark="Zeros are read as values. If they are peaks that were not found, give --missing-value 0.",
     ),
     _ILLUMINA,
+    replace(_ILLUMINA, signs=(".+ avg beta",)),
     Export(
         "table of Olink assays",
+        ("assay",),
         first="assay",
         marked_by=("olink ?id", r"oid\d+"),
         note_rows="uniprot( id)?|olink ?id|unit|panel( version)?|gene (name|id)",
@@ -160,7 +167,7 @@ EXPORTS = (
         ("sample bar ?code", "measurement time"),
         end="#(MetIDQ|WebIDQ).*",
         marked_by=("class", ".+"),
-        note_rows="class|.* id|bio id.*",
+        note_rows=r"class|\w+ ids?|(concentration|unit).*",
         labels=("sample identification", "sample bar ?code"),
         samples_in="rows",
     ),

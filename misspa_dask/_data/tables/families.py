@@ -20,7 +20,7 @@ from misspa_dask._data.tables.headings import ASSAYED, QUALIFIER, QUANTITY, STAT
 from misspa_dask._data.tables.layout import counted, find
 from misspa_dask._wording import listed, shown
 
-MOST_COLUMNS = 50_000
+MOST_COLUMNS = 20_000
 """No export has more, so wider tables are not examined."""
 _LONGEST_AFFIX = 8
 _MOST_LISTED = 12

@@ -38,7 +38,7 @@ def find_layout(grid: Grid, file_name: str, options: ReadOptions) -> Layout:
         layout.samples_in = options.samples_in or layout.samples_in
         if layout.is_inferred and not options.columns:
             gaps = (*options.missing_values, *layout.missing_values)
-            layout.remarks += check_is_matrix(
+            layout.warnings += check_is_matrix(
                 grid.name,
                 layout.names,
                 layout.data,
@@ -57,7 +57,7 @@ def check_is_matrix(
     first_values: Callable[[], np.ndarray],
     read: Callable[[list[int]], list[pa.Array]],
 ) -> list[str]:
-    """Refuse a table whose columns of numbers, `data`, are not one matrix. Return any doubts as remarks.
+    """Refuse a table whose columns of numbers, `data`, are not one matrix. Return any doubts as warnings.
 
     `first_values` gives the top rows of those columns, and `read` the cells of any columns.
     """

@@ -62,10 +62,13 @@ QUANTIFICATION_LIMIT = (
 UPPER_LIMIT = r"ulo[dq]|upper limit of (detection|quanti(fic|t)ation)"
 
 
+_LIMIT_WORDS = "value|calc|in |for |from "
+
+
 def limit_name(kinds: str) -> str:
     """A pattern for a name as it is written. A unit or a plate may follow, but `LLOQ_1` is a sample."""
     kinds = kinds.replace(" ", "[ _.]")
-    return rf"(?i)^((plate|max|min|calc)[ _.]*)?({kinds})([ _.]*([(\[:]|plate|\S+/).*)?$"
+    return rf"(?i)^((plate|max|min|calc)[ _.]*)?({kinds})([ _.]*([(\[:]|plate|\S+/|{_LIMIT_WORDS}).*)?$"
 
 
 LIMIT = limit_name(f"{LOWER_LIMIT}|{QUANTIFICATION_LIMIT}|{UPPER_LIMIT}")

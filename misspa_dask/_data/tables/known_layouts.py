@@ -10,6 +10,7 @@ from misspa_dask._data.tables.layout import Layout, counted
 from misspa_dask._errors import MisspaError
 
 GEO, GCT, PCL, CDT = "GEO series matrix", "GCT file", "PCL file", "CDT file"
+DECLARING = (GEO, GCT, PCL, CDT)
 GEO_BEGIN, GEO_END = "!series_matrix_table_begin", "!series_matrix_table_end"
 MAX_DECLARED = 10**9
 """The most rows or columns that a file may declare."""

@@ -65,6 +65,7 @@ class Layout:
     summary_line: int | None = None
     """A last row that holds the sums or means of the others."""
     remarks: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def title(self, column: int) -> str:
         return self.names[column] or f"column {column + 1}"

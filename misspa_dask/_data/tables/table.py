@@ -14,7 +14,7 @@ from misspa_dask._data.tables.arrangement import Arrangement, Columns, as_labels
 from misspa_dask._data.tables.body import Body
 from misspa_dask._data.tables.finding import find_layout
 from misspa_dask._data.tables.grid import TEXT, Grid, Rows
-from misspa_dask._data.tables.known_layouts import CDT, GCT, GEO, PCL
+from misspa_dask._data.tables.known_layouts import DECLARING
 from misspa_dask._data.tables.layout import PLAIN, counted, distinct
 from misspa_dask._data.tables.levels import CodedColumn, find_levels
 from misspa_dask._data.tables.limit_cells import BEYOND_LIMIT, LimitCells, has_limits
@@ -152,7 +152,7 @@ class Table:
             )
         name = texts[layout.label][-1].as_py() if layout.label in texts else ""
         if (
-            layout.form == PLAIN
+            layout.form not in DECLARING
             and not layout.summary_line
             and _SUMMARY.fullmatch(name)
             and totals.ends_in_summary()
@@ -164,6 +164,7 @@ class Table:
             return None
         spool.end_strip()
         self._flaws += body.remarks()
+        self.warnings = [*layout.warnings, *body.warnings()]
         self._note_rows = [*layout.note_rows, *body.note_rows]
         matrix = self._label(spool, texts)
         if self._options.categorical and layout.samples_in == "rows":
@@ -177,11 +178,7 @@ class Table:
     def _leave_empty_samples(self, empty: np.ndarray) -> bool:
         """Some formats say which columns are samples. Elsewhere an empty one is a field that was not used."""
         layout = self.layout
-        if (
-            layout.samples_in == "rows"
-            or layout.form in (GEO, GCT, PCL, CDT)
-            or len(empty) in (0, layout.data.sum())
-        ):
+        if layout.samples_in == "rows" or layout.form in DECLARING or len(empty) in (0, layout.data.sum()):
             return False
         layout.data[empty] = self._guessed[empty] = False
         names = listed([layout.title(column) for column in empty])

@@ -39,7 +39,7 @@ class TextDocument(Document):
             remarks.append(
                 f"Read the text as {file.encoding}, not UTF-8. If names look wrong, give --encoding."
             )
-        self.remarks = remarks
+        self.remarks, self.warnings = remarks, self.table.warnings
 
     def write(self, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
         transposed = self.table.layout.samples_in == "columns"
