@@ -1,13 +1,15 @@
 """Warnings of what may be misread: codes for gaps, identifiers, and labels that look like formulas."""
 
 import re
+import shlex
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from misspa_dask import impute
+from misspa_dask import MisspaWarning, impute
+from misspa_dask._cli.main import main
 from misspa_dask._statistics.placeholders import placeholders
 
 RANDOM = np.random.default_rng(0)
@@ -51,6 +53,19 @@ def messages(table, **options):
     return " ".join(str(warning.message) for warning in caught), filled
 
 
+def test_the_warning_of_a_code_gives_options_that_work(files, capsys):
+    table = pd.DataFrame(MATRICES["cohort"], columns=["sbp", "dbp", "pulse"])
+    table.iloc[[3, 9, 20], [0, 2]] = -999
+    assert "missing_values=-999 " in messages(table)[0]
+    said, filled = messages(table, missing_values=-999)
+    assert "-999" not in said and filled.min().min() > 30
+    command = ["impute", str(files.put(table.to_csv(index=False))), str(files.folder / "out.csv")]
+    assert main([*command, "--method", "misspa"]) == 0
+    flags = shlex.split(re.search(r"\((--missing-value .*?)\)", "".join(capsys.readouterr()))[1])
+    assert main([*command, "--method", "misspa", "--overwrite", *flags]) == 0
+    assert pd.read_csv(files.folder / "out.csv").min().min() > 30
+
+
 def test_an_identifier_with_a_gap_is_named_and_the_remedy_keeps_it():
     table = pd.DataFrame({"patient_id": [101, 102, None, 104, 105, 106], "x": [1, 2, 3, None, 5, 6.5]})
     assert "identifiers have gaps" in messages(table)[0]
@@ -70,3 +85,17 @@ def test_statistics_beside_samples_are_named_in_python_too():
     samples = pd.DataFrame(MATRICES["few samples"].T[:50]).add_prefix("S").rename_axis("protein")
     assert "one kind" not in messages(samples)[0]
     assert "'q-value' stand beside" in messages(samples.assign(**{"q-value": RANDOM.random(50)}))[0]
+
+
+def test_labels_that_a_spreadsheet_would_run_are_named(files):
+    path = files.convert(files.put("id,=1+1,b\n@SUM(1),1,2\n-5,3,\n+,4,5\n"), "in.parquet")
+    with pytest.warns(MisspaWarning, match=r"formulas.*: '=1\+1', '@SUM\(1\)'\. "):
+        output = files.convert(path, "out.csv")
+    assert output.read_text() == "id,=1+1,b\n@SUM(1),1,2\n-5,3,\n+,4,5\n"
+
+
+def test_the_sheet_of_results_wins_over_a_larger_one_of_tags(files):
+    with pd.ExcelWriter(files.folder / "in.xlsx") as book:
+        pd.DataFrame(MATRICES["answers"]).add_prefix("tag ").to_excel(book, sheet_name="Tags", index=False)
+        pd.DataFrame(MATRICES["cohort"][:9]).add_prefix("m").to_excel(book, sheet_name="Results")
+    assert files.open(files.folder / "in.xlsx").matrices[0].name == "Results"

@@ -147,6 +147,11 @@ def test_another_quantity_is_chosen_by_its_name(files):
     assert_array_equal(values("Spectral Count"), [[np.nan, 1], [2, 2]])
     with pytest.raises(MisspaError, match="no columns that begin with 'iBAQ'"):
         values("iBAQ")
+    with_unique = text_of("FragPipe").replace(
+        "s1 Intensity\ts2 Intensity", "s1 Unique Count\ts2 Unique Count"
+    )
+    with pytest.raises(MisspaError, match="not all of one kind"):
+        files.read(with_unique, variables=("Count",))
 
 
 def test_a_row_of_units_or_of_totals_is_no_feature(files):

@@ -58,6 +58,12 @@ def test_a_long_table_is_refused_with_flags_that_read_it(files, capsys, table, n
     assert counts(capsys, path, *flags) == (12, 3, 3)
 
 
+@pytest.mark.parametrize("ending", ["parquet", "xlsx"])
+def test_other_formats_are_refused_alike(files, capsys, table, ending):
+    path = save(files, table, ending)
+    assert counts(capsys, path, *offered(refusal(capsys, path))[0]) == (12, 3, 3)
+
+
 def test_a_sample_that_was_run_twice_is_told_apart_by_another_column(files, capsys, table):
     twice = pd.concat([table.assign(Plate="a"), table.assign(Plate="b", NPX=table.NPX + 1)])
     path = save(files, twice)

@@ -9,7 +9,7 @@ import numpy as np
 
 from misspa_dask._data.document import ReadOptions
 from misspa_dask._data.tables.exports import EXPORTS, Export
-from misspa_dask._data.tables.grid import Head, Row
+from misspa_dask._data.tables.grid import Grid, Head, Row
 from misspa_dask._data.tables.headings import ASIDE, is_named, words
 from misspa_dask._data.tables.layout import Layout
 from misspa_dask._data.tables.numbers import NUMBER, WORD, kinds
@@ -129,7 +129,7 @@ def _layout(head: Head, export: Export, start: int, index: int, options: ReadOpt
         has_quantities=export.quantities != ("*",),
     )
     if not export.marked_by:
-        _choose_family(layout, export, Preview(head, layout), options, head.grid.name)
+        _choose_family(layout, export, Preview(head, layout), options, head.grid)
     if layout.label is None:
         layout.label = next((at for at, name in enumerate(names) if name and not layout.data[at]), None)
     else:
@@ -150,8 +150,9 @@ def _families(names: Sequence[str], quantities: Sequence[str]) -> dict[str, np.n
 
 
 def _choose_family(
-    layout: Layout, export: Export, preview: Preview, options: ReadOptions, where: str
+    layout: Layout, export: Export, preview: Preview, options: ReadOptions, grid: Grid
 ) -> None:
+    where = grid.name
     families = _families(layout.names, export.quantities)
     if options.variables and layout.has_quantities:
         if len(options.variables) > 1:
@@ -182,4 +183,7 @@ def _choose_family(
             layout.data[column] = WORD not in kinds(cells, gaps) or not is_text(cells, gaps, column == 0)
     elif not options.columns:
         example = layout.names[int(np.argmax(layout.data))]
-        layout.remarks.append(f"The values are the columns such as {example!r} (--var chooses others).")
+        flag = "--columns" if grid.separator is None else "--var"  # in a workbook, --var chooses the sheet
+        layout.remarks.append(f"The values are the columns such as {example!r} ({flag} chooses others).")
+        # An ending that is not declared may be that of several families, as `Count` is.
+        layout.is_inferred = quantity not in export.quantities and quantity.startswith("*")

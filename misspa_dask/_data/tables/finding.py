@@ -71,8 +71,8 @@ def check_is_matrix(
             )
         raise MisspaError(
             f"{where} looks like a long table, with {keys.describe()}, but some pairs have rows with "
-            "different "
-            "values. Keep one row for each pair, or give --long columns that tell such rows apart."
+            "different values. Keep one row for each pair. If it is no long table, name the columns to fill "
+            "with --columns."
         )
     mixture = find_mixture(names, data, first_values(), samples_in)
     if mixture is None or (samples_in == "rows" and not mixture.is_certain):

@@ -14,9 +14,7 @@ from misspa_dask._data.tables.grid import TEXT
 from misspa_dask._data.tables.headings import LIMIT
 from misspa_dask._data.tables.numbers import matches
 from misspa_dask._errors import MisspaError
-from misspa_dask._wording import listed, shown
-
-__all__ = ["listed", "shown"]
+from misspa_dask._wording import listed
 
 PLAIN = "table"
 FIRST_IDENTIFIER = re.compile(

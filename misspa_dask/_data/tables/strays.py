@@ -16,9 +16,10 @@ _ACCOUNTING = re.compile(r"\(\s*([\d.,' ]*\d)\s*\)|([\d.,' ]*\d)\s*-")
 
 def explain(text: str, layout: Layout, column: int, decimal: str | None) -> str:
     name = layout.names[column]
-    exclude = (
-        f"If the column is not to be filled, give {_flag('--exclude', choosing_name(layout.names, column))}."
-    )
+    exclude = ""
+    if layout.data.sum() > 1:
+        flag = _flag("--exclude", choosing_name(layout.names, column))
+        exclude = f" If the column is not to be filled, give {flag}."
     if is_ambiguous(text):
         return (
             f"the mark in {text!r} may be the decimal mark or may group thousands. "
@@ -36,14 +37,14 @@ def explain(text: str, layout: Layout, column: int, decimal: str | None) -> str:
     if negative := _ACCOUNTING.fullmatch(text):
         return (
             f"{shown(text)} looks like a negative number, as accounts show them. "
-            f"Save the table with such numbers written as -{negative[1] or negative[2]}. {exclude}"
+            f"Save the table with such numbers written as -{negative[1] or negative[2]}.{exclude}"
         )
     marker = text if len(text) <= 60 and text.isprintable() else "TEXT"
     limit = (
         "If it lies beyond a detection limit, give --read-limits. " if re.match(BEYOND_LIMIT, text) else ""
     )
     gap = f"If it marks a gap, give {_flag('--missing-value', marker)}."
-    return f"{shown(text)} is not a number. {limit}{gap} {exclude}"
+    return f"{shown(text)} is not a number. {limit}{gap}{exclude}"
 
 
 def _flag(flag: str, value: str) -> str:
