@@ -259,3 +259,10 @@ def test_a_second_table_beneath_the_first_is_pointed_out(files):
 def test_spaces_before_numbers_in_a_text_column_are_no_separators(files):
     text = "site,note,x\n" + "".join(f"north,n {row},{row % 7}\n" for row in range(50))
     assert_array_equal(files.read(text).values[:, 0], np.arange(50) % 7)
+
+
+def test_numbers_that_name_the_groups_are_an_annotation(files):
+    in_rows = files.read("id,batch,a\nx,1,2\ny,2,\n", annotations=("batch", "absent"))
+    in_columns = files.read("id,x,y\nbatch,1,2\na,2,\nb,3,4\n", annotations=("batch",), samples_in="columns")
+    for matrix in (in_rows, in_columns):
+        assert list(matrix.sample_notes["batch"]) == ["1", "2"] and "batch" not in matrix.features

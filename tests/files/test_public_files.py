@@ -99,3 +99,25 @@ def test_inspect_gives_the_counts(shared, capsys, words, expected):
     assert main(["inspect", str(shared / "files" / words[0]), "--json", *words[1:]]) == 0
     for facts in json.loads(capsys.readouterr().out)["matrices"]:
         assert [facts["samples"], facts["features"], facts["missing"]] == expected
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        ("mzmine.csv", (6, 30, 24)),
+        ("fragpipe.tsv", (4, 30, 15)),
+        ("msdial.txt --missing-value 0", (4, 30, 18)),
+        ("proteome_discoverer.tsv", (4, 30, 21)),
+        ("beta_pval.tsv --samples-in columns", (6, 40, 23)),
+        ("long.csv --long SampleID Assay NPX", (12, 8, 8)),
+        ("lod_footer.csv", (20, 6, 11)),
+        ("lod_under_header.tsv", (15, 2, 1)),
+        ("perseus.txt", (4, 12, 2)),
+        ("mwtab.txt", (4, 12, 5)),
+        ("somascan.adat", (10, 3, 1)),
+        ("nmr_workbook.xlsx", (12, 3, 1)),
+    ],
+)
+def test_the_reported_tables_give_their_matrices(shared, capsys, words, expected):
+    name, *flags = words.split()
+    assert counts(capsys, shared / "reported" / name, *flags) == expected

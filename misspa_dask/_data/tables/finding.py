@@ -12,7 +12,7 @@ from misspa_dask._data.tables.export_layout import export_layout
 from misspa_dask._data.tables.families import MOST_COLUMNS, find_mixture
 from misspa_dask._data.tables.grid import Grid, Head
 from misspa_dask._data.tables.known_layouts import known_layout
-from misspa_dask._data.tables.layout import PLAIN, Layout, choose_columns, matching, refuse_options
+from misspa_dask._data.tables.layout import PLAIN, Layout, choose_columns, left_alone, refuse_options
 from misspa_dask._data.tables.long_keys import EXAMINED_ROWS, find_long_keys
 from misspa_dask._data.tables.plain_layout import plain_layout
 from misspa_dask._data.tables.preview import Preview, read_columns
@@ -33,7 +33,7 @@ def find_layout(grid: Grid, file_name: str, options: ReadOptions) -> Layout:
         options = replace(options, exclude=tuple(name for name in options.exclude if name not in note_rows))
         layout.data = choose_columns(layout.names, layout.data, options, grid.name)
         if layout.guessed is not None:
-            layout.guessed &= ~matching(layout.names, options.exclude, grid.name) & (not options.columns)
+            layout.guessed &= ~left_alone(layout.names, options, grid.name) & (not options.columns)
         stated = options.samples_in or (None if layout.form == PLAIN else layout.samples_in)
         layout.samples_in = options.samples_in or layout.samples_in
         if layout.is_inferred and not options.columns:

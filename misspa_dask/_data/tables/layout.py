@@ -90,7 +90,13 @@ def identifiers(names: Sequence[str], first: int | None, samples_in: str) -> np.
 def choose_columns(names: Sequence[str], data: np.ndarray, options: ReadOptions, where: str) -> np.ndarray:
     """Apply --columns and --exclude to the columns that the format would take."""
     chosen = matching(names, options.columns, where) if options.columns else data
-    return chosen & ~matching(names, options.exclude, where)
+    return chosen & ~left_alone(names, options, where)
+
+
+def left_alone(names: Sequence[str], options: ReadOptions, where: str) -> np.ndarray:
+    """The columns that --exclude names, and those that the job itself needs as annotations."""
+    annotations = set(options.annotations)
+    return matching(names, options.exclude, where) | np.array([name in annotations for name in names], bool)
 
 
 def matching(names: Sequence[str], patterns: Iterable[str], where: str) -> np.ndarray:

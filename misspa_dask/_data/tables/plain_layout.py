@@ -299,7 +299,8 @@ def _note_rows(lines: list[_Line], numeric: np.ndarray, options: ReadOptions) ->
         # A row without the name that the next one has is no sample, so dashes there stand for no unit.
         is_nameless = has_labels and not name and (own == WORD).any()
         is_wordy = is_wordy or bool(is_nameless and not (own == NUMBER).any())
-        is_chosen = name and name in options.exclude
+        is_grouping = options.samples_in == "columns" and name in options.annotations
+        is_chosen = name and (name in options.exclude or is_grouping)
         if not (is_wordy or is_chosen or (is_known and options.samples_in == "columns")):
             break
         notes.append(line)
