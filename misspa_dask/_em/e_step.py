@@ -72,18 +72,20 @@ def partial_e_step(
     weight = gaps = log_determinant = 0.0
     total, gram = np.zeros(p), np.zeros((p, p))
     sketch = np.zeros(_SKETCH_SIZE if sketched else 0)
-    for z, rows in batches:
+    for z, rows, given in batches:
         x, patterns = centre(z, regression.mean), Patterns.of(z)
-        weights = bootstrap_weights(bootstrap, rows)
+        weights = bootstrap_weights(bootstrap, rows) if given is None else given
         out = Prediction(*np.empty((2, patterns.columns.size)))
         log_determinant += regression.fill(x, patterns, weights, out, gram)
         if sketched:
             values = out.values + regression.mean[patterns.columns]
+            if given is not None:
+                values *= np.repeat(np.sqrt(given), np.diff(patterns.starts))
             add_to_sketch(sketch, rows, patterns.starts, patterns.columns, values)
         weight += weights.sum()
         gaps += float(weights @ np.diff(patterns.starts))
         total += weights @ x
-        if bootstrap is not None:
+        if bootstrap is not None or given is not None:
             x *= np.sqrt(weights)[:, None]
         dsyrk(1.0, x.T, 1.0, gram.T, overwrite_c=True)
     return Share(weight, total, gram, gaps, log_determinant, sketch)

@@ -34,8 +34,15 @@ class FeatureGaps(NamedTuple):
     def features(self) -> np.ndarray:
         return np.flatnonzero(np.diff(self.starts))
 
-    def by_row(self, values: np.ndarray, variances: np.ndarray) -> Prediction:
-        out = Prediction(*np.empty((2, values.size)))
+    def of_features(self, features: np.ndarray) -> "FeatureGaps":
+        counts = np.diff(self.starts)
+        chosen = np.isin(np.arange(counts.size), features)
+        cells = np.repeat(chosen, counts)
+        return FeatureGaps(np.append(0, np.cumsum(counts * chosen)), self.samples[cells], self.order[cells])
+
+    def by_row(self, values: np.ndarray, variances: np.ndarray, total: int | None = None) -> Prediction:
+        """`total` counts all the gaps, where these are only some."""
+        out = Prediction(*np.zeros((2, total or values.size)))
         out.values[self.order], out.variances[self.order] = values, variances
         return out
 

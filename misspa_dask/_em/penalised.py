@@ -48,13 +48,16 @@ class Lasso(Regression):
         fill_patterns(x, *solution, self.penalty, self.tol, *patterns, weights, *out, residual)
         return 0.0
 
-    def predict(self, z: np.ndarray) -> Prediction:
+    def predict(self, z: np.ndarray, features: np.ndarray | None = None) -> Prediction:
+        """The gaps outside `features` may be skipped, and then get zero."""
         if self.candidates is None or self.mean.size < _FEATURES_A_CANDIDATE * self.candidates.shape[1]:
             return super().predict(z)
         gaps = FeatureGaps.of(z)
+        total = gaps.samples.size
+        gaps = gaps if features is None else gaps.of_features(features)
         values, variances = np.empty((2, gaps.samples.size))
         fill_from_candidates(
             self.mean, self.covariance, self.candidates, self.betas, self.slopes, self.gains, z, gaps.starts,
             gaps.samples, self.penalty, self.tol, values, variances,
         )  # fmt: skip
-        return gaps.by_row(values, variances)
+        return gaps.by_row(values, variances, total)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -20,6 +21,8 @@ class Batch(NamedTuple):
     """C-ordered float64, with NaN in the gaps. Never written to."""
     rows: np.ndarray
     """Each row's number in the whole matrix."""
+    weights: np.ndarray | None = None
+    """Only for rows that stand for many. A real row's weight follows from its number."""
 
 
 def stripe_rows(n: int, p: int) -> int:
@@ -57,6 +60,24 @@ def batch_spans(n: int, p: int) -> Iterator[slice]:
 
 class Rows(ABC):
     shape: tuple[int, int]
+    observed: np.ndarray
+    """Each feature's number of observed cells."""
+    are_read = True
+    """False where a pass costs next to nothing."""
+
+    @property
+    def real(self) -> "Rows":
+        """The rows themselves, where these are only their sums."""
+        return self
+
+    def within(self, spans: list[range], numbers: np.ndarray) -> np.ndarray:
+        """Which of the rows with these numbers lie in `spans`, which ascend."""
+        borders = np.array([(span.start, span.stop) for span in spans]).ravel()
+        return np.searchsorted(borders, numbers, side="right") % 2 == 1
+
+    def reduce_given(self, work: Callable[[Iterable[Batch]], Result], batches: list[Batch]) -> Result:
+        """Apply `work` to batches that the caller holds, on the workers if that pays."""
+        return work(batches)
 
     @abstractmethod
     def reduce(
@@ -76,6 +97,10 @@ class Resident(Rows):
     @property
     def shape(self) -> tuple[int, int]:  # type: ignore[override]
         return self.z.shape[0], self.z.shape[1]
+
+    @cached_property
+    def observed(self) -> np.ndarray:  # type: ignore[override]
+        return np.count_nonzero(~np.isnan(self.z), axis=0)
 
     def reduce(
         self, step: str, work: Callable[[Iterable[Batch]], Any], spans: list[range], phase: str

@@ -41,12 +41,17 @@ class Schedule:
     for_fills: bool = False
     """Whether only the fills matter, and not the estimate itself."""
 
-    def tolerance(self, share: Share) -> float:
-        """Where gaps can be filled almost exactly, a small change in T is a large one in their error."""
+    def is_met(self, changes: list[float], share: Share) -> bool:
         if not self.for_fills or not share.gaps:
-            return self.tol
+            return changes[-1] <= self.tol
+        # The changes shrink at a steady rate, which gives the sum of those to come.
+        rate = (
+            max(changes[-1] / changes[-2], share.gaps / share.weight / share.total.size) if changes[1:] else 1
+        )
+        to_come = changes[-1] * (rate / (1 - rate) if rate < 0.5 else 1.0)
+        # Where gaps can be filled almost exactly, a small change in T is a large one in their error.
         variance = np.exp(-share.log_determinant / share.gaps)
-        return self.tol * float(np.clip(variance / _ORDINARY_VARIANCE, _STRICTEST, 1.0))
+        return bool(to_come <= self.tol * np.clip(variance / _ORDINARY_VARIANCE, _STRICTEST, 1.0))
 
     def count(self, n: int, p: int) -> int:
         """Several waves pay only where a wave's rows outweigh its M-step, which costs p cubed."""
@@ -64,7 +69,7 @@ def _warmed_up(rows: Rows, fit: Callable[[Resident], tuple[Moments, History]]) -
     """With many rows, cycles over a few of them give a start that saves whole passes."""
     n, p = rows.shape
     size = max(_WARM_UP_ROWS, 2 * p)
-    if n < 4 * size:
+    if n < 4 * size or not rows.are_read:
         return independent(n, p)
     moments = rows.on_sample("warm-up", fit, size)[0]
     # A sample can miss a rare direction, which EM would be slow to recover from a variance of zero.
@@ -93,7 +98,8 @@ def misspa(
     # Once the first waves hold enough rows to stand alone, the start would only hold them back.
     shares = [start * (min(n / waves, 2 * p) / start.weight)] * waves
     total = start
-    changes, likelihoods = [], []
+    changes: list[float] = []
+    likelihoods = []
     for cycle in range(1, schedule.max_iter + 1):
         before, likelihood = total, 0.0
         for wave in range(waves):
@@ -106,9 +112,9 @@ def misspa(
             total = reduce(add, shares)
         changes.append(largest_change(before, total, schedule.centred))
         likelihoods.append(likelihood)
-        if changes[-1] <= schedule.tolerance(share):
+        if converged := schedule.is_met(changes, share):
             break
-    return total, History(changes, likelihoods, changes[-1] <= schedule.tol)
+    return total, History(changes, likelihoods, converged)
 
 
 def misspa_lasso(

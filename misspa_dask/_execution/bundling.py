@@ -93,9 +93,7 @@ def _pieces(graph: Mapping[Any, Any], keys: Sequence[Any]) -> Iterator[_Piece]:
             piece += (fresh := [other for other in links[found] if other not in seen])
             seen.update(fresh)
         if len(piece) <= _LARGEST_PIECE:
-            yield _Piece(
-                {name: graph[name] for name in piece}, [name for name in piece if name in wanted]
-            )
+            yield _Piece({name: graph[name] for name in piece}, [name for name in piece if name in wanted])
 
 
 def _reach(keys: list[Any], graph: Mapping[Any, Any]) -> set[Any]:

@@ -95,7 +95,10 @@ class Fit:
 
     def window(self, index: int) -> Window:
         columns = self.windows.read[index]
-        return Window(columns, self.windows.own(index), self.features[numbers(columns)], self.controls)
+        read = numbers(columns)
+        return Window(
+            columns, self.windows.own(index), self.features[read], self.controls, self.survey.count[read]
+        )
 
     def node(self, graph: Graph, index: int) -> TaskRef:
         """The key of a window's model, which all outputs of this fit share."""

@@ -12,14 +12,13 @@ from itertools import pairwise
 import numpy as np
 
 from misspa_dask._em.rows import Resident, sample_spans
+from misspa_dask._execution.fit import Fit
 from misspa_dask._execution.graph import Graph, together
 from misspa_dask._execution.plan import Plan
 from misspa_dask._execution.progress import Listener
 from misspa_dask._execution.reader import Reader, numbers
-from misspa_dask._execution.streaming import Window, in_one_task
+from misspa_dask._execution.streaming import in_one_task
 from misspa_dask._execution.windows import Windows, even_borders
-from misspa_dask._observation.controls import Controls
-from misspa_dask._observation.features import Features
 from misspa_dask._statistics.partners import best_inputs, lie_far_apart, remove_factors
 
 _TALL_STRETCH, _WIDE_STRETCH = 16, 4
@@ -60,20 +59,18 @@ def _recut(windows: Windows, stretch: range, parts: Sequence[np.ndarray]) -> Rec
     return narrower, best_inputs(sample, narrower, most)
 
 
-def choose_inputs(
-    reader: Reader, plan: Plan, features: Features, controls: Controls, progress: Listener
-) -> Windows:
+def choose_inputs(reader: Reader, plan: Plan, fit: Fit, progress: Listener) -> Windows:
     windows, graph, n = plan.windows, Graph(), reader.shape[0]
     # A wide matrix's chunks often hold all its rows, and would be decoded again for each run.
     spans = [range(n)] if plan.wide else sample_spans(n, _ROWS, _RUNS)
     runs, tasks = list(stretches(windows, plan.wide)), []
     shared = graph.share(graph.key("windows"), windows)
+    plain = replace(fit, windows=windows.without_margins())
     for stretch in runs:
         parts = []
         for index in stretch:
-            columns = windows.filled[index]
-            window = Window(columns, np.ones(len(columns), bool), features[numbers(columns)], controls)
-            work = partial(_by_feature, window.places, len(columns))
+            window = plain.window(index)
+            work = partial(_by_feature, window.places, len(window.columns))
             parts.append(in_one_task(graph, graph.key("sample", index), reader, window, work, spans))
         tasks.append(graph.add(graph.key("inputs", stretch.start), _recut, shared, stretch, together(parts)))
     found = graph.compute(tasks, plan.threads, tasks, lambda done: progress("order", done, len(tasks)))

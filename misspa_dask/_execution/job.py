@@ -95,7 +95,7 @@ class Job:
         if tuning := of_format_1(checkpoint):
             return resumed_from_format_1(fit, tuning)
         if any(stretches(windows, wide)):
-            choose = partial(choose_inputs, self.reader, plan, features, controls, self.runtime.progress)
+            choose = partial(choose_inputs, self.reader, plan, fit, self.runtime.progress)
             windows = checkpoint.remember("windows", choose)
             plan = self.plan(method, windows, wide)
         fit = replace(fit, windows=windows, tunings=[untuned] * len(windows), plan=plan.as_dict())

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from misspa_dask._execution.runtime import Runtime
 from misspa_dask._observation.controls import Controls, Tile
 from misspa_dask._observation.features import Features
 
+_WORTH_TASKS = 2**32
+
 
 @dataclass(frozen=True)
 class Window:
@@ -26,6 +29,8 @@ class Window:
     """Which of them it fills."""
     features: Features
     controls: Controls
+    counts: np.ndarray
+    """Of each one's observed cells."""
 
     @property
     def places(self) -> np.ndarray:
@@ -85,6 +90,7 @@ class StreamedRows(Rows):
         self.reader, self.plan, self.window, self.runtime = reader, plan, window, runtime
         self.name, self.title = name, title
         self.shape = reader.shape[0], window.places.size
+        self.observed = window.counts[window.places]
         self._done: Counter[str] = Counter()
 
     def reduce(
@@ -118,6 +124,19 @@ class StreamedRows(Rows):
         report(0)
         total = graph.tree_sum("e-step", shares)
         return graph.compute([total], self.plan.threads, shares, lambda done: report(done / len(shares)))[0]
+
+    def reduce_given(self, work: Callable[[Iterable[Batch]], Any], batches: list[Batch]) -> Any:
+        """Each batch is a task, where their products outweigh the cost of one."""
+        threads = self.plan.threads * self.plan.resources.workers
+        if threads == 1 or sum(batch.z.size for batch in batches) * self.shape[1] < _WORTH_TASKS:
+            return work(batches)
+        graph = Graph()
+        shared = graph.share(graph.key("m-step"), work)
+        shares = [
+            graph.add(graph.key("pattern", i), call, shared, graph.share(graph.key("sums", i), [batch]))
+            for i, batch in enumerate(batches)
+        ]
+        return graph.compute([graph.tree_sum("pattern", shares)], self.plan.threads, shares)[0]
 
     def on_sample(self, step: str, work: Callable[[Resident], Any], size: int) -> Any:
         def run() -> Any:

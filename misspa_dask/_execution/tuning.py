@@ -4,9 +4,10 @@ from dataclasses import replace
 from functools import partial
 from itertools import count
 
-import numpy as np
 from dask.task_spec import TaskRef
 
+from misspa_dask._em.enough_rows import has_plenty
+from misspa_dask._em.pattern_sums import CommonPatterns
 from misspa_dask._em.rows import Resident, sample_size, sample_spans
 from misspa_dask._execution.checkpoint import Checkpoint
 from misspa_dask._execution.fit import Fit, shared_by_all
@@ -39,10 +40,13 @@ def _for_the_matrix(tuning: Tuning, search: Search, window: Window, n: int) -> T
 def _tune(
     search: Search, window: Window, n: int, done: FinishedTrials, seconds: float, sample: Resident
 ) -> Tuning | FinishedTrials:
+    search = replace(search, has_plenty=has_plenty(window.counts[window.places]))
     found = search.run(Sample(sample.z, window.features.offsets, window.targets), done, seconds)
     if isinstance(found, FinishedTrials):
         return found
-    overlap = Overlap.find(sample, np.count_nonzero(~np.isnan(sample.z), axis=0), search.wide)
+    overlap = Overlap.find(sample, search.wide)
+    if not search.wide:
+        found = replace(found, choice=replace(found.choice, patterns=CommonPatterns.find(sample.z, n)))
     return _for_the_matrix(replace(found, overlap=overlap), search, window, n)
 
 
@@ -115,7 +119,7 @@ class Tuner:
             return tuning
         window = self._fit.window(index)
         rows = StreamedRows(self._reader, self._plan, window, self._runtime, f"tuning/overlap-{index}", "")
-        return replace(tuning, overlap=Overlap.find(rows, self._fit.survey.count[window.modelled], False))
+        return replace(tuning, overlap=Overlap.find(rows, False))
 
 
 def _last_kept(checkpoint: Checkpoint, step: str) -> tuple[Tuning | FinishedTrials, int]:

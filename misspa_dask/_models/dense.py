@@ -5,8 +5,8 @@ Centring a feature on its observed cells would teach the model that its gaps sum
 learns the offsets and any centring done upstream.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import cho_solve
@@ -14,7 +14,8 @@ from scipy.linalg import cho_solve
 from misspa_dask._em.by_pattern import misspa_by_pattern
 from misspa_dask._em.gaussian import Gaussian, factorise
 from misspa_dask._em.prediction import Prediction, Predictor
-from misspa_dask._em.rows import Resident, batch_spans, sample_size
+from misspa_dask._em.rows import Resident, batch_spans
+from misspa_dask._em.starts import by_stages
 from misspa_dask._em.waves import Schedule, misspa
 from misspa_dask._models.fitter import TallFitter, WideFitter
 from misspa_dask._models.method import Method, Settings
@@ -25,7 +26,9 @@ from misspa_dask._statistics.moments import Moments
 RIDGES = (1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.8, 2.0, 5.0)
 USUAL_RIDGE = 0.1
 _LARGEST_OFFSET = 1e3
-_LEAST_FULL_SHARE = 0.1
+_RARE, _IN_A_BLOCK = 0.05, 0.75
+"""A feature that is observed less than this, beside the best, gets a start of its own."""
+_LARGE, _NEARLY_ALL = 512, 0.75
 
 
 class DenseModel(Model):
@@ -54,14 +57,19 @@ class DenseModel(Model):
         return Dense(*moments.parameters(method.centred), ridge)
 
     def _start(self, fitter: TallFitter, ridge: float) -> Moments | None:
-        n, p = fitter.rows.shape
+        rows, start = fitter.rows.real, fitter.warm.get(self.name)
+        late = _IN_A_BLOCK if fitter.method.blends and fitter.in_blocks else _RARE
         if fitter.start and isinstance(last := fitter.start.first, Dense):
-            return Moments.of(last.mean, last.covariance, n)
-        if fitter.method.blends and fitter.in_blocks:
-            work = partial(_from_fullest_rows, ridge, fitter.schedule)
-            if found := fitter.rows.on_sample("fullest-rows", work, sample_size(p)):
-                return found[0] * (n / found[0].weight)
-        return fitter.warm.get(self.name)
+            start, late = Moments.of(last.mean, last.covariance, rows.shape[0]), _RARE
+        features = rows.observed < late * rows.observed.max()
+        return by_stages(rows, ridge, features, start) if features.any() and not fitter.bootstrap else start
+
+    def try_tall(self, fitter: TallFitter, settings: Settings) -> Prediction:
+        """Where few values are missing, T hardly depends on the ridge. A large one is not fitted again."""
+        (n, p), moments = fitter.rows.shape, fitter.warm.get(self.name)
+        if moments is None or p < _LARGE or fitter.rows.observed.min() < _NEARLY_ALL * n:
+            return super().try_tall(fitter, settings)
+        return Dense(*moments.parameters(False), settings["ridge"]).regression.predict(fitter.scored)
 
     def fit_wide(self, fitter: WideFitter, settings: Settings) -> tuple[Predictor, Prediction]:
         (n, p), gaps, offsets = fitter.z.shape, fitter.gaps, _bounded(fitter.offsets)
@@ -86,23 +94,6 @@ class DenseModel(Model):
         misfit = distance / np.maximum(n - counts, 1)
         fills = gaps.by_row(values - np.repeat(offsets, counts), variances * np.repeat(misfit, counts))
         return Transposed(np.empty((0, 0), np.float32), offsets, settings["ridge"], misfit), fills
-
-
-def _from_fullest_rows(ridge: float, schedule: Schedule, sample: Resident) -> list[Moments]:
-    """T of the rows that lack no block, if there are enough of them.
-
-    From independent features, cycles take long to learn a block that many rows lack. From this they need
-    not: if a share f of the rows has the block, its regression is theirs, with a ridge of `ridge` / f.
-    """
-    gaps = np.isnan(sample.z)
-    counts = gaps.sum(axis=1)
-    fullest = counts <= counts.mean() / 2
-    if fullest.mean() < _LEAST_FULL_SHARE or gaps[fullest].mean(axis=0).max() > 0.5:
-        return []
-    moments = misspa(Resident(sample.z[fullest]), ridge, replace(schedule, bootstrap=None))[0]
-    mean, covariance = moments.parameters(False)
-    covariance.flat[:: mean.size + 1] += ridge * (1 / fullest.mean() - 1)
-    return [Moments.of(mean, covariance, moments.weight)]
 
 
 @record("dense")

@@ -54,6 +54,9 @@ class Fitter(ABC):
     def trial(self, model: Model, settings: Settings) -> Prediction:
         """Fit a model, and predict the gaps of the rows that are scored."""
 
+    def probe(self, model: Model, settings: Settings) -> Prediction | None:
+        return None
+
     @abstractmethod
     def adopt(self, model: Model, settings: Settings, guide: dict[str, float]) -> None:
         """Fit a model and keep it. `guide` has the weights of the fills that complete later predictors."""
@@ -117,6 +120,9 @@ class TallFitter(Fitter):
 
     def trial(self, model: Model, settings: Settings) -> Prediction:
         return model.try_tall(self, settings)
+
+    def probe(self, model: Model, settings: Settings) -> Prediction | None:
+        return model.probe_tall(self, settings)
 
     def adopt(self, model: Model, settings: Settings, guide: dict[str, float]) -> None:
         self.predictors[model.name] = model.fit_tall(self, settings)
@@ -211,7 +217,7 @@ class WideFitter(Fitter):
         if twins is not None:
             fills = twins.correct(self.z, fills)
         if self.targets.size < self.z.shape[1] and self.guess.values.size:
-            others = self.gaps.order[~np.repeat(self._is_target, np.diff(self.gaps.starts))]
+            others = self.gaps.of_features(np.setdiff1d(np.arange(self.z.shape[1]), self.targets)).order
             fills.values[others] = self.guess.values[others]
         # New rows are predicted from the best fill there is, which the predictors share.
         reference = filled_by_feature(self.z, fills.values)
@@ -222,7 +228,3 @@ class WideFitter(Fitter):
         }
         known = TrainingFills.of(self.z, fills)
         return Blend(predictors, choice.weights, choice.guide, self.history, twins, known)
-
-    @property
-    def _is_target(self) -> np.ndarray:
-        return np.isin(np.arange(self.z.shape[1]), self.targets)

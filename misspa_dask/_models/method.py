@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
+from misspa_dask._em.pattern_sums import CommonPatterns
 from misspa_dask._em.waves import Schedule
 from misspa_dask._records import record
 
@@ -92,3 +93,5 @@ class Choice:
     """Whether a feature with a near copy is filled from that copy."""
     in_blocks: bool = False
     """Whether most gaps come in blocks."""
+    patterns: CommonPatterns | None = None
+    """Those that hold most rows, if a few do."""

@@ -32,8 +32,8 @@ class Model(ABC):
     """Whether, on wide data, its fills help to complete the predictors of later models."""
     guided: ClassVar[bool] = False
     """Whether it regresses on predictors that earlier models have completed."""
-    costly: ClassVar[bool] = False
-    """Whether each trial is a whole fit, so that its grid is searched only if the first trial helps."""
+    saves_rows: ClassVar[bool] = False
+    """Whether it is the dense regression with another penalty, and so no better given plenty of rows."""
 
     @abstractmethod
     def grid(self, method: Method, chosen: dict[str, Settings]) -> dict[str, Axis]:
@@ -57,6 +57,10 @@ class Model(ABC):
         """Fit for a trial, and predict the gaps of the fitter's scored rows."""
         predictor = self.fit_tall(fitter, settings)
         return predictor.predict(fitter.scored, fitter.guess if predictor.needs_guess else np.empty(0))
+
+    def probe_tall(self, fitter: "TallFitter", settings: Settings) -> Prediction | None:
+        """For a model whose trials are costly: a cheap likeness of one. If that adds nothing, none is run."""
+        return None
 
     def fit_wide(self, fitter: "WideFitter", settings: Settings) -> tuple[Predictor, Prediction]:
         """The predictor for new rows, and the fills of the fitter's own; needed where `fits_wide`."""

@@ -1,6 +1,6 @@
 """The dense model on each sample's deviation from a weighted mean of its nearest samples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -24,7 +24,7 @@ _MOST_NEIGHBOURS = 96
 
 class NeighbourCentredModel(Model):
     name, methods, needs = "neighbour_centred", ("auto",), ("dense",)
-    guided = costly = True
+    guided = True
     # There the dense model and the weighted ridge's kernel already regress on the neighbours.
     fits_wide = False
 
@@ -39,21 +39,26 @@ class NeighbourCentredModel(Model):
         work = partial(_fit_to_sample, fitter.first, settings, fitter.bootstrap)
         return fitter.rows.on_sample(self.name, work, sample_size(fitter.rows.shape[1]))
 
+    def probe_tall(self, fitter: TallFitter, settings: Settings) -> Prediction:
+        """The deviations are regressed with the dense model's coefficients, in place of their own."""
+        references = fitter.cached("references", partial(References.of, fitter.z, fitter.first))
+        rows, count = fitter.scored_rows, neighbours_needed(settings["reach"])
+        nearest = references.nearest(references.samples[rows], references.keys[rows], count)
+        deviations = replace(fitter.first, mean=np.zeros(fitter.z.shape[1]))
+        return NeighbourCentred(references, settings["reach"], deviations).around(fitter.scored, nearest)
+
     def try_tall(self, fitter: TallFitter, settings: Settings) -> Prediction:
-        references, nearest = fitter.cached(self.name, partial(_neighbours, fitter.z, fitter.first, np.inf))
+        references = fitter.cached("references", partial(References.of, fitter.z, fitter.first))
+        nearest = fitter.cached(self.name, partial(references.among_themselves, np.inf))
         predictor = NeighbourCentred.fit(fitter.z, references, nearest, settings, None)
         return predictor.around(fitter.scored, nearest[fitter.scored_rows])
-
-
-def _neighbours(z: np.ndarray, dense: Dense, reach: float) -> tuple["References", np.ndarray]:
-    references = References.of(z, dense)
-    return references, references.nearest(references.samples, references.keys, neighbours_needed(reach))
 
 
 def _fit_to_sample(
     dense: Dense, settings: Settings, bootstrap: tuple[int, ...] | None, sample: Resident
 ) -> "NeighbourCentred":
-    references, nearest = _neighbours(sample.z, dense, settings["reach"])
+    references = References.of(sample.z, dense)
+    nearest = references.among_themselves(settings["reach"])
     return NeighbourCentred.fit(sample.z, references, nearest, settings, bootstrap)
 
 
@@ -70,7 +75,7 @@ class References:
     @classmethod
     def of(cls, z: np.ndarray, dense: Dense) -> "References":
         # Partial whitening keeps one strong factor from deciding alone who is near.
-        scales, axes = np.linalg.eigh(dense.covariance)
+        scales, axes = _leading_axes(dense.covariance)
         metric = (axes * (np.maximum(scales, 0) + 0.1) ** -0.15)[:, -_METRIC_AXES:]
         samples = filled(z, dense.regression.predict(z).values)
         return cls(samples.astype(np.float32), row_keys(z), np.ascontiguousarray(metric))
@@ -96,6 +101,9 @@ class References:
             found[start : start + size] = largest(closeness, count)
         return found
 
+    def among_themselves(self, reach: float) -> np.ndarray:
+        return self.nearest(self.samples, self.keys, neighbours_needed(reach))
+
     def centres(self, nearest: np.ndarray, reach: float) -> np.ndarray:
         """Weights fall by a factor of e with every `reach` neighbours."""
         nearest = nearest[:, : neighbours_needed(reach)]
@@ -107,6 +115,18 @@ class References:
             np.arange(rows + 1) * count,
         )
         return csr_array(parts, shape=(rows, len(self.samples))) @ self.samples
+
+
+def _leading_axes(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Variances and axes, the largest last. Those of a large matrix come from a subspace iteration."""
+    p, count = len(covariance), 2 * _METRIC_AXES
+    if p <= 2 * count:
+        return np.linalg.eigh(covariance)
+    basis = covariance[:, np.linspace(0, p - 1, count).astype(int)]
+    for _ in range(2):
+        basis = np.linalg.qr(covariance @ basis)[0]
+    scales, axes = np.linalg.eigh(basis.T @ covariance @ basis)
+    return scales, basis @ axes
 
 
 def neighbours_needed(reach: float) -> int:

@@ -20,7 +20,7 @@ _WIDE_PARTNERS = 256
 
 def _pair_counts(features: np.ndarray, partners: np.ndarray, batches: Iterable[Batch]) -> np.ndarray:
     counts = np.zeros((features.size, partners.size))
-    for z, _ in batches:
+    for z, *_ in batches:
         seen = (~np.isnan(z)).astype(np.float32)
         counts += seen[:, features].T @ seen[:, partners]
     return counts
@@ -37,9 +37,9 @@ class Overlap:
     """A wide model regresses on samples, and goes wrong only where a row holds nothing but strangers."""
 
     @classmethod
-    def find(cls, rows: Rows, counts: np.ndarray, wide: bool) -> "Overlap | None":
-        """`counts` are the features' observed cells in `rows`. They spare most matrices this pass."""
-        n, p = rows.shape
+    def find(cls, rows: Rows, wide: bool) -> "Overlap | None":
+        """The features' counts alone show that most matrices have none, which spares them this pass."""
+        (n, p), counts = rows.shape, rows.observed
         enough = 3 if wide or n < 50 else 5
         suspects = np.flatnonzero(counts + counts.min(initial=n) < n + enough)
         if suspects.size < 2 or (wide and suspects.size < p):
@@ -92,7 +92,7 @@ class Overlap:
 def _blind_rows(strangers: np.ndarray, batches: Iterable[Batch]) -> np.ndarray:
     """For each group, the rows that have values, but only among its strangers."""
     counts = np.zeros(len(strangers))
-    for z, _ in batches:
+    for z, *_ in batches:
         seen = ~np.isnan(z)
         counts += [np.sum(seen.any(axis=1) & ~(seen & ~group).any(axis=1)) for group in strangers]
     return counts

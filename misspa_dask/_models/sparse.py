@@ -21,7 +21,7 @@ _WIDE_SCHEDULE = Schedule(max_iter=2, tol=1e-3)
 
 class SparseModel(Model):
     name, methods, needs = "sparse", ("auto",), ("dense",)
-    guides_wide = True
+    guides_wide = saves_rows = True
 
     def grid(self, method: Method, chosen: dict[str, Settings]) -> dict[str, Axis]:
         return {"penalty": Axis(tuple(0.4 / 2**step for step in range(8)), 0.1)}
@@ -38,6 +38,11 @@ class SparseModel(Model):
     def fit_tall(self, fitter: TallFitter, settings: Settings) -> Predictor:
         dense = fitter.first
         return Sparse.fit(dense.mean, dense.covariance, settings["penalty"], _TALL_TOL, CANDIDATES, None)
+
+    def try_tall(self, fitter: TallFitter, settings: Settings) -> Prediction:
+        dense = fitter.first
+        lasso = Lasso(dense.mean, dense.covariance, settings["penalty"], _TALL_TOL, CANDIDATES)
+        return lasso.predict(fitter.scored, fitter.targets)
 
     def fit_wide(self, fitter: WideFitter, settings: Settings) -> tuple[Predictor, Prediction]:
         near = fitter.candidates[:, :_WIDE_CANDIDATES]

@@ -26,7 +26,7 @@ _MOST_SIGNAL = 10.0
 
 class WeightedRidgeModel(Model):
     name, methods, needs = "weighted_ridge", ("auto",), ("dense",)
-    guided = True
+    guided = saves_rows = True
 
     def grid(self, method: Method, chosen: dict[str, Settings]) -> dict[str, Axis]:
         return {
@@ -44,7 +44,7 @@ class WeightedRidgeModel(Model):
     def fit_tall(self, fitter: TallFitter, settings: Settings) -> Predictor:
         dense = fitter.first
         near = fitter.cached(self.name, lambda: screen_covariance(dense.covariance, CANDIDATES))
-        return Linear.fit(dense.mean, dense.covariance, near, fitter.rows.shape[0], settings)
+        return Linear.fit(dense.mean, dense.covariance, near, fitter.targets, fitter.rows.shape[0], settings)
 
     def fit_wide(self, fitter: WideFitter, settings: Settings) -> tuple[Predictor, Prediction]:
         reference, candidates, targets = fitter.reference, fitter.candidates, fitter.targets
@@ -80,6 +80,15 @@ def chance_odds(n: float, p: int) -> float:
     return float(2.5 * np.log(max(p, 2)) / n)
 
 
+def _solve_for(
+    covariance: np.ndarray, features: np.ndarray, candidates: np.ndarray, shrinkage: np.ndarray
+) -> np.ndarray:
+    """The kernel solves for the leading features, so these are put first."""
+    order = np.append(features, np.setdiff1d(np.arange(len(covariance)), features))
+    places = np.argsort(order).astype(candidates.dtype)
+    return solve_from_covariance(covariance.take(order, 0).take(order, 1), places[candidates], shrinkage)
+
+
 @record("linear")
 @dataclass(frozen=True)
 class Linear(Predictor):
@@ -93,17 +102,27 @@ class Linear(Predictor):
 
     @classmethod
     def fit(
-        cls, mean: np.ndarray, covariance: np.ndarray, near: Candidates, n: float, settings: Settings
+        cls,
+        mean: np.ndarray,
+        covariance: np.ndarray,
+        near: Candidates,
+        targets: np.ndarray,
+        n: float,
+        settings: Settings,
     ) -> "Linear":
+        """Only the `targets` get coefficients."""
         p = mean.size
         if p == 1:
             return cls(mean, near.features, np.zeros((1, 0)), covariance[0])
         strength = odds(near.correlations)
         prior = priors(strength, float(np.median(strength[:, 0])), chance_odds(n, p), settings)
         shrinkage = settings["noise"] / n / (prior + settings["shared"] / p) + JITTER
-        coefficients = solve_from_covariance(covariance, near.features, shrinkage)
+        coefficients = np.zeros(shrinkage.shape)
+        coefficients[targets] = _solve_for(covariance, targets, near.features[targets], shrinkage[targets])
         explained = np.sum(coefficients * np.take_along_axis(covariance, near.features, axis=1), axis=1)
-        return cls(mean, near.features, coefficients, np.maximum(covariance.diagonal() - explained, 0))
+        variances = np.maximum(covariance.diagonal() - explained, 0)
+        variances[np.setdiff1d(np.arange(p), targets)] = variances[targets].mean()
+        return cls(mean, near.features, coefficients, variances)
 
     @cached_property
     def _matrix(self) -> np.ndarray:

@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from misspa_dask._em.enough_rows import enough_rows
+from misspa_dask._em.pattern_sums import SummedRows
 from misspa_dask._em.rows import Resident, Rows
 from misspa_dask._em.waves import History
 from misspa_dask._models.blend import Blend
@@ -40,6 +42,10 @@ def fit_window(
         assert isinstance(rows, Resident)
         fitter = WideFitter(rows.z, offsets, method, targets, bootstrap, start)
     else:
+        if method.blends:
+            rows = enough_rows(rows)
+        if choice.patterns is not None and not method.literal:
+            rows = SummedRows(rows, choice.patterns, bootstrap)
         fitter = TallFitter(rows, method, targets, bootstrap, start, in_blocks=choice.in_blocks)
     for name, settings in choice.settings.items():
         fitter.adopt(model_named(name), settings, choice.guide)

@@ -20,7 +20,8 @@ _PARTNERS = 4
 def remove_factors(sample: np.ndarray) -> None:
     """In place. What drives all the features can be read off any window, so it is no reason to look far."""
     some = sample[:: -(-len(sample) // _FEATURES_FOR_FACTORS)]
-    factors = np.linalg.eigh(some.T @ some)[1][:, ::-1][:, : min(_FACTORS, sample.shape[1] // 16)]
+    count = min(_FACTORS, sample.shape[1] // 16, len(sample) // 256)
+    factors = np.linalg.eigh(some.T @ some)[1][:, ::-1][:, :count]
     for start in range(0, len(sample), _FEATURES_FOR_FACTORS):
         part = sample[start : start + _FEATURES_FOR_FACTORS]
         part -= part @ factors @ factors.T

@@ -59,7 +59,7 @@ def hold_out(sample: Sample, method: Method, wide: bool, cells: int) -> HeldOut 
     z, offsets, own = sample
     if not own.size:
         return None
-    lending = Lending(z, own, method.seed, cells, by_feature=wide and method.blends)
+    lending = Lending(z, own, method.seed, cells, method.blends, wide)
     is_target, rough = np.isin(np.arange(z.shape[1]), lending.targets), method.for_trials()
     folds, parts, evidence, in_blocks = [], [], 0, lending.block_share > 0.5
     for lone, lent in lending.folds():

@@ -16,7 +16,8 @@ from misspa_dask._statistics.randomness import uniform
 _MOST_FOLDS = 10
 _LONE_SHARE = 0.05
 _FEWEST_SCORED_ROWS, _PLENTY_OF_CELLS = 1000, 50_000
-_TARGET_CELLS, _FEWEST_TARGETS, _FEWEST_BLOCK_TARGETS = 7000, 600, 100
+_TARGET_CELLS = 7000
+_FEWEST_WIDE_TARGETS, _FEWEST_TALL_TARGETS, _FEWEST_BLOCK_TARGETS = 600, 256, 100
 _LONE_CELLS_A_ROW = 40
 """The cells of a lent block err together, so a row tells about as much as this many lone cells."""
 _MOST_BORROWERS = 1000
@@ -34,10 +35,12 @@ class Hidden(NamedTuple):
 
 
 class Lending:
-    def __init__(self, z: np.ndarray, own: np.ndarray, seed: int, cells: int, by_feature: bool) -> None:
+    def __init__(
+        self, z: np.ndarray, own: np.ndarray, seed: int, cells: int, by_feature: bool, wide: bool
+    ) -> None:
         """Hide about so many `cells`' worth of the features `own`.
 
-        With `by_feature` a fit costs by the feature, so few are scored; else it costs by the row.
+        With `by_feature` some models cost by the feature, so where there are many only some are scored.
         """
         (n, p), self._seed, self._gaps = z.shape, seed, np.isnan(z)
         self._blocks = np.zeros(z.shape, bool)
@@ -63,18 +66,22 @@ class Lending:
         turns = _MOST_FOLDS // 2 if self._borrowers.size > 2 * wanted_rows else _MOST_FOLDS
         self._rows_a_fold = max(min(-(-self._borrowers.size // turns), _MOST_BORROWERS), 1)
         rows = min(wanted_rows, self._borrowers.size)
-        self.targets = self._choose_targets(own, relative, rows) if by_feature else own
+        fewest = _FEWEST_WIDE_TARGETS if wide else _FEWEST_TALL_TARGETS
+        by_feature = by_feature and (wide or own.size > 2 * fewest)
+        self.targets = self._choose_targets(own, relative, rows, fewest) if by_feature else own
         self._rates[np.isin(np.arange(p), self.targets if by_feature else np.arange(p), invert=True)] = 0
         expected = float(self._rates[self.targets] @ (n - counts[self.targets]))
         # Rows with more gaps cost more, so cells are hidden in no more of them than the scores need.
-        most = 1 if by_feature else n // _FEWEST_SCORED_ROWS
-        self._stride = max(min(int(expected) // _PLENTY_OF_CELLS, most), 1)
+        most, plenty = 1 if wide else n // _FEWEST_SCORED_ROWS, _PLENTY_OF_CELLS // (3 if by_feature else 1)
+        self._stride = max(min(int(expected) // plenty, most), 1)
         lone_folds = cells * (1 - self.block_share) * self._stride / max(expected, 1)
         self._folds = int(np.clip(np.ceil(max(lone_folds, rows / self._rows_a_fold)), 1, _MOST_FOLDS))
 
-    def _choose_targets(self, own: np.ndarray, relative: np.ndarray, borrowers: float) -> np.ndarray:
+    def _choose_targets(
+        self, own: np.ndarray, relative: np.ndarray, borrowers: float, fewest: int
+    ) -> np.ndarray:
         gapped = (self._block_gaps[own] > 0) | ((relative[own] > 0.05) & (self.block_share < 1))
-        count = max(int(_TARGET_CELLS / (_LONE_SHARE * len(self._gaps))), _FEWEST_TARGETS)
+        count = max(int(_TARGET_CELLS / (_LONE_SHARE * len(self._gaps))), fewest)
         if self.block_share == 1:
             lent = self._blocks[self._donors][:, own[gapped]].mean()
             count = max(int(2 * _TARGET_CELLS / (borrowers * lent + 1)), _FEWEST_BLOCK_TARGETS)

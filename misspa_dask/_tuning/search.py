@@ -19,7 +19,7 @@ from misspa_dask._tuning.trials import FinishedTrials, Paused, Trials
 
 _FEWEST_CELLS = 20
 _CELLS_TO_SEARCH, _CELLS_TO_SCORE = 6000, 2000
-_RELIABLE_CELLS = 30_000
+_RELIABLE_CELLS = 8000
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,8 @@ class Search:
     """Other windows' settings, in place of the start of each grid."""
     walks: bool = True
     """Whether to look for better settings than those it starts from."""
+    has_plenty: bool = False
+    """Whether the matrix has so many more rows than the sample that no penalty could help."""
 
     def untuned(self, rows: int) -> Tuning:
         """For a sample with too few cells to hide: the first model, where its search would start."""
@@ -61,9 +63,7 @@ class Search:
         start = (self.start or {}).get(model.name, {})
         return {name: axis._replace(start=start.get(name, axis.start)) for name, axis in axes.items()}
 
-    def _best_settings(
-        self, model: Model, axes: dict[str, Axis], trials: Trials, earlier: dict[str, np.ndarray]
-    ) -> Settings:
+    def _best_settings(self, model: Model, axes: dict[str, Axis], trials: Trials) -> Settings:
         def loss(settings: Settings) -> float:
             return trials.run(model, settings).loss
 
@@ -72,9 +72,6 @@ class Search:
             return start
         if not self.method.is_tuned:
             return min(({name: value} for name in axes for value in axes[name].values), key=loss)
-        values = trials.scorer.scaled(trials.run(model, start).prediction).values
-        if model.costly and values.size >= _RELIABLE_CELLS and not trials.scorer.adds(values, earlier):
-            return start
         return _climb(axes, loss)
 
     def _search(self, trials: Trials, held: HeldOut, rows: int) -> Tuning:
@@ -84,8 +81,13 @@ class Search:
         values: dict[str, np.ndarray] = {}
         guide = {models[0].name: 1.0}
         for model in models:
-            name = model.name
-            settings[name] = self._best_settings(model, self._grid(model, settings), trials, values)
+            name, axes = model.name, self._grid(model, settings)
+            settings[name] = {axis: grid.start for axis, grid in axes.items()}
+            if model.saves_rows and self.has_plenty:
+                continue
+            if held.truth.size >= _RELIABLE_CELLS and trials.is_useless(model, settings[name], values):
+                continue
+            settings[name] = self._best_settings(model, axes, trials)
             predictions[name] = trials.run(model, settings[name]).prediction
             values[name] = scorer.scaled(predictions[name]).values
             if guides := self.wide and model.guides_wide and model is not models[0]:

@@ -86,6 +86,15 @@ class Trials:
         trials[1:] = [replace(trial, held=None) if trial.loss > limit else trial for trial in trials[1:]]
         return trials[-1]
 
+    def is_useless(self, model: Model, settings: Settings, earlier: dict[str, np.ndarray]) -> bool:
+        """Whether a probe shows that the model would add nothing to the `earlier` ones."""
+        if model.name in self._trials:
+            return False
+        probes = [fold.fitter.probe(model, settings) for fold in self.folds]
+        if not (found := [probe for probe in probes if probe is not None]):
+            return False
+        return not self.scorer.adds(self.scorer.scaled(Prediction(*self._held(found))).values, earlier)
+
     def adopt(self, model: Model, settings: Settings, guide: dict[str, float]) -> None:
         if model.name not in self._adopted:
             self._begin()
