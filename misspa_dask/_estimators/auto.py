@@ -17,6 +17,7 @@ class AutoImputer(BaseImputer):
     (`weighted_ridge`) and ridge MissPA about each sample's neighbours (`neighbour_centred`). Their
     settings and non-negative weights are chosen, for each window of features, on observed cells of a
     bounded sample that are hidden as the real gaps lie. Those that earn a weight are then fitted to all.
+    On tall data, boosted trees (`trees`) correct the features for which they show a gain.
 
     Parameters
     ----------
@@ -39,6 +40,10 @@ class AutoImputer(BaseImputer):
         Append a column of indicators for each feature that had gaps at `fit`.
     sample_dim : name or axis, optional
         The dimension along which the samples lie. By default they are the rows.
+    categorical : bool or list of names
+        True also models text, categorical and Boolean columns, and numeric ones with two values: they
+        predict the others, and their gaps get valid levels. A list chooses the columns, by position
+        where they have no names, and may include numeric codes.
 
     Attributes
     ----------
@@ -63,6 +68,7 @@ class AutoImputer(BaseImputer):
         missing_values: Any = np.nan,
         add_indicator: bool = False,
         sample_dim: Hashable | None = None,
+        categorical: Any = False,
     ) -> None:
         self._keep(locals())
 

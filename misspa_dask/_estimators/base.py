@@ -12,10 +12,12 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from misspa_dask._data.categories import Categorical
 from misspa_dask._data.containers import open_container
 from misspa_dask._data.document import Document, LabelledMatrix, ReadOptions, WriteOptions
 from misspa_dask._data.gaps import parse_markers
 from misspa_dask._errors import MisspaError
+from misspa_dask._estimators.categories import labelled_probabilities, level_figures
 from misspa_dask._estimators.groups import summarise
 from misspa_dask._estimators.labels import as_text, feature_order
 from misspa_dask._estimators.saving import save
@@ -86,12 +88,30 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         return self._for_sklearn(self._open(X, groups), groups)
 
     def standard_error(self, X: Any, *, groups: Any = None) -> Any:
-        """The standard error of each cell of `transform(X)`: 0 if observed, NaN if left missing."""
+        """The standard error of each cell of `transform(X)`: 0 if observed, NaN if left missing.
+
+        For a filled level it is the probability that the level is wrong.
+        """
         return self._output(self._open(X, groups), "standard_error", groups)
 
     def filled_mask(self, X: Any, *, groups: Any = None) -> Any:
         """True for the cells that `transform(X)` fills."""
         return self._output(self._open(X, groups), "mask", groups)
+
+    def level_probabilities(self, X: Any, *, groups: Any = None) -> dict[str, Any]:
+        """For each categorical feature, a table of samples by levels, calibrated on held-out cells.
+
+        An observed cell has 1 for its level. A row is NaN where the cell is left missing, or holds a level
+        that the fit has not seen. The levels are those of `levels_`.
+        """
+        container = self._open(X, groups)
+        schema = self._of_variable(self._only_matrix(container).name)._schema
+        if not schema.levels:
+            raise MisspaError(
+                "The fit has no categorical feature. Choose some with categorical=, and fit again."
+            )
+        (cells,) = self._cells(container, "probabilities", groups, Runtime())
+        return labelled_probabilities(cells, schema.levels, X, container)
 
     def draw(self, X: Any, n_draws: int = 5, *, groups: Any = None) -> Any:
         """Completed copies of `X` for multiple imputation, along a leading `draw` dimension.
@@ -132,6 +152,12 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         return np.array(self._schema.names_in(), dtype=object)
 
     @property
+    def levels_(self) -> dict[str, list[str]]:
+        """The levels of each categorical feature, as text."""
+        check_is_fitted(self)
+        return {name: list(levels.labels) for name, levels in self._schema.levels.items()}
+
+    @property
     def summary_(self) -> dict[str, Any]:
         """The settings, choices, errors, counts and warnings of the fit, as JSON can hold them."""
         check_is_fitted(self)
@@ -140,6 +166,7 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
             summary = summarise({key: part.summary_ for key, part in self.estimators_.items()}, schema.split)
         else:
             summary = super().summary_
+        summary |= level_figures(leaf._fit for leaf in self._leaves())
         return {**summary, "passed_through": schema.passed_through} if schema.passed_through else summary
 
     @property
@@ -168,7 +195,10 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
     def _reading_arguments(self) -> dict[str, Any]:
         """The constructor's arguments that also say how any input is read, in memory or on disk."""
         shared = {field.name for field in fields(ReadOptions)} - {"missing_values", "sample_dim"}
-        return {name: value for name, value in self.get_params().items() if name in shared}
+        arguments = {name: value for name, value in self.get_params().items() if name in shared}
+        if hasattr(self, "_schema") and self._schema.levels:
+            return arguments | {"categorical": Categorical(fitted=self._schema.levels)}
+        return arguments | {"categorical": False} if hasattr(self, "_schema") else arguments
 
     def _known_columns(self, groups: Any) -> dict[str, Any]:
         """The reading options that say which columns are features, as far as `groups` and a fit tell."""

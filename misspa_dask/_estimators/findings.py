@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from misspa_dask._em.waves import History
+from misspa_dask._estimators.categories import warnings_about
 from misspa_dask._execution.fit import Fit
 from misspa_dask._models.blend import Blend
 from misspa_dask._observation.bounds import has_few_values
@@ -67,9 +68,12 @@ def about(fit: Fit, samples: np.ndarray | None, features: np.ndarray | None) -> 
     elif (rows := survey.empty_samples).count and survey.count.any():
         named = _named("sample", rows.count, rows.first, samples)
         found.append(f"Never observed: {named}. Filled with the features' means.")
-    found += _seen_apart(fit, features) + _few_values(fit, features) + _placeholders(fit)
-    if (survey.count < survey.rows).any():
-        found += diagnose(survey, rescaled=controls.scale is not None)
+    found += (
+        _seen_apart(fit, features) + _few_values(fit, features) + _placeholders(fit) + warnings_about(fit)
+    )
+    numbers = survey.of_features(~fit.features.is_category)
+    if (numbers.count < survey.rows).any():
+        found += diagnose(numbers, rescaled=controls.scale is not None)
     return found + unconverged(fit)
 
 
@@ -92,6 +96,7 @@ def _seen_apart(fit: Fit, labels: np.ndarray | None) -> list[str]:
 
 def _few_values(fit: Fit, labels: np.ndarray | None) -> list[str]:
     few = has_few_values(fit.survey) & fit.features.modelled & (fit.survey.count < fit.survey.rows)
+    few &= ~fit.features.is_category
     if not fit.method.blends or not few.any():
         return []
     return [
@@ -102,7 +107,7 @@ def _few_values(fit: Fit, labels: np.ndarray | None) -> list[str]:
 
 
 def _placeholders(fit: Fit) -> list[str]:
-    survey = fit.survey
+    survey = fit.survey.of_features(~fit.features.is_category)
     if survey.at_minimum is None or survey.at_maximum is None or fit.controls.scale is not None:
         return []
     ends = survey.minimum, survey.maximum, survey.at_minimum, survey.at_maximum

@@ -80,6 +80,7 @@ class MissPA(BaseImputer):
         missing_values: Any = np.nan,
         add_indicator: bool = False,
         sample_dim: Hashable | None = None,
+        categorical: Any = False,
     ) -> None:
         self._keep(locals())
 
@@ -95,11 +96,11 @@ class MissPA(BaseImputer):
 
     @property
     def mean_(self) -> np.ndarray:
-        return parameters.mean(self._fitted)
+        return parameters.mean(parameters.of_numbers(self._fitted))
 
     @property
     def covariance_(self) -> np.ndarray:
-        return parameters.covariance(self._fitted)
+        return parameters.covariance(parameters.of_numbers(self._fitted))
 
     @property
     def log_likelihood_(self) -> np.ndarray:

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
+from sklearn.base import clone
 
 from misspa_dask._data.containers import open_container
+from misspa_dask._data.numeric_levels import NumericLevels
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators import findings, options, parameters, summary
 from misspa_dask._estimators.base import BaseImputer
@@ -89,6 +91,7 @@ class MissPALasso(BaseImputer):
         missing_values: Any = np.nan,
         add_indicator: bool = False,
         sample_dim: Hashable | None = None,
+        categorical: Any = False,
     ) -> None:
         self._keep(locals())
 
@@ -111,16 +114,17 @@ class MissPALasso(BaseImputer):
         """
         penalties = _penalties(penalties)
         method = replace(self._method(), penalties=(penalties[0],))
-        container = open_container(X, self._reading())
-        matrix = self._only_matrix(container)
-        job = Job(matrix.values, Runtime())
-        fit = self._prepare(job, method, matrix.samples, matrix.features, None, tuned=False)
+        reading = clone(self)._reading()
+        container = open_container(X, reading)
+        coded = NumericLevels(self._only_matrix(container), reading.categorical)
+        job = Job(coded.matrix.values, Runtime())
+        fit = self._prepare(job, method, coded.matrix, None, tuned=False)
         for penalty in penalties:
             choice = replace(fit.tunings[0].choice, settings={"lasso": {"penalty": penalty}})
             tunings = [replace(tuning, choice=choice) for tuning in fit.tunings]
             fit = job.fit_windows(replace(fit, tunings=tunings), once=True)
             report(fit, findings.unconverged(fit))
-            yield container.restore([outputs.fill(fit, job)], "values")
+            yield container.restore([coded.restore(outputs.fill(fit, job))], "values")
 
     def residual_covariance(self, missing: Sequence[int]) -> np.ndarray:
         """The residual covariance of the pattern that lacks the features at these positions.
@@ -131,7 +135,7 @@ class MissPALasso(BaseImputer):
         valid = places.ndim == 1 and places.dtype.kind in "iu" and ((places >= 0) & (places < p)).all()
         if not valid or np.unique(places).size < places.size:
             raise MisspaError(f"Give the missing features as distinct positions from 0 to {p - 1}.")
-        return parameters.residual_covariance(self._fitted, places)
+        return parameters.residual_covariance(parameters.of_numbers(self._fitted), places)
 
     @property
     def penalty_(self) -> float:
@@ -139,11 +143,11 @@ class MissPALasso(BaseImputer):
 
     @property
     def mean_(self) -> np.ndarray:
-        return parameters.mean(self._fitted)
+        return parameters.mean(parameters.of_numbers(self._fitted))
 
     @property
     def coef_(self) -> csr_array:
-        return parameters.coefficients(self._fitted)
+        return parameters.coefficients(parameters.of_numbers(self._fitted))
 
     @property
     def intercept_(self) -> np.ndarray:
@@ -152,7 +156,7 @@ class MissPALasso(BaseImputer):
 
     @property
     def gram_(self) -> Any:
-        fit = self._fitted
+        fit = parameters.of_numbers(self._fitted)
         if fit.wide:
             return parameters.implicit_gram(fit)
         if len(fit.parts) > 1:

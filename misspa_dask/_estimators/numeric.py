@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
-from misspa_dask._data.document import LabelledMatrix
+from misspa_dask._data.document import LabelledMatrix, ReadOptions
 from misspa_dask._errors import MisspaError, MisspaWarning
 from misspa_dask._estimators import findings, options, summary
+from misspa_dask._estimators.categories import categories_of
 from misspa_dask._execution import outputs
 from misspa_dask._execution.fit import Fit
 from misspa_dask._execution.job import Job
@@ -21,6 +22,7 @@ from misspa_dask._execution.source import Cells, Matrix
 from misspa_dask._execution.windows import cut
 from misspa_dask._models.method import Method
 from misspa_dask._observation.controls import BadCell, Controls
+from misspa_dask._observation.levels import Categories
 from misspa_dask._warning import warn
 
 
@@ -56,6 +58,7 @@ class MatrixImputer(ABC):
     fill_empty: float | None
     max_feature_missing: float | None
     max_sample_missing: float | None
+    categorical: Any
 
     _fit: Fit
 
@@ -67,7 +70,10 @@ class MatrixImputer(ABC):
     def _method(self) -> Method:
         """The checked settings of the algorithm."""
 
-    def _controls(self) -> Controls:
+    def _categories(self, matrix: LabelledMatrix) -> Categories | None:
+        return categories_of(matrix, bool(ReadOptions.of(categorical=self.categorical).categorical))
+
+    def _controls(self, categories: Categories | None = None) -> Controls:
         def optional(name: str, *limits: float) -> float | None:
             value = getattr(self, name)
             return None if value is None else options.number(name, value, *limits)
@@ -78,14 +84,16 @@ class MatrixImputer(ABC):
             optional("fill_empty"),
             optional("max_feature_missing", 0, 1),
             optional("max_sample_missing", 0, 1),
+            categories,
         )
 
     def _prepare(
-        self, job: Job, method: Method, samples: Any, features: Any, panels: Any, tuned: bool = True
+        self, job: Job, method: Method, matrix: LabelledMatrix, panels: Any, tuned: bool = True
     ) -> Fit:
+        samples, features = matrix.samples, matrix.features
         bounds = options.bounds(self.min_value, self.max_value, job.reader.shape[1], features)
         try:
-            return job.prepare(method, self._controls(), bounds, panels, tuned)
+            return job.prepare(method, self._controls(self._categories(matrix)), bounds, panels, tuned)
         except BadCell as bad:
             pairs = ("sample", samples, bad.row), ("feature", features, bad.column)
             names = [f"{kind} {str(labels[place])!r}" for kind, labels, place in pairs if labels is not None]
@@ -97,7 +105,7 @@ class MatrixImputer(ABC):
         """`once` says that the fit is only used to fill this matrix, so large models need not be kept."""
         method, samples, features = self._method(), matrix.samples, matrix.features
         job = Job(matrix.values, runtime)
-        fit = job.fit_windows(self._prepare(job, method, samples, features, panels), once)
+        fit = job.fit_windows(self._prepare(job, method, matrix, panels), once)
         self._fit = replace(fit, warnings=findings.about(fit, samples, features))
         report(fit, self._fit.warnings)
 
@@ -108,11 +116,17 @@ class MatrixImputer(ABC):
         chunks: tuple[int, int] | None = None,
         panels: np.ndarray | None = None,
         resources: Resources | None = None,
+        categories: Categories | None = None,
     ) -> Plan:
         method = self._method()
         self._controls()
         return make_plan(
-            shape, dtype, chunks, method, *cut(*shape, method, panels), resources or Runtime().resources
+            shape,
+            dtype,
+            chunks,
+            method,
+            *cut(*shape, method, panels, categories),
+            resources or Runtime().resources,
         )
 
     def _plan_outputs(
@@ -129,6 +143,9 @@ class MatrixImputer(ABC):
 
     def _mask_matrix(self, values: Matrix, runtime: Runtime) -> Cells:
         return outputs.mask(self._fitted, Job(values, runtime))
+
+    def _probability_matrix(self, values: Matrix, runtime: Runtime) -> Cells:
+        return outputs.probabilities(self._fitted, Job(values, runtime))
 
     def _draw_matrix(self, values: Matrix, runtime: Runtime, n_draws: int, stream: int = 0) -> Cells:
         fit, job = self._fitted, Job(values, runtime)

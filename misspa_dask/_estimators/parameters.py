@@ -17,6 +17,13 @@ from misspa_dask._models.dense import Dense
 from misspa_dask._models.sparse import Sparse
 
 
+def of_numbers(fit: Fit) -> Fit:
+    """A category has several parameters where a number has one."""
+    if fit.features.is_category.any():
+        raise AttributeError("The parameters are given only for a fit without categorical features.")
+    return fit
+
+
 def _mean(_: int, model: Blend) -> np.ndarray:
     first: Any = model.first
     return np.empty(0) if first is None else first.mean

@@ -7,6 +7,7 @@ import numpy as np
 from misspa_dask._data.document import LabelledMatrix
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.labels import as_text, feature_order
+from misspa_dask._observation.levels import Levels
 from misspa_dask._records import record
 from misspa_dask._wording import listed
 
@@ -31,6 +32,8 @@ class Schema:
     """The name of the annotation that gave the groups."""
     split: str | None = None
     """`group` or `variable`, where each has an estimator of its own."""
+    levels: dict[str, Levels] = field(default_factory=dict)
+    """The categorical features, in order, by their labels or else their positions."""
 
     def order_of(self, matrix: LabelledMatrix, estimator: str) -> np.ndarray | None:
         """The columns of a new matrix in the order of the fit, or None if they are in that order."""

@@ -7,8 +7,11 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import clone
 
-from misspa_dask._data.document import Document, LabelledMatrix
+from misspa_dask._data.categories import Categorical
+from misspa_dask._data.document import Document, LabelledMatrix, ReadOptions
+from misspa_dask._data.numeric_levels import NumericLevels, feature_names
 from misspa_dask._errors import MisspaError
+from misspa_dask._estimators.categories import check_levels
 from misspa_dask._estimators.groups import merge, split
 from misspa_dask._estimators.labels import annotation, as_text
 from misspa_dask._estimators.numeric import MatrixImputer
@@ -61,10 +64,17 @@ class SplitImputer(MatrixImputer):
             yield from estimator._leaves()
 
     def _fit_input(self, given: FitInput, runtime: Runtime, once: bool) -> Schema:
-        matrix = given.matrix
+        matrix = NumericLevels(given.matrix, ReadOptions.of(categorical=self.categorical).categorical).matrix
         labels = matrix.features
         named = labels is not None and all(isinstance(label, str) for label in labels)
         schema = Schema(matrix.values.shape[1], as_text(labels), named)
+        if matrix.levels:
+            names = feature_names(matrix)
+            schema.levels = {names[j]: matrix.levels[j] for j in sorted(matrix.levels)}
+            if len(schema.levels) < len(matrix.levels) or sum(name in schema.levels for name in names) > len(
+                schema.levels
+            ):
+                raise MisspaError("A categorical column has the name of another column. Give each its own.")
         if given.groups is None:
             self._fit_matrix(matrix, given.panels, runtime, once)
             survey = self._fit.survey
@@ -107,6 +117,7 @@ class SplitImputer(MatrixImputer):
                 "values": leaf._fill_matrix,
                 "standard_error": leaf._standard_error_matrix,
                 "mask": leaf._mask_matrix,
+                "probabilities": leaf._probability_matrix,
             }
             return methods[field](matrix.values, runtime)
 
@@ -121,11 +132,22 @@ class SplitImputer(MatrixImputer):
             order = estimator._schema.order_of(not_empty(matrix), type(self).__name__)
             if order is not None:
                 matrix = matrix.in_order(order, as_cells(matrix.values)[:, order])
-            result = estimator._for_each_group(matrix, groups, compute)
-            cells.append(
-                result[..., np.argsort(order)] if order is not None and document.keeps_labels else result
-            )
+            coded = estimator._with_levels(matrix)
+            result = estimator._for_each_group(coded.matrix, groups, compute)
+            result = coded.restore(result) if field in ("values", "draws") else result
+            reordered = order is not None and document.keeps_labels and field != "probabilities"
+            cells.append(result[..., np.argsort(order)] if reordered else result)
         return cells
+
+    def _with_levels(self, matrix: LabelledMatrix) -> NumericLevels:
+        """Give the fit's codes to a matrix that has the fit's features, in their order."""
+        schema = self._schema
+        if not schema.levels and not matrix.levels:
+            return NumericLevels(matrix, Categorical())
+        names = schema.features or [str(j) for j in range(schema.n_features)]
+        coded = NumericLevels(matrix, Categorical(fitted=schema.levels), names)
+        check_levels(coded.matrix, names, schema.levels)
+        return coded
 
     def _for_each_group(
         self, matrix: LabelledMatrix, groups: Any, compute: Callable[[Self, LabelledMatrix], Cells]

@@ -35,7 +35,10 @@ def mean_fill_error(fit: Fit) -> float | None:
 
 
 def choices(fit: Fit) -> dict[str, dict[str, float]]:
-    """For each model that some window runs: its mean weight, and the median of each setting."""
+    """For each model that some window runs: its mean weight, and the median of each setting.
+
+    The trees' weight is that of their corrections, in the features that have them.
+    """
     chosen, shares = [tuning.choice for tuning in fit.tunings], _shares(fit)
     found = {}
     for name in dict.fromkeys(name for choice in chosen for name in choice.settings):
@@ -50,6 +53,8 @@ def choices(fit: Fit) -> dict[str, dict[str, float]]:
         if len(chosen) > 1:
             for axis, each in {"weight": weights, **values}.items():
                 found[name] |= {f"{axis}_min": min(each), f"{axis}_max": max(each)}
+    if trees := [one for tuning in fit.tunings for one in tuning.refinement.trees]:
+        found["trees"] = {"weight": float(np.mean([one.weight for one in trees])), "features": len(trees)}
     return found
 
 

@@ -1,20 +1,26 @@
 """The last pass over one tile: its fills, their standard errors, or one draw of them."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from misspa_dask._em.gaussian import Gaussian, factorise
+from misspa_dask._em.prediction import Prediction
 from misspa_dask._em.rows import batch_spans
+from misspa_dask._execution.level_completion import gap_levels, level_table
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.dense import Dense
 from misspa_dask._models.overlap import Overlap
+from misspa_dask._models.refinement import Refined, Refinement
 from misspa_dask._models.sparse import Sparse
 from misspa_dask._observation.controls import Controls, Tile
 from misspa_dask._observation.features import Features
-from misspa_dask._statistics.randomness import normal
+from misspa_dask._statistics.randomness import normal, uniform
 from misspa_dask._tuning.calibration import Calibration
+
+_LEVELS = 203
 
 
 class Completion(NamedTuple):
@@ -47,6 +53,7 @@ class Completer:
     own: np.ndarray
     """Which columns of a tile are filled. The others only predict them."""
     overlap: Overlap | None
+    refinement: Refinement
 
     def mask(self, tile: Tile, skipped: np.ndarray | None) -> np.ndarray:
         mask = self.controls.gaps(tile.values) & self.features.fillable
@@ -67,38 +74,104 @@ class Completer:
             if skipped is not None:
                 left = skipped[span][gaps // out.shape[1]]
                 values[left] = spreads[left] = np.nan
-            part.values.ravel()[gaps] = self._within_bounds(values, gaps % out.shape[1], out.dtype)
+            values = self._within_bounds(values, gaps % out.shape[1], out.dtype)
+            part.values.ravel()[gaps] = values if noise is None else self._whole(values, gaps % out.shape[1])
             places.append(gaps + span.start * out.shape[1])
             errors.append(spreads.astype(out.dtype))
         return Completion(out, np.concatenate(places), np.concatenate(errors)).of_columns(self.own)
 
+    def probabilities(self, model: Blend, tile: Tile, skipped: np.ndarray | None) -> np.ndarray:
+        """The levels of the window's own categories, side by side."""
+        parts, features = [], self.features
+        for span in batch_spans(*tile.values.shape):
+            part = Tile(tile.values[span], tile.rows[span], tile.columns)
+            wanted = self.controls.gaps(part.values) & self.own
+            if skipped is not None:
+                wanted &= ~skipped[span, None]
+            refined = self._refined(model, None)
+            gaps = None if refined is None else refined.of(features.standardised(part, self.controls))
+            tables = level_table(features, part.values, wanted, gaps)
+            parts.append(np.hstack([table for place, table in tables.items() if self.own[place]]))
+        return np.concatenate(parts).astype(tile.values.dtype)
+
+    def _refined(self, model: Blend, noise: "_Noise | None") -> Refined | None:
+        if not model.predictors:
+            return None
+        predict = partial(self.overlap.predict, model.predict) if self.overlap else model.predict
+        first = model.first
+        gaussian = (
+            first.gaussian if self.refinement.uses_gaussian and isinstance(first, Dense | Sparse) else None
+        )
+        draw = None if noise is None else noise.seed[-1]
+        return Refined(predict, self.features.expansion, self.refinement, gaussian, draw)
+
     def _gap_values(
         self, model: Blend, tile: Tile, gaps: np.ndarray, noise: "_Noise | None"
     ) -> tuple[np.ndarray, np.ndarray]:
-        features = self.features
+        features, refined = self.features, self._refined(model, noise)
         z = features.standardised(tile, self.controls)
         rows, columns = np.divmod(gaps, tile.columns.size)
         values, errors = features.plain[columns], features.doubt[columns]
-        modelled = features.modelled[columns]
+        modelled, coded = features.modelled[columns], features.is_category[columns]
         if noise is not None and not modelled.all():
             values += np.nan_to_num(errors) * normal(noise.seed, tile.rows, tile.columns)[rows, columns]
-        if modelled.any() and model.predictors:
-            fills, variances = self.overlap.predict(model.predict, z) if self.overlap else model.predict(z)
-            if not np.isfinite(fills).all():
-                raise FloatingPointError("The model gave values that are not finite.")
-            if noise is not None:
-                fills = fills + self.calibration.draw_spread(variances) * noise(
-                    z, tile.rows, tile.columns[features.modelled]
-                )
-            own = columns[modelled]
+        if noise is not None and coded.any():
+            levels, z = self._drawn_levels(refined, tile, z, noise.seed, model.training_fills is None)
+        found = refined.of(z) if refined is not None and modelled.any() else None
+        if found is not None and (numbers := modelled & ~coded).any():
+            fills, variances = self._numbers(found.numbers(), tile, z, noise)
+            own = columns[numbers]
             fills = features.centre[own] + features.spread[own] * fills
             spreads = features.spread[own] * self.calibration.standard_error(variances)
             if noise is None and (empty := np.bincount(rows, minlength=len(z)) == tile.columns.size).any():
-                blind = empty[rows[modelled]]
+                blind = empty[rows[numbers]]
                 fills[blind], spreads[blind] = features.plain[own[blind]], features.doubt[own[blind]]
-            values[modelled], errors[modelled] = fills, spreads
+            values[numbers], errors[numbers] = fills, spreads
         values, slope = self.controls.off_scale(values)
-        return np.where(np.isnan(values), features.constant[columns], values), errors * slope
+        values, errors = np.where(np.isnan(values), features.constant[columns], values), errors * slope
+        if coded.any():
+            if noise is None:
+                levels, doubts = gap_levels(features, self.controls.gaps(tile.values) & self.own, found, None)
+                errors[coded] = doubts.ravel()[gaps[coded]]
+            values[coded] = levels.ravel()[gaps[coded]]
+        return values, errors
+
+    def _numbers(
+        self, prediction: Prediction, tile: Tile, z: np.ndarray, noise: "_Noise | None"
+    ) -> Prediction:
+        """From all the gaps of z to those of the numbers, with any noise added."""
+        (fills, variances), expansion = prediction, self.features.expansion
+        if not np.isfinite(fills).all():
+            raise FloatingPointError("The model gave values that are not finite.")
+        if noise is not None:
+            # A category's further columns need streams of their own, which no feature has.
+            further = np.arange(z.shape[1]) - expansion.by_column(expansion.starts[:-1])
+            streams = expansion.by_column(tile.columns[self.features.modelled]) + (further << 40)
+            fills = fills + self.calibration.draw_spread(variances) * noise(z, tile.rows, streams)
+        if not expansion.categories:
+            return Prediction(fills, variances)
+        numbers = expansion.by_column(expansion.is_number)[np.nonzero(np.isnan(z))[1]]
+        return Prediction(fills[numbers], variances[numbers])
+
+    def _drawn_levels(
+        self, refined: Refined | None, tile: Tile, z: np.ndarray, seed: tuple[int, ...], in_turn: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A level for each gap of the tile's categories, and the rows from which its numbers are drawn."""
+        features, lots = self.features, uniform((*seed, _LEVELS), tile.rows, tile.columns)
+        modelled = features.is_category & features.modelled & (refined is not None)
+        levels = gap_levels(features, self.controls.gaps(tile.values) & ~modelled, None, lots)[0]
+        if refined is not None and modelled.any():
+            levels[:, modelled], z = refined.draw_levels(z, lots[:, modelled], in_turn)
+        return levels, z
+
+    def _whole(self, values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Draws of counts are rounded, to a number within their bounds where there is one."""
+        features = self.features
+        if features.whole is None:
+            return values
+        lower, upper = np.ceil(features.lower), np.floor(features.upper)
+        rounded = np.clip(np.round(values), lower[columns], upper[columns]) + 0.0
+        return np.where((features.whole & (lower <= upper))[columns], rounded, values)
 
     def _within_bounds(self, values: np.ndarray, columns: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """Bounds are rounded inwards, so that they still hold in the tile's own type."""

@@ -11,7 +11,7 @@ from misspa_dask._errors import MisspaError
 from misspa_dask._execution.fit import Fit, Part, Recipe, map_parts
 from misspa_dask._execution.inputs import choose_inputs, stretches
 from misspa_dask._execution.plan import Plan, make_plan
-from misspa_dask._execution.reader import open_reader
+from misspa_dask._execution.reader import numbers, open_reader
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.scratch import InScratch, ScratchFolder
 from misspa_dask._execution.source import Matrix
@@ -75,7 +75,7 @@ class Job:
     ) -> Fit:
         """Everything but the windows' models."""
         (n, p), checkpoint = self.reader.shape, self.runtime.checkpoint
-        windows, wide = cut(n, p, method, panels)
+        windows, wide = cut(n, p, method, panels, controls.categories)
         try:
             plan = self.plan(method, windows, wide)
         except MisspaError:
@@ -88,7 +88,9 @@ class Job:
         features = Features.of(survey, controls, method.centred, *bounds)
         if method.blends:
             features = within_natural_range(features, survey, controls)
-        widest = max(int(features.modelled[columns].sum()) for columns in windows.read)
+        if controls.categories is not None:
+            features = features.with_categories(controls.categories, survey)
+        widest = max(features[numbers(columns)].expansion.feature_of.size for columns in windows.read)
         _check_identifiable(method, n - survey.empty_samples.count, widest)
         untuned = Search(method, wide, 0).untuned(n)
         fit = Fit(method, controls, survey, features, windows, [untuned], plan.as_dict(), [], [], "")

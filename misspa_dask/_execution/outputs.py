@@ -14,8 +14,10 @@ from misspa_dask._execution.fit import Fit
 from misspa_dask._execution.graph import Graph, together
 from misspa_dask._execution.job import Job
 from misspa_dask._execution.plan import Plan, make_plan
+from misspa_dask._execution.reader import numbers
 from misspa_dask._execution.resources import Resources, active_client
 from misspa_dask._execution.source import Cells
+from misspa_dask._execution.streaming import Window
 from misspa_dask._execution.surveying import strips
 from misspa_dask._observation.controls import Controls, Tile
 
@@ -66,17 +68,51 @@ class _Tiling:
         ]
         return graph.add(graph.key("skipped", i), _skipped, controls, self.reader.shape[1], together(gaps))
 
+    def _completer(self, index: int, window: Window) -> TaskRef:
+        tuning = self.fit.tunings[index]
+        completer = Completer(
+            window.features,
+            window.controls,
+            tuning.calibration,
+            window.own,
+            tuning.overlap,
+            tuning.refinement,
+        )
+        return self.graph.share(self.graph.key("completer", index), completer)
+
+    def probabilities(self) -> Cells:
+        """The levels of all the categories side by side, in the order of the features."""
+        fit, graph, blocks = self.fit, self.graph, self.plan.blocks
+        skipped = [self._skipped_rows(i, rows) for i, rows in enumerate(blocks)]
+        sizes = np.array([0 if one is None else one.counts.size for one in fit.features.indicators])
+        owners, tasks = [], []
+        for j, columns in enumerate(map(numbers, fit.windows.filled)):
+            if sizes[columns].any():
+                window = fit.window(j)
+                columns = numbers(window.columns)[window.own]
+                shared, model = self._completer(j, window), fit.node(graph, j)
+                for i, rows in enumerate(blocks):
+                    key, tile = (
+                        graph.key("levels", i, len(owners)),
+                        self.reader.tile(graph, rows, window.columns),
+                    )
+                    tasks.append(graph.add(key, Completer.probabilities, shared, model, tile, skipped[i]))
+                owners.append(np.repeat(columns, sizes[columns]))
+        order = np.argsort(np.concatenate(owners), kind="stable")
+        if not self.in_memory:
+            chunks = tuple(map(len, blocks)), tuple(map(len, owners))
+            return graph.as_array("levels", chunks, self.reader.dtype)[:, order]
+        tiles = graph.compute(tasks, self.plan.threads, tasks)
+        return np.block([tiles[i :: len(blocks)] for i in range(len(blocks))])[:, order]
+
     def output(self, name: str, take: Callable[[Completion], np.ndarray] | None) -> Cells:
         """What `take` picks from each tile's completion; without it, the mask, which needs no model."""
         fit, graph, blocks = self.fit, self.graph, self.plan.blocks
         skipped = [self._skipped_rows(i, rows) for i, rows in enumerate(blocks)]
         tiles = {}
-        for j, tuning in enumerate(fit.tunings):
+        for j in range(len(fit.tunings)):
             window = fit.window(j)
-            completer = Completer(
-                window.features, fit.controls, tuning.calibration, window.own, tuning.overlap
-            )
-            shared = graph.share(graph.key("completer", j), completer)
+            shared = self._completer(j, window)
             model = None if take is None else fit.node(graph, j)
             for i, rows in enumerate(blocks):
                 key, tile = graph.key(name, i, j), self.reader.tile(graph, rows, window.columns)
@@ -131,6 +167,10 @@ def standard_error(fit: Fit, job: Job) -> Cells:
 
 def mask(fit: Fit, job: Job) -> Cells:
     return _Tiling(fit, job).output("mask", None)
+
+
+def probabilities(fit: Fit, job: Job) -> Cells:
+    return _Tiling(fit, job).probabilities()
 
 
 def is_training_data(fit: Fit, job: Job, stream: int) -> bool:

@@ -141,9 +141,9 @@ def make_plan(
     fitting: bool = True,
 ) -> Plan:
     """Raises an error, before any work, if the job cannot fit."""
-    n, width, itemsize = shape[0], windows.widest, np.dtype(dtype).itemsize
+    n, width, itemsize = shape[0], max(windows.model_widths), np.dtype(dtype).itemsize
     # Every window's T, on the driver and again on the scheduler.
-    kept = 0 if wide or len(windows) == 1 else _KEPT_COPIES * 8 * sum(len(read) ** 2 for read in windows.read)
+    kept = 0 if wide or len(windows) == 1 else _KEPT_COPIES * 8 * sum(one**2 for one in windows.model_widths)
     on_demand = wide or (kept > _MOST_KEPT and n * width <= RESIDENT_CELLS)
     resident = on_demand or method.literal or n * width <= _SMALL_WINDOW
     if fitting and not on_demand and kept > _MOST_KEPT and kept > (driver := this_process().memory):

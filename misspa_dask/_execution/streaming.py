@@ -30,7 +30,7 @@ class Window:
     @property
     def places(self) -> np.ndarray:
         """For each column that the models see, its feature's place among `columns`."""
-        return np.flatnonzero(self.features.modelled)
+        return self.features.expansion.by_column(np.flatnonzero(self.features.modelled))
 
     @property
     def modelled(self) -> np.ndarray:

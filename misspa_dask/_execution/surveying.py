@@ -1,7 +1,7 @@
 """The first pass, tree-reduced over tiles."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 
@@ -13,7 +13,7 @@ from misspa_dask._execution.plan import Plan, pieces
 from misspa_dask._execution.progress import Listener
 from misspa_dask._execution.reader import Reader
 from misspa_dask._observation.controls import Controls, Tile
-from misspa_dask._statistics.survey import FeatureSummary, RowList, Survey
+from misspa_dask._statistics.survey import FeatureSummary, RowList, Survey, tally
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,11 @@ def _summarise(controls: Controls, tile: Tile) -> tuple[FeatureSummary, np.ndarr
         Tile(tile.values[span], tile.rows[span], tile.columns) for span in batch_spans(*tile.values.shape)
     )
     summaries, row_gaps = zip(*(FeatureSummary.of(controls.on_scale(part)) for part in parts), strict=True)
-    return sum(summaries[1:], summaries[0]), np.concatenate(row_gaps)
+    summary = sum(summaries[1:], summaries[0])
+    if (categories := controls.categories) is not None:
+        tallies = tally(tile.values, categories.among(tile.columns), max(categories.sizes, default=0))
+        summary = replace(summary, tallies=tallies)
+    return summary, np.concatenate(row_gaps)
 
 
 def _across(

@@ -11,11 +11,14 @@ from misspa_dask._em.rows import Resident, sample_size, sample_spans
 from misspa_dask._execution.checkpoint import Checkpoint
 from misspa_dask._execution.fit import Fit, shared_by_all
 from misspa_dask._execution.graph import Graph
+from misspa_dask._execution.growing import grow
 from misspa_dask._execution.plan import Plan
 from misspa_dask._execution.reader import Reader
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.streaming import StreamedRows, Window, in_one_task
 from misspa_dask._models.overlap import Overlap
+from misspa_dask._models.tree_training import MOST_FEATURES
+from misspa_dask._models.trees import FeatureTrees
 from misspa_dask._models.window import for_all_rows
 from misspa_dask._tuning.holdout import Sample
 from misspa_dask._tuning.result import Tuning
@@ -28,22 +31,44 @@ _TASKS_A_THREAD = 4
 _KEPT_CELLS, _FEWEST_KEPT_CELLS = 20_000, 100
 
 
-def _for_the_matrix(tuning: Tuning, search: Search, window: Window, n: int) -> Tuning:
-    """From the sample's rows and columns to those of the whole matrix."""
+def _for_the_matrix(tuning: Tuning, window: Window) -> Tuning:
+    """From the sample's columns to the features of the whole matrix."""
     validation = replace(tuning.validation, feature=window.modelled[tuning.validation.feature])
-    return replace(
-        tuning, validation=validation, choice=for_all_rows(tuning.choice, search.method, tuning.rows, n)
-    )
+    if (levels := tuning.levels) is not None:
+        levels = replace(
+            levels, feature=window.features.expansion.first_columns(window.modelled)[levels.feature]
+        )
+    return replace(tuning, validation=validation, levels=levels)
+
+
+def _for_all_rows(tuning: Tuning, search: Search, n: int) -> Tuning:
+    return replace(tuning, choice=for_all_rows(tuning.choice, search.method, tuning.rows, n))
+
+
+def _spans(search: Search, window: Window, n: int) -> list[range]:
+    return sample_spans(n, n if search.wide else sample_size(window.modelled.size))
+
+
+def _sample(search: Search, window: Window, n: int, rows: Resident) -> Sample:
+    numbers = np.concatenate([np.arange(span.start, span.stop) for span in _spans(search, window, n)])
+    return Sample(rows.z, window.features.offsets, window.targets, window.features.expansion, numbers)
 
 
 def _tune(
     search: Search, window: Window, n: int, done: FinishedTrials, seconds: float, sample: Resident
 ) -> Tuning | FinishedTrials:
-    found = search.run(Sample(sample.z, window.features.offsets, window.targets), done, seconds)
+    overlap = Overlap.find(sample, np.count_nonzero(~np.isnan(sample.z), axis=0), search.wide)
+    search = replace(search, trusts_covariance=overlap is None)
+    found = search.run(_sample(search, window, n, sample), done, seconds)
     if isinstance(found, FinishedTrials):
         return found
-    overlap = Overlap.find(sample, np.count_nonzero(~np.isnan(sample.z), axis=0), search.wide)
-    return _for_the_matrix(replace(found, overlap=overlap), search, window, n)
+    return _for_all_rows(_for_the_matrix(replace(found, overlap=overlap), window), search, n)
+
+
+def _judge_trees(
+    search: Search, window: Window, n: int, tuning: Tuning, trees: tuple[FeatureTrees, ...], sample: Resident
+) -> Tuning:
+    return _for_the_matrix(search.with_trees(tuning, _sample(search, window, n, sample), trees), window)
 
 
 class Tuner:
@@ -57,6 +82,7 @@ class Tuner:
         fit = self._fit
         windows, modelled = range(len(fit.windows)), fit.features.modelled
         search = Search(fit.method, fit.wide, max(_KEPT_CELLS // len(windows), _FEWEST_KEPT_CELLS))
+        search = replace(search, most_trees=MOST_FEATURES // len(windows))
         self._report()
         first = representatives([int(modelled[columns].sum()) for columns in fit.windows.filled])
         found = self._run("search", dict.fromkeys(first, search))
@@ -70,7 +96,22 @@ class Tuner:
         else:
             searches = dict.fromkeys(others, search)
         found |= self._run("search", searches)
-        return [self._checked_overlap(index, found[index]) for index in windows]
+        return [self._checked_overlap(i, self._with_trees(i, search, found.pop(i))) for i in windows]
+
+    def _with_trees(self, index: int, search: Search, tuning: Tuning) -> Tuning:
+        if (pending := tuning.pending) is None:
+            return tuning
+
+        def judged() -> Tuning:
+            trees = grow(self._reader, self._plan, self._fit, self._runtime, index, pending)
+            if not trees:
+                return replace(tuning, pending=None)
+            graph, window, n = Graph(), self._fit.window(index), self._reader.shape[0]
+            work, spans = partial(_judge_trees, search, window, n, tuning, trees), _spans(search, window, n)
+            task = in_one_task(graph, graph.key("judge-trees", index), self._reader, window, work, spans)
+            return graph.compute([task], self._plan.threads)[0]
+
+        return self._runtime.checkpoint.remember(f"tuning/with-trees-{index}", judged)
 
     def _report(self) -> None:
         self._runtime.progress("tuning", len(self._finished), len(self._fit.windows))
@@ -105,7 +146,7 @@ class Tuner:
 
     def _task(self, graph: Graph, index: int, search: Search, done: FinishedTrials) -> TaskRef:
         window, n = self._fit.window(index), self._reader.shape[0]
-        spans = sample_spans(n, n if search.wide else sample_size(window.modelled.size))
+        spans = _spans(search, window, n)
         work = partial(_tune, search, window, n, done, _SECONDS_A_PART)
         return in_one_task(graph, graph.key("tuning", index), self._reader, window, work, spans)
 
@@ -138,5 +179,5 @@ def resumed_from_format_1(fit: Fit, tuning: Tuning) -> Fit:
     """The fit that the checkpoint's waves, models and output chunks belong to."""
     fit = replace(fit, windows=fit.windows.without_margins())
     largest = max(map(fit.window, range(len(fit.windows))), key=lambda window: window.modelled.size)
-    tuning = _for_the_matrix(tuning, Search(fit.method, fit.wide, 0), largest, fit.survey.rows)
+    tuning = _for_all_rows(_for_the_matrix(tuning, largest), Search(fit.method, fit.wide, 0), fit.survey.rows)
     return replace(fit, tunings=shared_by_all(tuning, len(fit.windows)))

@@ -12,6 +12,7 @@ import numpy as np
 
 from misspa_dask._execution.reader import Columns, numbers
 from misspa_dask._models.method import WIDEST_EXPLICIT, Method
+from misspa_dask._observation.levels import Categories
 from misspa_dask._records import record
 
 _WIDEST_IMPLICIT = 30_000
@@ -32,6 +33,8 @@ class Windows:
     """How far a window reads past each of its borders, within its panel."""
     inputs: list[np.ndarray | None] | None = None
     """For each window whose features' order means nothing: all that it reads, in place of the margins."""
+    columns: np.ndarray | None = None
+    """Where some features are categories: the most columns that each feature takes in the models."""
 
     def __len__(self) -> int:
         return len(self.borders) - 1
@@ -71,6 +74,12 @@ class Windows:
         """The most features that one window reads."""
         return max(map(len, self.read))
 
+    @cached_property
+    def model_widths(self) -> list[int]:
+        """The most columns that each window's models see."""
+        columns = self.columns
+        return [len(read) if columns is None else int(columns[numbers(read)].sum()) for read in self.read]
+
     def without_margins(self) -> "Windows":
         return replace(self, margin=0)
 
@@ -84,7 +93,9 @@ def even_borders(start: int, size: int, widest: int) -> list[int]:
     return [*range(start + width, start + size, width), start + size]
 
 
-def cut(n: int, p: int, method: Method, labels: np.ndarray | None) -> tuple[Windows, bool]:
+def cut(
+    n: int, p: int, method: Method, labels: np.ndarray | None, categories: Categories | None = None
+) -> tuple[Windows, bool]:
     """The windows that follow from the shape and each feature's panel, and whether they are wide."""
     sizes, order = [p], None
     if labels is not None:
@@ -92,12 +103,15 @@ def cut(n: int, p: int, method: Method, labels: np.ndarray | None) -> tuple[Wind
         codes = np.array([panels.setdefault(str(label), len(panels)) for label in labels])
         sizes = np.bincount(codes).tolist()
         order = np.argsort(codes, kind="stable") if (np.diff(codes) < 0).any() else None
-    wide = method.is_wide(n, max(sizes))
+    columns = categories.widths(p) if categories and categories.features else None
+    growth = 1.0 if columns is None else float(columns.mean())
+    wide = method.is_wide(n, int(growth * max(sizes)))
     widest = (
         p if method.needs_whole_t else min(_WIDEST_IMPLICIT, RESIDENT_CELLS // n) if wide else WIDEST_EXPLICIT
     )
+    widest = widest if method.needs_whole_t else max(int(widest / growth), 1)
     borders, panel_borders = [0], [0]
     for size in sizes:
         borders += even_borders(borders[-1], size, widest)
         panel_borders.append(borders[-1])
-    return Windows(borders, order, panel_borders, _WIDE_MARGIN if wide else _TALL_MARGIN), wide
+    return Windows(borders, order, panel_borders, _WIDE_MARGIN if wide else _TALL_MARGIN, None, columns), wide

@@ -116,6 +116,10 @@ class Dense(Predictor):
     def regression(self) -> Gaussian:
         return Gaussian(self.mean, self.covariance, self.ridge)
 
+    @property
+    def gaussian(self) -> Gaussian:
+        return self.regression
+
     def predict(self, z: np.ndarray, guess: np.ndarray) -> Prediction:
         return self.regression.predict(z)
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.implicit import ImplicitLasso, cycles
 from misspa_dask._em.penalised import Lasso
 from misspa_dask._em.prediction import Prediction, Predictor
@@ -91,6 +92,10 @@ class Sparse(Predictor):
     @cached_property
     def regression(self) -> Lasso:
         return Lasso(self.mean, self.covariance, self.penalty, self.tol, self.max_predictors, self.betas)
+
+    @cached_property
+    def gaussian(self) -> Gaussian:
+        return Gaussian(self.mean, self.covariance, self.penalty)
 
     def predict(self, z: np.ndarray, guess: np.ndarray) -> Prediction:
         return self.regression.predict(z)

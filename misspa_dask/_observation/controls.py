@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from misspa_dask._errors import MisspaError
+from misspa_dask._observation.levels import Categories
 from misspa_dask._records import record
 
 
@@ -37,6 +38,7 @@ class Controls:
     fill_empty: float | None = None
     max_feature_missing: float | None = None
     max_sample_missing: float | None = None
+    categories: Categories | None = None
 
     def gaps(self, values: np.ndarray) -> np.ndarray:
         return ~np.isfinite(values) if self.infinite_is_missing else np.isnan(values)
@@ -54,6 +56,10 @@ class Controls:
             values = np.where(infinite, np.nan, values)
         if self.scale is None:
             return values
+        if self.categories is not None and (coded := self.categories.among(tile.columns)).any():
+            out = values.astype(np.float64)
+            out[:, ~coded] = self.on_scale(Tile(values[:, ~coded], tile.rows, tile.columns[~coded]))
+            return out
         outside = values <= 0 if self.scale == "log" else (values <= 0) | (values >= 1)
         if outside.any():
             needs = "above 0" if self.scale == "log" else "strictly between 0 and 1"

@@ -1,11 +1,13 @@
 """From the user's values to the standardised ones that the models see, and back."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 
 from misspa_dask._kernels.columns import standardise
 from misspa_dask._observation.controls import Controls, Tile
+from misspa_dask._observation.levels import Categories, Expansion, Indicators
 from misspa_dask._records import record
 from misspa_dask._statistics.survey import Survey
 
@@ -29,6 +31,10 @@ class Features:
     """In the user's units, what a feature that was never observed is filled with; else NaN."""
     lower: np.ndarray
     upper: np.ndarray
+    indicators: tuple[Indicators | None, ...] = ()
+    """One entry a feature, None for a number; or no entries."""
+    whole: np.ndarray | None = None
+    """The features whose draws are whole numbers."""
 
     @classmethod
     def of(
@@ -47,20 +53,56 @@ class Features:
             centre, spread, modelled, np.where(kept, survey.mean, np.nan), doubt, constant, lower, upper
         )
 
+    def with_categories(self, categories: Categories, survey: Survey) -> "Features":
+        """A category's `plain` value is its commonest level. Bounds and constants are for numbers alone."""
+        assert survey.level_counts is not None
+        assert survey.whole is not None
+        indicators: list[Indicators | None] = [None] * self.modelled.size
+        modelled, plain, doubt = self.modelled.copy(), self.plain.copy(), self.doubt.copy()
+        for j, levels in zip(categories.features, categories.levels, strict=True):
+            counts = survey.level_counts[: len(levels.labels), j]
+            indicators[j] = one = Indicators.of(counts, levels.ordered)
+            modelled[j] &= one.width > 0
+            if not np.isnan(plain[j]):
+                plain[j], doubt[j] = counts.argmax(), 1 - counts.max() / counts.sum()
+        coded = categories.among(np.arange(modelled.size))
+        neutral = {"centre": 0.0, "spread": 1.0, "constant": np.nan, "lower": -np.inf, "upper": np.inf}
+        changed = {name: np.where(coded, value, getattr(self, name)) for name, value in neutral.items()}
+        changed |= {"modelled": modelled, "plain": plain, "doubt": doubt, "whole": survey.whole & ~coded}
+        return replace(self, indicators=tuple(indicators), **changed)  # type: ignore[arg-type]
+
     def __getitem__(self, columns: np.ndarray) -> "Features":
-        return Features(*(getattr(self, field.name)[columns] for field in fields(self)))
+        parts = {field.name: getattr(self, field.name) for field in fields(self)}
+        arrays = {name: part[columns] for name, part in parts.items() if isinstance(part, np.ndarray)}
+        indicators = tuple(self.indicators[j] for j in columns) if self.indicators else ()
+        return replace(self, indicators=indicators, **arrays)  # type: ignore[arg-type]
+
+    @cached_property
+    def is_category(self) -> np.ndarray:
+        coded = np.zeros(self.modelled.size, bool)
+        coded[: len(self.indicators)] = [one is not None for one in self.indicators]
+        return coded
+
+    @cached_property
+    def expansion(self) -> Expansion:
+        """Of the modelled features."""
+        places = np.flatnonzero(self.is_category[self.modelled]).tolist()
+        modelled = [one for one, used in zip(self.indicators, self.modelled, strict=False) if one and used]
+        return Expansion(int(self.modelled.sum()), tuple(places), tuple(modelled))
 
     @property
     def offsets(self) -> np.ndarray:
-        return self.centre[self.modelled] / self.spread[self.modelled]
+        return self.expansion.by_column(self.centre[self.modelled] / self.spread[self.modelled])
 
     @property
     def fillable(self) -> np.ndarray:
         return ~(np.isnan(self.plain) & np.isnan(self.constant))
 
     def standardised(self, tile: Tile, controls: Controls) -> np.ndarray:
-        """The modelled features of the tile, as C-ordered float64."""
+        """The models' columns for the tile, as C-ordered float64."""
         values = controls.on_scale(tile)
         if not self.modelled.all():
             values = np.compress(self.modelled, values, axis=1)
-        return standardise(values, self.centre[self.modelled], 1 / self.spread[self.modelled])
+        return self.expansion.expand(
+            standardise(values, self.centre[self.modelled], 1 / self.spread[self.modelled])
+        )

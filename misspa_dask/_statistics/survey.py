@@ -1,6 +1,6 @@
 """The first pass: each feature's moments, and which samples have too little in them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -43,6 +43,8 @@ class FeatureSummary:
     """(2, p): how often the minimum and the maximum occur."""
     hashes: np.ndarray
     """One of 64 bits is set for each value, which counts the distinct ones for as long as they are few."""
+    tallies: np.ndarray | None = None
+    """See `tally`."""
 
     @classmethod
     def of(cls, x: np.ndarray) -> tuple["FeatureSummary", np.ndarray]:
@@ -54,12 +56,24 @@ class FeatureSummary:
     def side_by_side(cls, parts: list["FeatureSummary"]) -> "FeatureSummary":
         fields = zip(*((part.moments.table, part.at_ends, part.hashes) for part in parts), strict=True)
         table, at_ends, hashes = map(np.hstack, fields)
-        return cls(FeatureMoments(table), at_ends, hashes)
+        tallies = [part.tallies for part in parts if part.tallies is not None]
+        return cls(FeatureMoments(table), at_ends, hashes, np.hstack(tallies) if tallies else None)
 
     def __add__(self, other: "FeatureSummary") -> "FeatureSummary":
         both = self.moments + other.moments
         mine, theirs = (part.at_ends * (part.moments.table[4:] == both.table[4:]) for part in (self, other))
-        return FeatureSummary(both, mine + theirs, self.hashes | other.hashes)
+        tallies = None if self.tallies is None or other.tallies is None else self.tallies + other.tallies
+        return FeatureSummary(both, mine + theirs, self.hashes | other.hashes, tallies)
+
+
+def tally(x: np.ndarray, coded: np.ndarray, levels: int) -> np.ndarray:
+    """(levels + 1, p): how often each code occurs in the `coded` features, and then each one's fractions."""
+    tallies = np.zeros((levels + 1, x.shape[1]), np.int64)
+    for j in np.flatnonzero(coded):
+        codes = x[:, j]
+        tallies[:levels, j] = np.bincount(codes[codes < levels].astype(np.intp), minlength=levels)
+    tallies[levels] = (x > np.floor(x)).sum(axis=0)
+    return tallies
 
 
 @record("row-list")
@@ -98,6 +112,10 @@ class Survey:
     at_maximum: np.ndarray | None = None
     distinct: np.ndarray | None = None
     """The number of distinct values, or a little less. It is meaningful up to about 20."""
+    level_counts: np.ndarray | None = None
+    """(levels, p). This and `whole` are gathered only with `categorical`."""
+    whole: np.ndarray | None = None
+    """Whether all the values are whole numbers, in the user's units."""
 
     @classmethod
     def of(cls, rows: int, summary: FeatureSummary, empty: RowList, skipped: RowList) -> "Survey":
@@ -109,7 +127,16 @@ class Survey:
             skewness = np.where(constant, 0.0, cube / count / sd**3)
         counts = table[0].astype(np.int64)
         mean, values = np.where(constant, low, mean), (*summary.at_ends, np.bitwise_count(summary.hashes))
-        return cls(rows, counts, mean, sd, low, high, skewness, empty, skipped, *values)
+        survey = cls(rows, counts, mean, sd, low, high, skewness, empty, skipped, *values)
+        if (tallies := summary.tallies) is None:
+            return survey
+        return replace(survey, level_counts=tallies[:-1], whole=(tallies[-1] == 0) & (counts > 0))
+
+    def of_features(self, chosen: np.ndarray) -> "Survey":
+        arrays = {
+            name: part[..., chosen] for name, part in vars(self).items() if isinstance(part, np.ndarray)
+        }
+        return replace(self, **arrays)  # type: ignore[arg-type]
 
     def describes_the_same(self, other: "Survey") -> bool:
         """Whether both are of the same values, though perhaps in another order of rows."""

@@ -1,6 +1,6 @@
 """Folds: copies of a bounded sample that lack some observed cells, on which models are then scored."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from misspa_dask._em.rows import Resident
 from misspa_dask._models.fitter import Fitter, TallFitter, WideFitter
 from misspa_dask._models.method import Method
+from misspa_dask._observation.levels import Expansion
 from misspa_dask._tuning.lending import Lending
 
 _FEWEST_LEFT = 3
@@ -22,7 +23,10 @@ class Sample(NamedTuple):
     offsets: np.ndarray
     """The features' means in their standard deviations, which z has had taken off."""
     own: np.ndarray
-    """The features that the window fills."""
+    """The columns that the window fills."""
+    expansion: Expansion
+    rows: np.ndarray
+    """Their numbers in the matrix."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,10 @@ class Fold:
     """The rows that the fitter's trials predict."""
     held: np.ndarray
     """Which of their gaps are scored."""
+    rows: np.ndarray | slice
+    """Where they lie in the sample."""
+    units: tuple[np.ndarray, np.ndarray]
+    """Each column's shift and stretch, which lead to the sample's units."""
 
 
 @dataclass(frozen=True)
@@ -53,18 +61,29 @@ class HeldOut:
     in_blocks: bool
     """Whether most of the real gaps come in blocks."""
 
+    def of_cells(self, chosen: np.ndarray) -> "HeldOut":
+        """For scores alone: the folds no longer match."""
+        cells = {name: part[chosen] for name, part in vars(self).items() if isinstance(part, np.ndarray)}
+        cells["importance"] /= cells["importance"].mean()
+        return replace(self, folds=[], evidence=self.evidence * chosen.mean(), **cells)
+
 
 def hold_out(sample: Sample, method: Method, wide: bool, cells: int) -> HeldOut | None:
     """About so many `cells`' worth. A small matrix needs several folds for them."""
-    z, offsets, own = sample
+    z, offsets, own, expansion, _ = sample
     if not own.size:
         return None
-    lending = Lending(z, own, method.seed, cells, by_feature=wide and method.blends)
-    is_target, rough = np.isin(np.arange(z.shape[1]), lending.targets), method.for_trials()
+    # A category's columns are hidden together, as they are missing together.
+    own = np.unique(expansion.feature_of[own])
+    lending = Lending(expansion.first_columns(z), own, method.seed, cells, by_feature=wide and method.blends)
+    is_target, rough = np.isin(expansion.feature_of, lending.targets), method.for_trials()
+    targets = np.flatnonzero(is_target)
     folds, parts, evidence, in_blocks = [], [], 0, lending.block_share > 0.5
-    for lone, lent in lending.folds():
+    for hidden in lending.folds():
+        lone, lent = map(expansion.by_column, hidden)
         rest = np.where(lone | lent, np.nan, z)
         spread = np.fmax.reduce(rest, axis=0) > np.fmin.reduce(rest, axis=0)
+        spread = expansion.by_column(np.logical_or.reduceat(spread, expansion.starts[:-1]))
         needed = ~spread | (np.count_nonzero(~np.isnan(rest), axis=0) < _FEWEST_LEFT)
         rest[:, needed] = z[:, needed]
         lone &= is_target & ~needed
@@ -75,21 +94,24 @@ def hold_out(sample: Sample, method: Method, wide: bool, cells: int) -> HeldOut 
         shift, stretch = _standardise(rest, method.centred)
         fitter: Fitter
         if wide:
-            fitter, rows = WideFitter(rest, (offsets + shift) / stretch, rough, lending.targets), slice(None)
+            fitter, rows = WideFitter(rest, (offsets + shift) / stretch, rough, targets), slice(None)
             predicted = rest
         else:
             rows = np.flatnonzero(scored.any(axis=1))  # type: ignore[assignment]
-            fitter = TallFitter(Resident(rest), rough, lending.targets, scored_rows=rows, in_blocks=in_blocks)
+            fitter = TallFitter(Resident(rest), rough, targets, scored_rows=rows, in_blocks=in_blocks)
             predicted = fitter.scored
-        folds.append(Fold(fitter, predicted, scored[rows][np.isnan(predicted)]))
+        folds.append(Fold(fitter, predicted, scored[rows][np.isnan(predicted)], rows, (shift, stretch)))
         feature = np.nonzero(scored)[1]
         parts.append((z[scored], feature, shift[feature], stretch[feature], lent[scored]))
+        lone, lent = map(expansion.first_columns, (lone, lent))
         evidence += lone.sum() + np.minimum(lent.sum(axis=1), _CELLS_A_BLOCK_ROW).sum()
     if not folds:
         return None
     truth, feature, shift, stretch, in_block = map(np.concatenate, zip(*parts, strict=True))
-    importance = lending.importance(feature, in_block)
-    return HeldOut(folds, truth, feature, shift, stretch, importance, evidence, in_blocks)
+    first = np.isin(feature, expansion.starts)
+    importance = lending.importance(expansion.feature_of[feature[first]], in_block[first])
+    importance = importance[np.cumsum(first) - 1] * expansion.column_shares[feature]
+    return HeldOut(folds, truth, feature, shift, stretch, importance / importance.mean(), evidence, in_blocks)
 
 
 def _standardise(z: np.ndarray, centred: bool) -> tuple[np.ndarray, np.ndarray]:

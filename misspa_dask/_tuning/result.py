@@ -4,11 +4,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.waves import History
 from misspa_dask._models.method import Choice, Settings
 from misspa_dask._models.overlap import Overlap
+from misspa_dask._models.refinement import Refinement
 from misspa_dask._records import record
 from misspa_dask._tuning.calibration import Calibration
+from misspa_dask._tuning.refining import LevelScores
 
 
 @record("validation")
@@ -25,6 +28,24 @@ class Validation:
     def joined(cls, parts: list["Validation"]) -> "Validation":
         empty = cls(np.empty(0), np.empty(0), np.empty(0), np.empty(0, np.int64))
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in [empty, *parts]), strict=True)))
+
+
+@record("pending-trees")
+@dataclass(frozen=True)
+class Pending:
+    """What a search leaves for the trees, where some features are worth a try."""
+
+    features: tuple[int, ...]
+    moments: list[tuple[np.ndarray, np.ndarray]]
+    """The mean and covariance of each fold's Gaussian model, in the sample's units and with its ridge."""
+    blended: np.ndarray
+    """(2, cells): the blend's values and variances for the held-out cells, in the same units."""
+    rows: int
+    walks: bool
+    """That of the search, from which the held-out cells follow."""
+
+    def gaussians(self) -> list[Gaussian | None]:
+        return [Gaussian(mean, covariance, 0.0) for mean, covariance in self.moments]
 
 
 @record("pilot")
@@ -46,3 +67,6 @@ class Tuning:
     settings: dict[str, Settings] = field(default_factory=dict)
     """The best for the sample of every model that was tried, for other windows to start from."""
     overlap: Overlap | None = None
+    refinement: Refinement = field(default_factory=Refinement)
+    levels: LevelScores | None = None
+    pending: Pending | None = None

@@ -2,19 +2,23 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.prediction import Prediction
 from misspa_dask._models.blend import combine
 from misspa_dask._models.catalogue import models_of
 from misspa_dask._models.method import Choice, Method, Settings
 from misspa_dask._models.model import Axis, Model
+from misspa_dask._models.tree_training import Training, suits_trees
+from misspa_dask._models.trees import FeatureTrees
 from misspa_dask._tuning.calibration import Calibration
-from misspa_dask._tuning.holdout import HeldOut, Sample, hold_out
-from misspa_dask._tuning.result import Tuning, Validation
-from misspa_dask._tuning.scoring import LEAST_GAIN
+from misspa_dask._tuning.holdout import Fold, HeldOut, Sample, hold_out
+from misspa_dask._tuning.refining import refine, untuned_refinement
+from misspa_dask._tuning.result import Pending, Tuning, Validation
+from misspa_dask._tuning.scoring import LEAST_GAIN, Scorer
 from misspa_dask._tuning.trials import FinishedTrials, Paused, Trials
 
 _FEWEST_CELLS = 20
@@ -32,13 +36,30 @@ class Search:
     """Other windows' settings, in place of the start of each grid."""
     walks: bool = True
     """Whether to look for better settings than those it starts from."""
+    most_trees: int = 0
+    """The most features that may get trees."""
+    trusts_covariance: bool = True
+    """False where some features are hardly ever seen together."""
+
+    @property
+    def _has_gaussian(self) -> bool:
+        return self.trusts_covariance and not self.wide
+
+    def _hold_out(self, sample: Sample) -> HeldOut | None:
+        return hold_out(sample, self.method, self.wide, _CELLS_TO_SEARCH if self.walks else _CELLS_TO_SCORE)
 
     def untuned(self, rows: int) -> Tuning:
         """For a sample with too few cells to hide: the first model, where its search would start."""
         model = models_of(self.method, self.wide)[0]
         settings = {name: axis.start for name, axis in self._grid(model, {}).items()}
         choice = Choice(self.wide, {model.name: settings}, {model.name: 1.0})
-        return Tuning(choice, Calibration(), Validation.joined([]), rows)
+        return Tuning(
+            choice,
+            Calibration(),
+            Validation.joined([]),
+            rows,
+            refinement=untuned_refinement(self._has_gaussian),
+        )
 
     def run(self, sample: Sample, done: FinishedTrials, seconds: float) -> Tuning | FinishedTrials:
         """Go on from `done`, and pause at the first trial that would start after so many seconds.
@@ -47,12 +68,12 @@ class Search:
         """
         # The state of a fit that takes one pattern at a time is too large to hand on.
         deadline = np.inf if self.method.literal else time.monotonic() + seconds
-        held = hold_out(sample, self.method, self.wide, _CELLS_TO_SEARCH if self.walks else _CELLS_TO_SCORE)
+        held = self._hold_out(sample)
         if held is None or held.truth.size < _FEWEST_CELLS:
             return self.untuned(len(sample.z))
         trials = Trials(held, done, deadline)
         try:
-            return self._search(trials, held, len(sample.z))
+            return self._search(trials, held, sample)
         except Paused:
             return trials.finished()
 
@@ -77,7 +98,7 @@ class Search:
             return start
         return _climb(axes, loss)
 
-    def _search(self, trials: Trials, held: HeldOut, rows: int) -> Tuning:
+    def _search(self, trials: Trials, held: HeldOut, sample: Sample) -> Tuning:
         scorer, models = trials.scorer, models_of(self.method, self.wide)
         settings: dict[str, Settings] = {}
         predictions: dict[str, Prediction] = {}
@@ -106,16 +127,71 @@ class Search:
         run = {name: settings[name] for name in settings if name in needed}
         choice = Choice(self.wide, run, weights, guide, twins, held.in_blocks)
 
-        errors = final.values - scorer.target
-        calibration = Calibration.fit(errors, final.variances, held.importance)
-        kept = _thinned(held.importance, self.kept_cells)
-        columns = held.truth, held.truth + errors, calibration.standard_error(final.variances), held.feature
-        validation = Validation(*(column[kept] for column in columns))
-        scores = scorer.error(final.values), scorer.error(np.zeros(errors.size))
         history = held.folds[0].fitter.history
-        return Tuning(
-            choice, calibration, validation, rows, errors.size, *scores, trials.errors(), history, settings
+        tuning = replace(
+            self.untuned(len(sample.z)),
+            choice=choice,
+            trials=trials.errors(),
+            history=history,
+            settings=settings,
         )
+        final = Prediction(final.values + held.shift, final.variances)
+        grows = self.method.blends and self.most_trees > 0 and suits_trees(*sample.z.shape)
+        if not self._has_gaussian or not (grows or sample.expansion.categories):
+            return self._judged(tuning, sample, held, final, [None] * len(held.folds), ())
+        trials.adopt(models[0], settings[models[0].name], guide)
+        pending = Pending(
+            (), [_moments(fold) for fold in held.folds], np.stack(final), len(sample.z), self.walks
+        )
+        gaussians = pending.gaussians()
+        tuning = self._judged(tuning, sample, held, final, gaussians, ())
+        if grows and gaussians[0] is not None:
+            training = Training(sample.z, sample.rows, sample.expansion, gaussians[0], pending.rows, 0)
+            targets = np.unique(sample.expansion.feature_of[sample.own])
+            if features := training.promising(targets, self.most_trees):
+                return replace(tuning, pending=replace(pending, features=tuple(features)))
+        return tuning
+
+    def with_trees(self, tuning: Tuning, sample: Sample, trees: tuple[FeatureTrees, ...]) -> Tuning:
+        """Judge the same held-out cells again, now that the pending features' trees are grown."""
+        pending = tuning.pending
+        assert pending is not None
+        held = replace(self, walks=pending.walks)._hold_out(sample)
+        assert held is not None
+        return self._judged(tuning, sample, held, Prediction(*pending.blended), pending.gaussians(), trees)
+
+    def _judged(
+        self,
+        tuning: Tuning,
+        sample: Sample,
+        held: HeldOut,
+        blended: Prediction,
+        gaussians: list[Gaussian | None],
+        trees: tuple[FeatureTrees, ...],
+    ) -> Tuning:
+        """The errors and the calibration are those of the numbers. Levels have scores of their own."""
+        refinement, final, levels = refine(sample, held, blended, gaussians, trees, self.method.seed)
+        tuning = replace(tuning, refinement=refinement, levels=levels, pending=None)
+        numbers = sample.expansion.by_column(sample.expansion.is_number)[held.feature]
+        if numbers.sum() < _FEWEST_CELLS:
+            return tuning
+        held, values, variances = held.of_cells(numbers), final.values[numbers], final.variances[numbers]
+        scorer, calibration = Scorer(held), Calibration.fit(values - held.truth, variances, held.importance)
+        kept = _thinned(held.importance, self.kept_cells)
+        columns = held.truth, values, calibration.standard_error(variances), held.feature
+        return replace(
+            tuning,
+            calibration=calibration,
+            validation=Validation(*(column[kept] for column in columns)),
+            cells=values.size,
+            error=scorer.error(values - held.shift),
+            mean_fill_error=scorer.error(np.zeros(values.size)),
+        )
+
+
+def _moments(fold: Fold) -> tuple[np.ndarray, np.ndarray]:
+    gaussian, (shift, stretch) = next(iter(fold.fitter.predictors.values())).gaussian, fold.units  # type: ignore[attr-defined]
+    return shift + stretch * gaussian.mean, gaussian.covariance * np.outer(stretch, stretch)
 
 
 def _needed(models: list[Model], weights: dict[str, float], guide: dict[str, float]) -> set[str]:

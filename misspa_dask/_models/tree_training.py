@@ -1,0 +1,178 @@
+"""Finding the features that trees can help, and growing their trees on a bounded sample of rows.
+
+A feature's trees learn from the rows in which it is observed: it is hidden there, and predicted by the
+Gaussian model, so that these rows look like those with a real gap.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import log_softmax
+
+from misspa_dask._em.gaussian import Gaussian
+from misspa_dask._em.rows import sample_size
+from misspa_dask._models.boosting import Task, boost
+from misspa_dask._models.trees import FOLDS, Context, FeatureTrees, input_features, with_positions
+from misspa_dask._observation.level_link import BY_INDICATOR, BY_SHARE, fit_weights, linear_terms
+from misspa_dask._observation.levels import Expansion
+from misspa_dask._statistics.nonlinearity import Screen
+from misspa_dask._statistics.randomness import uniform
+
+MOST_FEATURES = 256
+"""Of a whole matrix, which bounds the time that trees take and the size of the model."""
+_FEWEST_ROWS, _MOST_ROWS, _MOST_CELLS = 300, 20_000, 2**21
+_ROWS_A_COLUMN = 5
+_INPUTS, _PRODUCTS = 16, 3
+_TRUST = 0.5
+"""The part of the Gaussian model's logits from which trees start. They could not undo all its outliers."""
+_ANY_AT_ALL, _WORTH_TRYING = 1e-3, 0.2
+"""The p-values that the window as a whole, and then each feature, must reach."""
+_SURE = 0.5
+"""In standard errors, the gain that keeps a feature's trees."""
+_FOLD, _DONOR = 141, 142
+
+
+def suits_trees(rows: int, columns: int) -> bool:
+    """With fewer rows, the Gaussian model's errors on them say too little about those on new rows."""
+    return rows >= max(_FEWEST_ROWS, _ROWS_A_COLUMN * columns)
+
+
+def training_rows(columns: int) -> int:
+    return max(min(_MOST_ROWS, _MOST_CELLS // columns), sample_size(columns))
+
+
+def fold_of(seed: int, rows: np.ndarray) -> np.ndarray:
+    """Which forest has not learned from each of these rows of the matrix."""
+    return (FOLDS * uniform((seed, _FOLD), rows, np.zeros(1))[:, 0]).astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Training:
+    z: np.ndarray
+    rows: np.ndarray
+    """Their numbers in the matrix."""
+    expansion: Expansion
+    gaussian: Gaussian
+    fitted_rows: int
+    """How many rows the Gaussian model was fitted to, these among them."""
+    seed: int
+
+    @cached_property
+    def _screen(self) -> Screen:
+        return Screen.of(with_positions(self.z, self.expansion))
+
+    @cached_property
+    def _gaps(self) -> np.ndarray:
+        """(rows, features)"""
+        return np.isnan(self.z)[:, self.expansion.starts[:-1]]
+
+    def promising(self, targets: np.ndarray, most: int) -> list[int]:
+        """The features that are worth a try: numbers whose residuals show a pattern, and categories."""
+        targets = targets[(~self._gaps).sum(axis=0)[targets] >= _FEWEST_ROWS]
+        if self.expansion.features < 2:
+            return []
+        is_number = self.expansion.is_number[targets]
+        numbers, categories = targets[is_number], targets[~is_number].tolist()
+        if not numbers.size or (surprises := self._surprises(numbers)).max() < np.log(
+            numbers.size / _ANY_AT_ALL
+        ):
+            return categories[:most]
+        best = np.argsort(-surprises, kind="stable")[: np.count_nonzero(surprises > -np.log(_WORTH_TRYING))]
+        return sorted([*categories, *numbers[best].tolist()][:most])
+
+    def _surprises(self, numbers: np.ndarray) -> np.ndarray:
+        """A completed row times the precision gives, up to a factor, each cell's residual from all others."""
+        gaussian, columns, gaps = self.gaussian, self.expansion.starts[numbers], np.isnan(self.z)
+        centred = self.z - gaussian.mean
+        completed, seen = centred.astype(np.float32), np.ascontiguousarray(~gaps.T[columns])
+        completed[gaps] = 0.0
+        weights = (gaussian.precision[columns] / gaussian.precision.diagonal()[columns, None]).astype(
+            np.float32
+        )
+        targets = completed.T[columns]
+        predictions = targets - weights @ completed.T
+        completed[gaps] = gaussian.predict(self.z).values - gaussian.mean[np.nonzero(gaps)[1]]
+        residuals = seen * (weights @ completed.T)
+        orders = np.argsort(-self._screen.candidates(targets, residuals), axis=1, kind="stable")
+        sources = input_features(self.expansion)
+        each = zip(numbers, orders, residuals, predictions, strict=True)
+        return np.array(
+            [self._screen.test(order[sources[order] != j], left[None], own) for j, order, left, own in each]
+        )
+
+    def _hidden(self, feature: int) -> np.ndarray:
+        """The rows that have the feature, without it and without those that go missing along with it."""
+        lacking = self._gaps[:, feature]
+        gaps, donors = self._gaps[~lacking], self._gaps[lacking]
+        gaps[:, feature] = True
+        if len(donors):
+            excess, overall = donors.mean(axis=0) - gaps.mean(axis=0), self._gaps.mean(axis=0)
+            doubt = np.sqrt(overall * (1 - overall) * (1 / len(donors) + 1 / len(gaps)))
+            companions = excess > np.maximum(4 * doubt, 0.2)
+            lots = uniform((self.seed, _DONOR), self.rows[~lacking], np.array([feature]))[:, 0]
+            gaps |= donors[(lots * len(donors)).astype(np.intp)] & companions
+        return np.where(gaps[:, self.expansion.feature_of], np.nan, self.z[~lacking])
+
+    def _left_out(self, context: Context, span: slice, truth: np.ndarray) -> np.ndarray:
+        """The Gaussian prediction as a fit without the row would give it, by the row's leverage.
+
+        It must be no input of the trees: they would read the truth from its small shift.
+        """
+        centred = context.completed[:, : self.z.shape[1]] - self.gaussian.mean
+        distances = np.einsum("ij,ij->i", centred @ self.gaussian.precision, centred)
+        leverage = np.clip((1 + distances) / self.fitted_rows, 0, 0.5)
+        return truth - (truth - context.completed[:, span]) / (1 - leverage[:, None])
+
+    def _inputs(self, usable: np.ndarray, targets: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """In order of what they say of the residuals; by turns, also of the target, and in products."""
+        scores = (
+            self._screen.surprises(usable, residuals),
+            self._screen.surprises(usable, targets),
+            self._screen.candidates(targets, residuals)[:, usable].max(axis=0),
+        )
+        first, *others = (np.argsort(np.argsort(-score, kind="stable")) for score in scores)
+        return usable[np.argsort(np.minimum(first, 2 * np.minimum(*others) + 1), kind="stable")]
+
+    def grow(self, feature: int) -> FeatureTrees | None:
+        """None where the trees gain nothing on rows that they have not seen."""
+        span, indicators = self.expansion.span(feature), self.expansion.by_feature.get(feature)
+        has = ~self._gaps[:, feature]
+        truth = self.z[has, span]
+        context = Context.of(self._hidden(feature), self.expansion, self.gaussian)
+        predicted = linear = mean = self._left_out(context, span, truth)
+        target, link = truth[:, 0], np.empty(0)
+        if indicators is not None:
+            target, terms = indicators.classes_in(truth), linear_terms(indicators, predicted)
+            link = fit_weights([(terms, target)], BY_INDICATOR)
+            linear = log_softmax(terms @ link, axis=1)
+            truth, predicted = np.eye(indicators.width + 1)[target], np.exp(linear)
+            if indicators.width == 1:
+                truth, predicted, linear = truth[:, 1:], predicted[:, 1:], linear[:, 1:] - linear[:, :1]
+            link = _TRUST * link + (1 - _TRUST) * BY_SHARE
+        targets, residuals = np.zeros((2, truth.shape[1], has.size), np.float32)
+        targets[:, has], residuals[:, has] = (truth - truth.mean(axis=0)).T, (truth - predicted).T
+        usable = np.flatnonzero(~np.isnan(context.observed).all(axis=0))
+        if not usable.size:
+            return None
+        order = self._inputs(usable, targets, residuals)
+        if indicators is not None and self._screen.test(order, residuals) < -np.log(_WORTH_TRYING):
+            return None
+        products = self._screen.products(order, residuals, _PRODUCTS).ravel()
+        trees = FeatureTrees(feature, *(tuple(part.tolist()) for part in (order[:_INPUTS], products, link)))
+        x, bins = trees.table(context, np.arange(len(truth)), self.expansion)
+        start, folds = trees.start(mean, indicators), fold_of(self.seed, self.rows[has])
+        task = Task(x, bins, target, start, 0 if indicators is None else indicators.width + 1)
+        trees = replace(trees, forest=boost(task, folds, self.seed + FOLDS * feature))
+        if trees.forest is None:
+            return None
+        before = task.losses(linear)
+        saved = before - task.losses(start + trees.forest.predict(x, start.shape[1], folds))
+        if saved.mean() <= _SURE * saved.std() / np.sqrt(saved.size):
+            return None
+        return replace(trees, gain=float(saved.sum() / before.sum()))
+
+
+def grow_trees(training: Training, features: Sequence[int]) -> list[FeatureTrees]:
+    return [trees for feature in features if (trees := training.grow(feature)) is not None]

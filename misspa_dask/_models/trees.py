@@ -1,0 +1,120 @@
+"""Boosted trees that correct the blend's prediction, for the features where it misses something.
+
+They start from the Gaussian model's prediction, and have the row's other cells as further inputs. No tree
+reads another's result, so there is no chain of models, and a new row is filled like any other.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from misspa_dask._em.gaussian import Gaussian
+from misspa_dask._models.boosting import Forest
+from misspa_dask._observation.level_link import linear_terms
+from misspa_dask._observation.levels import Expansion, Indicators
+from misspa_dask._records import record
+
+FOLDS = 3
+_OWN_CLASSES = 4
+_BEST_INPUTS = 4
+"""These are cut finely, and enter twice: with their gaps at the mean, and filled."""
+_FINE, _MEDIUM, _COARSE = 255, 32, 16
+
+
+def with_positions(z: np.ndarray, expansion: Expansion) -> np.ndarray:
+    """The inputs on offer: the columns, and then the position of each category that has several."""
+    several = [(feature, one) for feature, one in expansion.by_feature.items() if one.width > 1]
+    positions = [one.expected(z[:, expansion.span(feature)]) @ one.positions for feature, one in several]
+    # Rounded, since a product's last bits vary with the rows around it, and a split may lie on a position.
+    return np.column_stack([z, *np.round(positions, 6)]) if several else z
+
+
+def input_features(expansion: Expansion) -> np.ndarray:
+    """The feature that each input comes from."""
+    several = [feature for feature, one in expansion.by_feature.items() if one.width > 1]
+    return np.array([*expansion.feature_of, *several], np.int64)
+
+
+class Context(NamedTuple):
+    """What trees know of some rows."""
+
+    observed: np.ndarray
+    """(rows, inputs), with NaN in the gaps."""
+    completed: np.ndarray
+    """The same, with the Gaussian model's fills."""
+    variances: np.ndarray
+    """(rows, columns): those of the fills."""
+
+    @classmethod
+    def of(cls, z: np.ndarray, expansion: Expansion, gaussian: Gaussian) -> "Context":
+        completed, variances, gaps = z.copy(), np.zeros(z.shape), np.isnan(z)
+        completed[gaps], variances[gaps] = gaussian.predict(z)
+        return cls(with_positions(z, expansion), with_positions(completed, expansion), variances)
+
+
+@record("feature-trees")
+@dataclass(frozen=True)
+class FeatureTrees:
+    feature: int
+    inputs: tuple[int, ...]
+    """Among those of `with_positions`, the best first."""
+    products: tuple[int, ...]
+    """Pairs of inputs, in turn. Trees are slow to find a product whose factors alone say nothing."""
+    link: tuple[float, ...]
+    """For a category, the weights of the `linear_terms` that give the logits to start from."""
+    forest: Forest | None = None
+    gain: float = 0.0
+    """The share of the loss that they saved on rows that they had not seen."""
+    weight: float = 1.0
+    """Of a number's correction."""
+
+    @property
+    def variance_left(self) -> float:
+        return 1 - self.gain * self.weight
+
+    def start(self, mean: np.ndarray, indicators: Indicators | None) -> np.ndarray:
+        """What the trees correct, from the Gaussian prediction of the feature's columns."""
+        if indicators is None:
+            return mean
+        logits = linear_terms(indicators, mean) @ np.array(self.link)
+        return logits[:, 1:] - logits[:, :1] if indicators.width == 1 else logits
+
+    def table(
+        self, context: Context, rows: np.ndarray, expansion: Expansion
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For rows that lack the feature: the forest's inputs, and the bins of each."""
+        span, indicators = expansion.span(self.feature), expansion.by_feature.get(self.feature)
+        own = context.completed[rows, span]
+        if indicators is not None and indicators.width > 1:
+            expected = indicators.expected(own)
+            own = np.column_stack([expected[:, :_OWN_CLASSES], expected @ indicators.positions])
+        factors = context.completed[np.ix_(rows, np.array(self.products, np.intp))]
+        best, rest = np.split(np.array(self.inputs, np.intp), [_BEST_INPUTS])
+        parts = [
+            (own, _FINE if indicators is None else _MEDIUM),
+            # Rounded, so that no split can tell rows of one pattern apart by the last bits.
+            (np.round(context.variances[rows, span].mean(axis=1, keepdims=True), 6), _COARSE),
+            (context.completed[np.ix_(rows, best)], 2 * _MEDIUM),
+            (factors[:, ::2] * factors[:, 1::2], _MEDIUM),
+            (context.observed[np.ix_(rows, best)], _FINE),
+            (context.observed[np.ix_(rows, rest)], _COARSE),
+        ]
+        x = np.hstack([part for part, _ in parts])
+        x[np.isnan(x)] = 0.0
+        return x, np.concatenate([np.full(part.shape[1], bins) for part, bins in parts])
+
+    def predict(
+        self, context: Context, rows: np.ndarray, expansion: Expansion, folds: np.ndarray | None = None
+    ) -> np.ndarray:
+        """For a number, the correction (rows, 1). For a category, the logits (rows, classes)."""
+        x, mean = (
+            self.table(context, rows, expansion)[0],
+            context.completed[rows, expansion.span(self.feature)],
+        )
+        start = self.start(mean, expansion.by_feature.get(self.feature))
+        assert self.forest is not None
+        correction = self.forest.predict(x, start.shape[1], None if folds is None else folds[rows] % FOLDS)
+        if self.feature not in expansion.by_feature:
+            return correction
+        return start + correction if start.shape[1] > 1 else np.hstack([0 * start, start + correction])
