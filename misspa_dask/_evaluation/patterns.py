@@ -8,6 +8,7 @@ import dask
 import dask.array as da
 import numpy as np
 
+from misspa_dask._data.containers import open_container
 from misspa_dask._estimators import options
 from misspa_dask._estimators.auto import AutoImputer
 from misspa_dask._evaluation.blocks import compute, in_blocks
@@ -54,7 +55,8 @@ def patterns(
         As for the estimators.
     """
     most = options.whole("most", most)
-    matrix = AutoImputer(missing_values=missing_values, sample_dim=sample_dim)._as_matrix(data)
+    reader = AutoImputer(missing_values=missing_values, sample_dim=sample_dim)
+    matrix = reader._only_matrix(open_container(data, reader._reading()))
     blocks, (n, p) = _whole_rows(matrix.values), matrix.values.shape
     pieces, kept = list(blocks.to_delayed().ravel()), max(_FEWEST_CANDIDATES, _CANDIDATES_A_PATTERN * most)
     tallies = [dask.delayed(_tally)(piece, kept) for piece in pieces]

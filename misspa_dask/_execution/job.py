@@ -11,7 +11,7 @@ from misspa_dask._errors import MisspaError
 from misspa_dask._execution.fit import Fit, Part, Recipe, map_parts
 from misspa_dask._execution.inputs import choose_inputs, stretches
 from misspa_dask._execution.plan import Plan, make_plan
-from misspa_dask._execution.reader import open_reader
+from misspa_dask._execution.reader import numbers, open_reader
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.scratch import InScratch, ScratchFolder
 from misspa_dask._execution.source import Matrix
@@ -75,7 +75,7 @@ class Job:
     ) -> Fit:
         """Everything but the windows' models."""
         (n, p), checkpoint = self.reader.shape, self.runtime.checkpoint
-        windows, wide = cut(n, p, method, panels)
+        windows, wide = cut(n, p, method, panels, controls.categories)
         try:
             plan = self.plan(method, windows, wide)
         except MisspaError:
@@ -88,7 +88,9 @@ class Job:
         features = Features.of(survey, controls, method.centred, *bounds)
         if method.blends:
             features = within_natural_range(features, survey, controls)
-        widest = max(int(features.modelled[columns].sum()) for columns in windows.read)
+        if controls.categories is not None:
+            features = features.with_categories(controls.categories, survey)
+        widest = max(features[numbers(columns)].expansion.feature_of.size for columns in windows.read)
         _check_identifiable(method, n - survey.empty_samples.count, widest)
         untuned = Search(method, wide, 0).untuned(n)
         fit = Fit(method, controls, survey, features, windows, [untuned], plan.as_dict(), [], [], "")
@@ -112,11 +114,12 @@ class Job:
         plan, recipes = self.plan(fit.method, fit.windows, fit.wide), []
         for index, tuning in enumerate(fit.tunings):
             window, earlier = fit.window(index), fit.parts[index] if fit.parts else None
-            start = earlier if isinstance(earlier, Blend) else None
+            start = earlier if isinstance(earlier, Blend) else tuning.start
             data = window.features.offsets, window.targets
             work = partial(fit_window, *data, fit.method, tuning.choice, bootstrap, start)
             recipes.append(Recipe(self.reader, window, work))
-        fit = replace(fit, parts=list(recipes), token=uuid.uuid4().hex)
+        tunings = [replace(tuning, start=None) for tuning in fit.tunings]
+        fit = replace(fit, tunings=tunings, parts=list(recipes), token=uuid.uuid4().hex)
         lazy, folder = plan.on_demand and not self.in_memory, None
         if lazy and once:
             return fit
