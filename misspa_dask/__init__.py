@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from misspa_dask._estimators.misspa_lasso import MissPALasso
     from misspa_dask._estimators.persistence import load
     from misspa_dask._evaluation.evaluate import evaluate
+    from misspa_dask._evaluation.patterns import patterns
     from misspa_dask._evaluation.pooling import pool
     from misspa_dask._report.writing import write_report
     from misspa_dask._workflow.converting import convert_file, simulate_file
@@ -39,6 +40,7 @@ __all__ = [
     "inspect_file",
     "load",
     "open_file",
+    "patterns",
     "pool",
     "simulate_file",
     "start_cluster",
@@ -53,6 +55,7 @@ _MODULES = {
     "evaluate": "_evaluation.evaluate",
     "impute": "_estimators.impute",
     "load": "_estimators.persistence",
+    "patterns": "_evaluation.patterns",
     "pool": "_evaluation.pooling",
     "write_report": "_report.writing",
     "apply_file": "_workflow.imputing",
