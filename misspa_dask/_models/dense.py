@@ -80,7 +80,8 @@ class DenseModel(Model):
             start = Moments(p, by_means.sum(axis=0), gram)
             del by_means
         ridge = _safe_ridge(settings["ridge"], n, p)
-        schedule = Schedule(max_iter=40, tol=3e-4, waves=1, bootstrap=fitter.bootstrap)
+        # With many samples a cycle is costly, and T's own noise is far above either tolerance.
+        schedule = Schedule(max_iter=40, tol=3e-4 if n <= 256 else 2e-3, waves=1, bootstrap=fitter.bootstrap)
         moments, fitter.history = misspa(Resident(y), ridge, schedule, start)
         fitter.warm[self.name] = moments
         gaussian = Gaussian(*moments.parameters(False), ridge)
