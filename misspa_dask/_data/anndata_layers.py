@@ -14,7 +14,7 @@ from misspa_dask._execution.source import Cells, Matrix
 
 
 def choose_layer(layer: str | None, layers: Sequence[str], has_x: bool) -> str:
-    available = (["X"] if has_x else []) + list(layers)
+    available = (["X"] if has_x else []) + [name for name in layers if name is not None]  # None is X
     name = layer or "X"
     if name not in available:
         raise MisspaError(

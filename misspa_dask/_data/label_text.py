@@ -41,6 +41,6 @@ def from_pandas(column: Any) -> np.ndarray:
         is_long = any(abs(value or 0) > LARGEST_COUNT for value in exact)
         return exact if is_long else exact.astype(np.float64)
     values = np.asarray(column)
-    if values.dtype == object and getattr(column.dtype, "na_value", None) is pd.NA:
+    if values.dtype == object:  # pandas' NA is neither equal nor unequal to anything
         return np.where(pd.isna(values), None, values)  # type: ignore[call-overload]
     return values

@@ -15,7 +15,6 @@ from misspa_dask._data.categories import Coding, left_out
 from misspa_dask._data.document import Document, Filled, LabelledMatrix, ReadOptions, WriteOptions
 from misspa_dask._data.gaps import as_gaps
 from misspa_dask._data.new_parquet import as_column, group_cells, open_writer
-from misspa_dask._data.new_parquet import write_parquet as write_parquet
 from misspa_dask._data.parquet_parts import Parts, reading
 from misspa_dask._data.tables.arrangement import (
     ATTRIBUTE,
@@ -49,7 +48,6 @@ class ParquetDocument(Document):
         self._markers = numeric_markers(options.missing_values) if options.categorical else options.markers
         self._coded: dict[int, CodedColumn] = {}
         self._reasons: dict[str, str] = {}
-        self._doubts: list[str] = []
         with reading(self._name):
             self._parts = Parts(local_file(path, options, scratch), self._name)
             self._schema = self._parts.schema
@@ -76,7 +74,7 @@ class ParquetDocument(Document):
             )
         if options.samples_in is None and not self._is_transposed:
             remarks += doubt_orientation(Arrangement.of(matrix).label or "", matrix)
-        self.remarks = remarks + self._doubts + left_out(self._reasons)
+        self.remarks = remarks + left_out(self._reasons)
 
     def _choose(self) -> tuple[str, int | None]:
         """Settle which columns are the matrix. Return the orientation and the labels' column."""
@@ -93,7 +91,7 @@ class ParquetDocument(Document):
         measured = self._data & ~np.isin(names, list(options.categorical.names))
         if measured.any() and not options.columns and ATTRIBUTE.encode() not in metadata:
             top = partial(self._top, np.flatnonzero(measured).tolist())
-            self._doubts = check_is_matrix(self._name, names, measured, options.samples_in, top, self._cells)
+            self.warnings = check_is_matrix(self._name, names, measured, options.samples_in, top, self._cells)
         if options.categorical:
             allowed = ~np.isin(names, [*index, *options.annotations]) & (samples_in == "rows")
             allowed &= ~matching(names, options.exclude, self._name)

@@ -238,6 +238,10 @@ class Location:
             return self.fs.cat_file(self.path)
         except (FileNotFoundError, NotADirectoryError):
             return None
+        except KeyError:  # an older fsspec's error for a file that an archive lacks
+            if self.is_in_archive:
+                return None
+            raise
 
     def write(self, content: bytes, *, exclusive: bool = False) -> None:
         """Write whole or not at all. With `exclusive`, an existing file raises FileExistsError."""

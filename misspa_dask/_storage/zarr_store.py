@@ -55,6 +55,8 @@ def zarr_store(place: Location, *, read_only: bool) -> Store:
         return LocalStore(place.url, read_only=read_only)
     store: Any = _RemoteStore.from_url(place.url, storage_options=place.fsspec_options, read_only=read_only)
     store.is_web = place.is_web
+    if place.is_in_archive:  # where an older fsspec has this error for an absent file
+        store.allowed_exceptions += (KeyError,)
     return store
 
 

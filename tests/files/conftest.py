@@ -8,8 +8,8 @@ import pytest
 
 from misspa_dask._data.document import Filled, ReadOptions, WriteOptions
 from misspa_dask._data.formats import open_document, write_document
-from misspa_dask._data.stores.zarr_source import as_dask
 from misspa_dask._data.tables import delimited, scratch
+from misspa_dask._execution.blocks import as_dask
 from misspa_dask._execution.source import Source
 
 

@@ -80,7 +80,10 @@ def test_a_large_parquet_table_comes_back_in_its_own_types(files, little_memory)
 def test_any_arrow_type_of_level_is_kept(files, cells, kind):
     pq.write_table(pa.table({"k": pa.array([*cells, None], kind)}), path := files.folder / "in.parquet")
     after = pq.read_table(files.fill(path, "out.parquet", 1, categorical=Categorical(("k",))))["k"]
-    assert (after.type, after.to_pylist()) == (kind, pa.array([*cells, cells[1]], kind).to_pylist())
+    assert (after.type, after.to_pylist()) == (
+        pq.read_schema(path).types[0],
+        pa.array([*cells, cells[1]], kind).to_pylist(),
+    )
 
 
 def test_markers_and_choices_in_parquet(files):

@@ -3,6 +3,7 @@
 import pickle
 import shutil
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import xarray as xr
 import zarr
 from numpy.testing import assert_array_equal
 
+from misspa_dask import MissPA, load
 from misspa_dask._cli.main import main
 from misspa_dask._errors import MisspaError
 from misspa_dask._storage.fingerprint import fingerprint_files
@@ -35,6 +37,17 @@ def make_group(path, zarr_format, consolidated=True):
     if consolidated:
         zarr.consolidate_metadata(path)
     return dataset.assign(x=dataset.x.fillna(7.25))
+
+
+def write_anndata(data, path, zarr_format):
+    import anndata
+
+    with (
+        warnings.catch_warnings(action="ignore"),
+        anndata.settings.override(allow_write_nullable_strings=True),
+    ):
+        anndata.io.write_elem(zarr.open_group(path, zarr_format=zarr_format), "/", data)
+        zarr.consolidate_metadata(path)
 
 
 def assert_whole(output, expected):
@@ -75,18 +88,21 @@ def test_anndata_with_no_listing(files, web, zarr_format):
     anndata = pytest.importorskip("anndata")
     data = anndata.AnnData(np.eye(3), layers={"counts": np.ones((3, 3))}, uns={"more": {"k": 4}})
     data.obs["site"] = pd.Categorical(list("aba"))
-    with anndata.settings.override(zarr_write_format=zarr_format):
-        data.write_zarr(files.folder / "in.zarr")
+    write_anndata(data, files.folder / "in.zarr", zarr_format)
     web.listing = 404
     back = anndata.read_h5ad(files.convert(f"{web.url}/in.zarr", "out.h5ad"))
     assert_array_equal(back.X, data.X)
-    assert (list(back.layers), back.uns["more"], list(back.obs.site)) == (["counts"], {"k": 4}, list("aba"))
+    assert (list(filter(None, back.layers)), back.uns["more"], list(back.obs.site)) == (
+        ["counts"],
+        {"k": 4},
+        list("aba"),
+    )
 
 
 def test_shards_from_a_server_that_ignores_ranges(files, web):
     values = np.arange(80.0).reshape(20, 4)
     zarr.create_array(files.folder / "in.zarr", data=values, chunks=(5, 4), shards=(20, 4))
-    source = files.open(f"{web.url}/in.zarr").matrices[0].values
+    source = pickle.loads(pickle.dumps(files.open(f"{web.url}/in.zarr").matrices[0].values))
     assert_array_equal(source.read(slice(6, 9), slice(None)), values[6:9])
 
 
@@ -141,6 +157,13 @@ def test_the_extra_for_http_is_named(files, monkeypatch, url):
     monkeypatch.setitem(sys.modules, "aiohttp", None)
     with pytest.raises(MisspaError, match="Install the extra `http`"):
         files.open(url)
+
+
+def test_a_saved_model_is_read_from_the_web(files, web):
+    x = correlated(30, 4)[1]
+    (fitted := MissPA().fit(x)).save(files.folder / "model.zarr")
+    web.listing = 404
+    assert_array_equal(load(f"{web.url}/model.zarr").transform(x), fitted.transform(x))
 
 
 def test_a_web_server_is_not_written_to(files, web, capsys):

@@ -20,6 +20,7 @@ from openpyxl.utils.escape import unescape
 from misspa_dask import MisspaError, MisspaWarning
 from misspa_dask._data.tables import sheet_xml
 from misspa_dask._data.tables.new_workbook import _titles
+from tests.stores.test_remote import write_anndata
 
 xlsxwriter = pytest.importorskip("xlsxwriter")
 X = {"x": [1.5, None, 3.5], "y": [4.0, 5.0, 6.0]}
@@ -138,8 +139,7 @@ def test_the_nullable_columns_of_anndata_are_converted(files, ending):
 def test_no_library_warns_of_an_anndata_store(files, zarr_format):
     anndata = pytest.importorskip("anndata")
     data = anndata.AnnData(np.eye(3), layers={"counts": np.eye(3)}, obsm={"pca": np.eye(3)}, uns={"k": "a"})
-    with anndata.settings.override(zarr_write_format=zarr_format), warnings.catch_warnings(action="ignore"):
-        data.write_zarr(path := files.folder / "in.zarr")
+    write_anndata(data, path := files.folder / "in.zarr", zarr_format)
     with warnings.catch_warnings(action="error"):
         files.fill(path, "out.zarr")
     assert files.open(path).only_in_own_format == ["layers/counts", "obsm/pca", "uns/k"]

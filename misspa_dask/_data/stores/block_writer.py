@@ -25,7 +25,6 @@ from misspa_dask._errors import MisspaError
 from misspa_dask._execution.progress import Listener, silent
 from misspa_dask._execution.source import Cells
 from misspa_dask._execution.tasks import run_tasks
-from misspa_dask._storage.chunking import choose_chunks as choose_chunks
 from misspa_dask._storage.location import Location
 from misspa_dask._storage.zarr_store import require_visible
 

@@ -25,8 +25,6 @@ from misspa_dask._data.document import Document, Filled, ReadOptions, WriteOptio
 from misspa_dask._data.tables import sheet_xml
 from misspa_dask._data.tables.body import Body
 from misspa_dask._data.tables.grid import TEXT, Grid, Rows
-from misspa_dask._data.tables.new_workbook import check_fits as check_fits
-from misspa_dask._data.tables.new_workbook import write_workbook as write_workbook
 from misspa_dask._data.tables.numbers import NUMBER, kinds, matches
 from misspa_dask._data.tables.outputs import Bands, Unchanged, write_files
 from misspa_dask._data.tables.scratch import Scratch, local_file
@@ -136,6 +134,7 @@ class WorkbookDocument(Document):
         remarks = [remark for table in self._tables for remark in table.remarks()]
         if others := [title for title in sheets if title not in titles]:
             remarks.append(f"Sheets kept and not filled (--var chooses): {listed(others)}.")
+        self.warnings = [text for table in self._tables for text in table.warnings]
         self.only_in_own_format = others
         self.remarks = remarks
 
@@ -228,9 +227,14 @@ def _main_sheet(sheets: list[Any]) -> str:
     """The visible sheet with the most numbers at its top: notes and legends may come first."""
 
     def merit(sheet: Any) -> tuple[bool, int, int]:
-        cells = pa.array([_text(cell) for row in islice(_rows(sheet), 200) for cell in row], TEXT)
-        is_number = kinds(cells) == NUMBER
-        is_measured = is_number & ~matches(cells, "^[01]$")  # a sheet of quality tags is as large
+        rows = list(islice(_rows(sheet), 200))
+        cells = pa.array([_text(cell) for row in rows for cell in row], TEXT)
+        is_number, is_first = (
+            kinds(cells) == NUMBER,
+            np.array([not at for row in rows for at in range(len(row))], bool),
+        )
+        # A sheet of quality tags is as large, and may have numbers for its samples' names.
+        is_measured = is_number & ~is_first & ~matches(cells, "^[01]$")
         return sheet.sheet_state == "visible", int(is_measured.sum()), int(is_number.sum())
 
     return (sheets[0] if len(sheets) == 1 else max(sheets, key=merit)).title
