@@ -181,14 +181,21 @@ class Location:
         try:
             self.fs.info(self.path)  # fsspec's `exists` takes a refused password for an absent file
         except (FileNotFoundError, NotADirectoryError) as error:
-            # Over HTTP so does `info`, and a refused connection too.
-            cause = error.__cause__
-            # Some servers forbid what they lack, which must not fail the mere look for a Zarr store.
-            absent = (400, 403, 404, 410) if self.url.endswith(_ZARR_PROBES) else (404, 410)
-            if self.is_web and cause is not None and getattr(cause, "status", None) not in absent:
-                raise cause from None
-            return False
+            return self.is_web and self._exists_despite(error.__cause__)
         return True
+
+    def _exists_despite(self, cause: BaseException | None) -> bool:
+        """Over HTTP `info` calls any failure an absent file, and a store's folder need not have a page."""
+        status = 404 if cause is None else getattr(cause, "status", None)
+        # Some servers forbid what they lack, which must not fail the mere look for a Zarr store.
+        if status in (400, 403, 404, 410):
+            if self.url.endswith(_ZARR_PROBES):
+                return False
+            if "?" not in self.url and any((self / name[1:]).exists() for name in _ZARR_PROBES):
+                return True
+        if cause is None or status in (404, 410):
+            return False
+        raise cause from None
 
     def children(self) -> list[str]:
         if self.is_web:
