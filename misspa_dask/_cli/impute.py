@@ -37,6 +37,21 @@ def _summary(summary: dict[str, Any]) -> list[str]:
         f"Input: {samples:,} samples x {features:,} features, with {gaps:,} gaps ({share:.1%}).",
         f"Method: {summary['method']}{detail}.",
         _held_out(summary),
+        *_wrong_calls(summary.get("calls")),
+    ]
+
+
+def _wrong_calls(calls: dict[str, Any] | None) -> list[str]:
+    if calls is None:
+        return []
+    ranges = ", ".join(
+        f"{part['wrong']:.2%} at {100 * part['from']:g} to {100 * part['to']:g}%"
+        for part in calls["by_minor_allele_frequency"]
+    )
+    return [
+        f"Wrong held-out calls: {calls['wrong']:.2%}, against {calls['wrong_by_frequency_alone']:.2%} from "
+        "allele frequencies alone.",
+        f"By minor allele frequency: {ranges}.",
     ]
 
 

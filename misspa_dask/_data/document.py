@@ -49,7 +49,7 @@ class ReadOptions:
     """Whether to use a table's rows of limits, and cells such as `<0.5`."""
     categorical: Categorical = field(default_factory=Categorical)
     genotypes: bool | None = None
-    """None takes only a VCF Zarr store as genotypes."""
+    """None takes only VCF Zarr, or a dataset like it, as genotypes."""
     genotype_fields: tuple[str, ...] = ()
     """The further fields to write for genotypes."""
     min_probability: float = 0
@@ -99,8 +99,8 @@ class LabelledMatrix:
     """The detection limits that the input states."""
     levels: Mapping[int, Levels] | None = None
     """The features that hold level codes, by position; None if the reader did not look for any."""
-    genotypes: Any = None
-    """Where the values are genotypes: how the variants lie along the genome."""
+    contigs: np.ndarray | None = None
+    """Only where the values were read from genotype calls: the number of each feature's contig."""
 
     def of_samples(self, rows: np.ndarray, values: Matrix) -> "LabelledMatrix":
         """The matrix of some samples. `rows` ascend, and `values` are theirs."""
@@ -126,6 +126,7 @@ class LabelledMatrix:
             values=values,
             features=None if self.features is None else self.features[order],
             feature_notes={},
+            contigs=None if self.contigs is None else self.contigs[order],
             limits=limits,
             levels=self.levels and {int(place[at]): levels for at, levels in self.levels.items()},
         )
@@ -167,6 +168,8 @@ class Document:
     """Whether it has two axes with the samples in rows, as scikit-learn assumes."""
     keeps_labels = True
     """Whether results carry the features' labels. If not, they must come in the order of the fit."""
+    from_probabilities = False
+    """Whether all its results but draws are made from `Filled.probabilities`, which `restore` then gets."""
     format: str | None = None
     """The kind of file or store, which `open_document` records."""
     scratch: str | None = None

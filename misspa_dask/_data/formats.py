@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from misspa_dask._data.document import Document, Filled, ReadOptions, WriteOptions
+from misspa_dask._data.genotypes.other_formats import refuse_variant_input, refuse_variant_output
 from misspa_dask._data.level_labels import check_are_numbers, with_numbers
 from misspa_dask._data.tables.layout import refuse_options
 from misspa_dask._data.tables.long import LongDocument, as_one_column, check_long
@@ -44,6 +45,7 @@ _BINARY = {
     ".nc4": "netcdf",
     ".h5ad": "h5ad",
     ".zarr": "zarr",
+    ".vcz": "zarr",
 }
 CONTAINERS = ("zarr", "netcdf", "h5ad")
 """The formats that hold further outputs as variables or layers."""
@@ -66,7 +68,8 @@ def open_document(path: str, options: ReadOptions) -> Document:
     """Open a file or store. A name that says nothing is a Zarr store if it is one, and otherwise text."""
     if options.layer is not None:
         options = replace(options, variables=(*options.variables, options.layer), layer=None)
-    if redact(path).lower().endswith(".zarr.zip") and "::" not in path:
+    refuse_variant_input(redact(path))
+    if redact(path).lower().endswith((".zarr.zip", ".vcz.zip")) and "::" not in path:
         path = f"zip://::{path}"
     place, form = Location.of(path, options.storage_options), _named_format(path)
     with place.reporting("read"):
@@ -125,6 +128,8 @@ def _open(form: str | None, path: str, options: ReadOptions) -> Document:
 def _conversion(document: Document, target: str) -> str | None:
     """Return the format to convert to, or None where the document writes itself."""
     form = _named_format(target)
+    if document.from_probabilities:
+        refuse_variant_output(redact(target))
     if isinstance(document, LongDocument):
         # Only text takes further rows as it is. A workbook or a Parquet table is written anew for them.
         is_new = document.adds_rows and document.format != "text"

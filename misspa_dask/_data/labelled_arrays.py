@@ -22,6 +22,7 @@ DRAW = "draw"
 SUFFIXES = {"standard_error": "_standard_error", "mask": "_mask", "draws": "_draws"}
 """What is added to a variable's name for each further field of `Filled`."""
 
+_VARIANT_NOTES = ("variant_", "contig_", "filter_")
 _MARKER_KEYS = ("_FillValue", "missing_value")
 _KEPT_ENCODING = ("coordinates", "grid_mapping", "zlib", "complevel", "shuffle", "fletcher32")
 
@@ -276,13 +277,14 @@ def _choose(dataset: xr.Dataset, options: ReadOptions, marked: bool) -> tuple[li
 
 
 def _measurements(dataset: xr.Dataset, sample_dim: Hashable | None, marked: bool) -> list[Hashable]:
-    """The numeric variables, without cell bounds, CF flags and sgkit's allele codes."""
+    """The numeric variables, without cell bounds, CF flags, and VCF Zarr's alleles, index and annotations."""
     bounds = {
         place.get(key)
         for variable in dataset.variables.values()
         for place in (variable.attrs, variable.encoding)
         for key in ("bounds", "climatology")
     }
+    is_of_variants = "vcf_zarr_version" in dataset.attrs or "call_genotype" in dataset.variables
     numeric = {
         name: array
         for name, array in dataset.data_vars.items()
@@ -292,6 +294,7 @@ def _measurements(dataset: xr.Dataset, sample_dim: Hashable | None, marked: bool
         and name not in bounds
         and "flag_meanings" not in array.attrs
         and "ploidy" not in array.dims
+        and not (is_of_variants and (name == "region_index" or str(name).startswith(_VARIANT_NOTES)))
     }
     matrices = {name: array for name, array in numeric.items() if array.ndim > 1}
     if not matrices:

@@ -1,6 +1,6 @@
 """The default estimator: a blend of four regressions, tuned on held-out cells."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,14 @@ class AutoImputer(BaseImputer):
         True also models text, categorical and Boolean columns, and numeric ones with two values: they
         predict the others, and their gaps get valid levels. A list chooses the columns, by position
         where they have no names, and may include numeric codes.
+    genotypes : bool, optional
+        Fill genotypes, by copying the haplotypes of other samples: the `call_genotype` of a Dataset in
+        sgkit's layout, or a matrix of 0, 1 and 2 with its variants in the order of the genome. By default
+        only a dataset of calls with no numbers to fill is taken so.
+    genotype_fields : list of {"DS", "GP", "R2"}
+        Add dosages, genotype probabilities, or each variant's estimated r² to a dataset of calls.
+    min_probability : float
+        A genotype that is less likely than this is left missing.
 
     Attributes
     ----------
@@ -69,6 +77,9 @@ class AutoImputer(BaseImputer):
         add_indicator: bool = False,
         sample_dim: Hashable | None = None,
         categorical: Any = False,
+        genotypes: bool | None = None,
+        genotype_fields: Sequence[str] = (),
+        min_probability: float = 0,
     ) -> None:
         self._keep(locals())
 

@@ -24,6 +24,7 @@ from misspa_dask._estimators.saving import save
 from misspa_dask._estimators.schema import Schema
 from misspa_dask._estimators.settings import identifying_settings
 from misspa_dask._estimators.splitting import FitInput, SplitImputer, as_cells, not_empty
+from misspa_dask._estimators.summary import wrong_calls
 from misspa_dask._execution.checkpoint import Checkpoint
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._warning import warn
@@ -164,6 +165,7 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         schema = self._schema
         if schema.split:
             summary = summarise({key: part.summary_ for key, part in self.estimators_.items()}, schema.split)
+            summary |= wrong_calls(leaf._fit for leaf in self._leaves())
         else:
             summary = super().summary_
         summary |= level_figures(leaf._fit for leaf in self._leaves())
@@ -286,7 +288,8 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
             yield replace(runtime, checkpoint=stored)
 
     def _output(self, container: Document, field: str, groups: Any, n_draws: int = 0) -> Any:
-        return container.restore(self._cells(container, field, groups, Runtime(), n_draws), field)
+        source = "probabilities" if container.from_probabilities and field != "draws" else field
+        return container.restore(self._cells(container, source, groups, Runtime(), n_draws), field)
 
     def _open(self, X: Any, groups: Any) -> Document:
         check_is_fitted(self)

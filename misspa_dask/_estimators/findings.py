@@ -35,7 +35,7 @@ def history(fit: Fit) -> History:
 
 def unmodelled(fit: Fit) -> dict[str, np.ndarray]:
     count, left = fit.survey.count, np.isnan(fit.features.plain)
-    rare = (count > 0) & (count < min(FEWEST_TO_MODEL, fit.survey.rows)) & ~left
+    rare = (count > 0) & (count < min(FEWEST_TO_MODEL, fit.survey.rows)) & ~left & ~fit.features.modelled
     return {"empty": count == 0, "skipped": left & (count > 0), "rare": rare}
 
 
@@ -68,6 +68,8 @@ def about(fit: Fit, samples: np.ndarray | None, features: np.ndarray | None) -> 
     elif (rows := survey.empty_samples).count and survey.count.any():
         named = _named("sample", rows.count, rows.first, samples)
         found.append(f"Never observed: {named}. Filled with the features' means.")
+    if fit.method.is_sequential:
+        return found
     found += (
         _seen_apart(fit, features) + _few_values(fit, features) + _placeholders(fit) + warnings_about(fit)
     )

@@ -10,10 +10,11 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from misspa_dask._data.document import LabelledMatrix, ReadOptions
 from misspa_dask._errors import MisspaError, MisspaWarning
-from misspa_dask._estimators import findings, options, summary
+from misspa_dask._estimators import findings, genotypes, options, summary
 from misspa_dask._estimators.categories import categories_of
 from misspa_dask._execution import outputs
 from misspa_dask._execution.fit import Fit
+from misspa_dask._execution.genotypes import GenotypeJob
 from misspa_dask._execution.job import Job
 from misspa_dask._execution.plan import Plan, make_plan
 from misspa_dask._execution.resources import Resources
@@ -92,8 +93,11 @@ class MatrixImputer(ABC):
     ) -> Fit:
         samples, features = matrix.samples, matrix.features
         bounds = options.bounds(self.min_value, self.max_value, job.reader.shape[1], features)
+        controls = self._controls(self._categories(matrix))
+        if isinstance(job, GenotypeJob):
+            controls, tuned = genotypes.call_controls(controls, self), False
         try:
-            return job.prepare(method, self._controls(self._categories(matrix)), bounds, panels, tuned)
+            return job.prepare(method, controls, bounds, panels, tuned)
         except BadCell as bad:
             pairs = ("sample", samples, bad.row), ("feature", features, bad.column)
             names = [f"{kind} {str(labels[place])!r}" for kind, labels, place in pairs if labels is not None]
@@ -103,8 +107,9 @@ class MatrixImputer(ABC):
         self, matrix: LabelledMatrix, panels: np.ndarray | None, runtime: Runtime, once: bool = False
     ) -> None:
         """`once` says that the fit is only used to fill this matrix, so large models need not be kept."""
-        method, samples, features = self._method(), matrix.samples, matrix.features
-        job = Job(matrix.values, runtime)
+        method, panels = genotypes.method_and_panels(self, self._method(), panels, matrix.contigs)
+        samples, features = matrix.samples, matrix.features
+        job = (GenotypeJob if method.is_sequential else Job)(matrix.values, runtime)
         fit = job.fit_windows(self._prepare(job, method, matrix, panels), once)
         self._fit = replace(fit, warnings=findings.about(fit, samples, features))
         report(fit, self._fit.warnings)
@@ -117,8 +122,9 @@ class MatrixImputer(ABC):
         panels: np.ndarray | None = None,
         resources: Resources | None = None,
         categories: Categories | None = None,
+        contigs: np.ndarray | None = None,
     ) -> Plan:
-        method = self._method()
+        method, panels = genotypes.method_and_panels(self, self._method(), panels, contigs)
         self._controls()
         return make_plan(
             shape,
@@ -149,6 +155,8 @@ class MatrixImputer(ABC):
 
     def _draw_matrix(self, values: Matrix, runtime: Runtime, n_draws: int, stream: int = 0) -> Cells:
         fit, job = self._fitted, Job(values, runtime)
+        if fit.method.is_sequential:  # the probabilities are already an average over the model's own draws
+            return outputs.draws(fit, job, n_draws, stream, refit=False)
         refit = outputs.is_training_data(fit, job, stream)
         if not refit:
             warn(

@@ -111,6 +111,10 @@ class SplitImputer(MatrixImputer):
         streams = {id(leaf): number for number, leaf in enumerate(self._leaves())}
 
         def compute(leaf: SplitImputer, matrix: LabelledMatrix) -> Cells:
+            if document.from_probabilities and not leaf._fit.method.is_sequential:
+                raise MisspaError(
+                    "These are genotype calls, and the model was fitted to numbers. Fit it to calls."
+                )
             if field == "draws":
                 return leaf._draw_matrix(matrix.values, runtime, n_draws, stream=streams[id(leaf)])
             methods = {
@@ -135,7 +139,8 @@ class SplitImputer(MatrixImputer):
             coded = estimator._with_levels(matrix)
             result = estimator._for_each_group(coded.matrix, groups, compute)
             result = coded.restore(result) if field in ("values", "draws") else result
-            reordered = order is not None and document.keeps_labels and field != "probabilities"
+            by_feature = field != "probabilities" or document.from_probabilities
+            reordered = order is not None and document.keeps_labels and by_feature
             cells.append(result[..., np.argsort(order)] if reordered else result)
         return cells
 

@@ -1,5 +1,8 @@
 """A fit's summary. A figure that each window has is given for the matrix, with its range over the windows."""
 
+from collections.abc import Iterable
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -63,6 +66,12 @@ def setting_names(chosen: dict[str, float]) -> list[str]:
     return [name for name in chosen if name != "weight" and not name.endswith(("_min", "_max"))]
 
 
+def wrong_calls(fits: Iterable[Fit]) -> dict[str, Any]:
+    """The summary's entry for genotypes, if calls were held out."""
+    calls = [tuning.calls for fit in fits for tuning in fit.tunings if tuning.calls is not None]
+    return {"calls": reduce(add, calls).as_dict()} if calls else {}
+
+
 def summarise(fit: Fit, settings: dict[str, Any]) -> dict[str, Any]:
     survey, run, errors = fit.survey, findings.history(fit), _errors(fit, "error")[0]
     searched = max(fit.tunings, key=lambda tuning: sum(map(len, tuning.trials.values())))
@@ -93,4 +102,5 @@ def summarise(fit: Fit, settings: dict[str, Any]) -> dict[str, Any]:
             "changes": list(run.changes),
         },
         "warnings": list(fit.warnings),
+        **wrong_calls([fit]),
     }

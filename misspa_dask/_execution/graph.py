@@ -103,7 +103,7 @@ class Graph:
 
         name = self.key(name)[0]
         layers = HighLevelGraph.from_collections(name, self.tasks, list(self.inputs.values()))
-        return da.Array(layers, name, chunks, meta=np.empty((0, 0), dtype))
+        return da.Array(layers, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
 
     def compute(
         self,

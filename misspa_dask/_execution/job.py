@@ -96,7 +96,7 @@ class Job:
         fit = Fit(method, controls, survey, features, windows, [untuned], plan.as_dict(), [], [], "")
         if tuning := of_format_1(checkpoint):
             return resumed_from_format_1(fit, tuning)
-        if any(stretches(windows, wide)):
+        if not method.is_sequential and any(stretches(windows, wide)):
             choose = partial(choose_inputs, self.reader, plan, fit, self.runtime.progress)
             windows = checkpoint.remember("windows", choose)
             plan = self.plan(method, windows, wide)

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from operator import attrgetter
+from operator import attrgetter, methodcaller
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dask.base import tokenize
 from dask.task_spec import TaskRef
 
-from misspa_dask._execution.completion import Completer, Completion
+from misspa_dask._execution.completion import Completer
 from misspa_dask._execution.fit import Fit
+from misspa_dask._execution.genotypes import CallCompleter
 from misspa_dask._execution.graph import Graph, together
 from misspa_dask._execution.job import Job
 from misspa_dask._execution.plan import Plan, make_plan
@@ -20,6 +21,7 @@ from misspa_dask._execution.source import Cells
 from misspa_dask._execution.streaming import Window
 from misspa_dask._execution.surveying import strips
 from misspa_dask._observation.controls import Controls, Tile
+from misspa_dask._observation.genotypes import CallControls
 
 if TYPE_CHECKING:
     import dask.array
@@ -35,10 +37,13 @@ def _skipped(controls: Controls, features: int, gaps: Sequence[np.ndarray]) -> n
     return controls.skips(np.sum(gaps, axis=0), features)
 
 
+def _complete(completer: Completer | CallCompleter, *arguments: Any) -> Any:
+    return completer.complete(*arguments)
+
+
 def _place(out: np.ndarray, rows: range, columns: Any, tile: np.ndarray) -> None:
-    out[
-        rows.start : rows.stop, slice(columns.start, columns.stop) if isinstance(columns, range) else columns
-    ] = tile
+    across = slice(columns.start, columns.stop) if isinstance(columns, range) else columns
+    out[..., rows.start : rows.stop, across] = tile
 
 
 def plan_outputs(
@@ -69,7 +74,9 @@ class _Tiling:
         return graph.add(graph.key("skipped", i), _skipped, controls, self.reader.shape[1], together(gaps))
 
     def _completer(self, index: int, window: Window) -> TaskRef:
-        tuning = self.fit.tunings[index]
+        key, tuning = self.graph.key("completer", index), self.fit.tunings[index]
+        if isinstance(window.controls, CallControls):
+            return self.graph.share(key, CallCompleter(window))
         completer = Completer(
             window.features,
             window.controls,
@@ -78,7 +85,7 @@ class _Tiling:
             tuning.overlap,
             tuning.refinement,
         )
-        return self.graph.share(self.graph.key("completer", index), completer)
+        return self.graph.share(key, completer)
 
     def probabilities(self) -> Cells:
         """The levels of all the categories side by side, in the order of the features."""
@@ -105,8 +112,17 @@ class _Tiling:
         tiles = graph.compute(tasks, self.plan.threads, tasks)
         return np.block([tiles[i :: len(blocks)] for i in range(len(blocks))])[:, order]
 
-    def output(self, name: str, take: Callable[[Completion], np.ndarray] | None) -> Cells:
-        """What `take` picks from each tile's completion; without it, the mask, which needs no model."""
+    def output(
+        self,
+        name: str,
+        take: Callable[[Any], np.ndarray] | None,
+        dtype: Any = None,
+        lead: tuple[int, ...] = (),
+    ) -> Cells:
+        """What `take` picks from each tile's completion; without it, the mask, which needs no model.
+
+        `dtype` is by default the matrix's, and `lead` the shape of any axes before its two.
+        """
         fit, graph, blocks = self.fit, self.graph, self.plan.blocks
         skipped = [self._skipped_rows(i, rows) for i, rows in enumerate(blocks)]
         tiles = {}
@@ -115,13 +131,14 @@ class _Tiling:
             shared = self._completer(j, window)
             model = None if take is None else fit.node(graph, j)
             for i, rows in enumerate(blocks):
-                key, tile = graph.key(name, i, j), self.reader.tile(graph, rows, window.columns)
+                key = graph.key(name, *(0 for _ in lead), i, j)
+                tile = self.reader.tile(graph, rows, window.columns)
                 if take is None:
                     tiles[i, j] = graph.add(key, Completer.mask, shared, tile, skipped[i])
                 else:
                     done = graph.add(
                         graph.key("complete", i, j),
-                        Completer.complete,
+                        _complete,
                         shared,
                         model,
                         tile,
@@ -129,16 +146,19 @@ class _Tiling:
                         self.draw,
                     )
                     tiles[i, j] = graph.add(key, take, done)
-        dtype = np.dtype(bool) if take is None else self.reader.dtype
-        return self._gathered(tiles, dtype) if self.in_memory else self._lazy(name, dtype)
+        dtype = np.dtype(dtype or self.reader.dtype)
+        return self._gathered(tiles, dtype, lead) if self.in_memory else self._lazy(name, dtype, lead)
 
-    def _lazy(self, name: str, dtype: np.dtype) -> "dask.array.Array":
-        cells = self.graph.as_array(name, (tuple(map(len, self.plan.blocks)), self.fit.windows.widths), dtype)
+    def _lazy(self, name: str, dtype: np.dtype, lead: tuple[int, ...]) -> "dask.array.Array":
+        chunks = (*zip(lead), tuple(map(len, self.plan.blocks)), self.fit.windows.widths)
+        cells = self.graph.as_array(name, chunks, dtype)
         order = self.fit.windows.order
-        return cells if order is None else cells[:, np.argsort(order)]
+        return cells if order is None else cells[..., np.argsort(order)]
 
-    def _gathered(self, tiles: dict[tuple[int, int], TaskRef], dtype: np.dtype) -> np.ndarray:
-        out = np.empty(self.reader.shape, dtype)
+    def _gathered(
+        self, tiles: dict[tuple[int, int], TaskRef], dtype: np.dtype, lead: tuple[int, ...]
+    ) -> np.ndarray:
+        out = np.empty((*lead, *self.reader.shape), dtype)
         graph, blocks, columns = self.graph, self.plan.blocks, self.fit.windows.filled
         places = [partial(_place, out, blocks[i], columns[j]) for i, j in tiles]
         tasks, here = list(tiles.values()), active_client() is None
@@ -162,14 +182,19 @@ def fill(fit: Fit, job: Job) -> Cells:
 
 
 def standard_error(fit: Fit, job: Job) -> Cells:
-    return _Tiling(fit, job).output("standard-error", Completion.standard_errors)
+    return _Tiling(fit, job).output("standard-error", methodcaller("standard_errors"))
 
 
 def mask(fit: Fit, job: Job) -> Cells:
-    return _Tiling(fit, job).output("mask", None)
+    # A call that is too doubtful is not filled, which only the model can tell.
+    take = methodcaller("filled") if isinstance(fit.controls, CallControls) else None
+    return _Tiling(fit, job).output("mask", take, bool)
 
 
 def probabilities(fit: Fit, job: Job) -> Cells:
+    """Of a genotype's three dosages, along a first axis; or else of the categories' levels."""
+    if isinstance(fit.controls, CallControls):
+        return _Tiling(fit, job).output("probabilities", methodcaller("probabilities"), np.float32, (3,))
     return _Tiling(fit, job).probabilities()
 
 

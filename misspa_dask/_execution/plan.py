@@ -89,7 +89,9 @@ class Plan:
             else self.method.waves or 1
             if self.wide
             else self.method.schedule(None).count(n, width),
-            "passes": "survey, sample, " + ("one a window" if self.resident else "one a cycle") + ", fill",
+            "passes": ("survey, " if self.method.is_sequential else "survey, sample, ")
+            + ("one a window" if self.resident else "one a cycle")
+            + ", fill",
             "task_memory": self.task_memory,
             "workers": self.resources.workers,
             "threads": self.threads,
@@ -100,9 +102,12 @@ class Plan:
         facts = self.as_dict()
         where = "this process" if self.resources.in_process else f"{facts['workers']} worker(s)"
         schedule = "one pattern at a time" if self.method.literal else f"{facts['waves']} wave(s) a cycle"
+        holding = f", with T {'implicit' if self.wide else 'explicit'}"
+        if self.method.is_sequential:
+            holding, schedule = ", along the genome", "one task fits a window"
         lines = [
             f"Plan for {facts['samples']:,} samples x {facts['features']:,} features:",
-            f"  orientation  {facts['orientation']}, with T {'implicit' if self.wide else 'explicit'}",
+            f"  orientation  {facts['orientation']}{holding}",
             f"  windows      {facts['panels']:,} of up to {facts['panel_features']:,} features",
             f"  blocks       {facts['blocks']:,} of up to {self.block_rows:,} rows; {schedule}",
             f"  passes       {facts['passes']}",
@@ -126,7 +131,7 @@ def _model_memory(n: int, width: int, method: Method, wide: bool) -> int:
     models = models_of(method, wide)
     if wide:
         return max(model.wide_memory(n, width, method) for model in models) + 2**25
-    sample = n if method.literal else min(n, sample_size(width))
+    sample = n if method.literal or method.is_sequential else min(n, sample_size(width))
     return max(model.tall_memory(sample, width) for model in models) + 2**24
 
 
@@ -144,7 +149,7 @@ def make_plan(
     n, width, itemsize = shape[0], max(windows.model_widths), np.dtype(dtype).itemsize
     # Every window's T, on the driver and again on the scheduler.
     kept = 0 if wide or len(windows) == 1 else _KEPT_COPIES * 8 * sum(one**2 for one in windows.model_widths)
-    on_demand = wide or (kept > _MOST_KEPT and n * width <= RESIDENT_CELLS)
+    on_demand = wide or method.is_sequential or (kept > _MOST_KEPT and n * width <= RESIDENT_CELLS)
     resident = on_demand or method.literal or n * width <= _SMALL_WINDOW
     if fitting and not on_demand and kept > _MOST_KEPT and kept > (driver := this_process().memory):
         raise MisspaError(
@@ -165,7 +170,10 @@ def make_plan(
     threads = max(min(resources.threads, room // least), 1) if resources.in_process else resources.threads
     if least * threads > room:
         raise MisspaError(_refusal(least, decoding, width, method, resources, threads))
-    if not wide:
+    if method.is_sequential:
+        # A stored chunk tends to hold all the samples, so it is read for as many as there is room for.
+        rows = max((room // threads - decoding) // row_bytes, fewest)
+    elif not wide:
         most = max((room // threads - decoding - 8 * 12 * width * width) // row_bytes, fewest)
         rows = min(rows, most)
         if chunks is not None and chunks[0] <= min(most, 4 * rows):
@@ -173,7 +181,7 @@ def make_plan(
         elif rows < n and rows > 64:
             rows -= rows % 64
     rereads = 1.0 if chunks is None else max(chunks[0] / rows, 1) * max(chunks[1] / width, 1)
-    memory = max(model, rows * row_bytes) + decoding
+    memory = max(model, min(rows, n) * row_bytes) + decoding
     return Plan(
         shape, method, windows, wide, resident, on_demand, min(rows, n), threads, memory, resources, rereads
     )
@@ -191,6 +199,9 @@ def _refusal(task: int, decoding: int, width: int, method: Method, resources: Re
     elif method.literal:
         cause = "one task holds the whole matrix when patterns are taken one at a time"
         remedies.append("use schedule='waves'")
+    elif method.is_sequential:
+        cause = f"a task holds all the samples' calls in a window of {width:,} variants"
+        remedies.append("fill groups of samples apart (groups=, --groups)")
     elif method.needs_whole_t:
         cause = f"this method holds several {width:,} x {width:,} matrices"
         remedies.append("use method='auto' or a screened MissPALasso, which work in windows")

@@ -33,6 +33,11 @@ _TASKS_A_THREAD = 4
 _KEPT_CELLS, _FEWEST_KEPT_CELLS = 20_000, 100
 
 
+def kept_cells(windows: int) -> int:
+    """How many of its held-out cells each window keeps for the report."""
+    return max(_KEPT_CELLS // windows, _FEWEST_KEPT_CELLS)
+
+
 def _for_the_matrix(tuning: Tuning, window: Window) -> Tuning:
     """From the sample's columns to the features of the whole matrix."""
     validation = replace(tuning.validation, feature=window.modelled[tuning.validation.feature])
@@ -86,7 +91,7 @@ class Tuner:
     def tunings(self) -> list[Tuning]:
         fit = self._fit
         windows, modelled = range(len(fit.windows)), fit.features.modelled
-        search = Search(fit.method, fit.wide, max(_KEPT_CELLS // len(windows), _FEWEST_KEPT_CELLS))
+        search = Search(fit.method, fit.wide, kept_cells(len(windows)))
         search = replace(
             search, most_trees=MOST_FEATURES // len(windows), gives_start=not self._plan.on_demand
         )

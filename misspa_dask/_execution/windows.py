@@ -18,6 +18,7 @@ from misspa_dask._records import record
 _WIDEST_IMPLICIT = 30_000
 RESIDENT_CELLS = 2**24
 _TALL_MARGIN, _WIDE_MARGIN = 32, 128
+_SEQUENTIAL_CELLS, _SEQUENTIAL_WIDTHS = 20 * 2**20, (1024, 4096)
 
 
 @record("panels")
@@ -110,8 +111,12 @@ def cut(
         p if method.needs_whole_t else min(_WIDEST_IMPLICIT, RESIDENT_CELLS // n) if wide else WIDEST_EXPLICIT
     )
     widest = widest if method.needs_whole_t else max(int(widest / growth), 1)
+    margin = _WIDE_MARGIN if wide else _TALL_MARGIN
+    if method.is_sequential:
+        widest = int(np.clip(_SEQUENTIAL_CELLS // n, *_SEQUENTIAL_WIDTHS))
+        margin = max(widest // 8, _SEQUENTIAL_WIDTHS[0] // 4)
     borders, panel_borders = [0], [0]
     for size in sizes:
         borders += even_borders(borders[-1], size, widest)
         panel_borders.append(borders[-1])
-    return Windows(borders, order, panel_borders, _WIDE_MARGIN if wide else _TALL_MARGIN, None, columns), wide
+    return Windows(borders, order, panel_borders, margin, None, columns), wide

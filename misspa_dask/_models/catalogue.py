@@ -2,6 +2,7 @@
 
 from misspa_dask._errors import MisspaError
 from misspa_dask._models.dense import DenseModel
+from misspa_dask._models.haplotypes import HaplotypeModel
 from misspa_dask._models.lasso import LassoModel
 from misspa_dask._models.method import Method
 from misspa_dask._models.model import Model
@@ -15,6 +16,7 @@ MODELS: tuple[Model, ...] = (
     SparseModel(),
     WeightedRidgeModel(),
     NeighbourCentredModel(),
+    HaplotypeModel(),
 )
 
 

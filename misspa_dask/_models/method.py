@@ -20,7 +20,7 @@ _PREDICTORS = 100
 @dataclass(frozen=True)
 class Method:
     kind: str
-    """`auto`, `misspa` or `lasso`."""
+    """`auto`, `misspa`, `lasso` or `genotypes`."""
     seed: int = 0
     centred: bool = False
     literal: bool = False
@@ -51,6 +51,11 @@ class Method:
         return self.is_tuned or len(self.penalties) > 1
 
     @property
+    def is_sequential(self) -> bool:
+        """Whether it has no T, but follows the features in their order, with a window's rows in one task."""
+        return self.kind == "genotypes"
+
+    @property
     def is_unpenalised(self) -> bool:
         return self.kind == "misspa" and self.ridge == 0
 
@@ -60,7 +65,7 @@ class Method:
 
     def is_wide(self, n: int, p: int) -> bool:
         """Whether T stays implicit in a matrix, or a user's panel, of this shape."""
-        if self.needs_whole_t or n >= p or n > WIDEST_EXPLICIT:
+        if self.needs_whole_t or self.is_sequential or n >= p or n > WIDEST_EXPLICIT:
             return False
         return self.blends or self.max_predictors != "auto" or p > _SMALL_FOR_LASSO
 

@@ -123,6 +123,7 @@ def _section(subject: Subject, number: int) -> Iterator[str]:
     yield figure("Penalty path", f"A ring marks the choice.{groups}", figures.penalty_path, summaries)
     yield "</div>"
 
+    yield from _wrong_calls(imputer.summary_.get("calls"))
     worst = evidence.least_reliable(fits, _MOST_ROWS)
     yield "<h3>Least reliable features</h3>"
     yield (
@@ -137,6 +138,18 @@ def _section(subject: Subject, number: int) -> Iterator[str]:
     heads = "feature", "error share", "gaps", "held-out error (SD)", "held-out cells"
     yield _table(heads, rows) if rows else "<p>No fill is in doubt.</p>"
     yield from _choices(imputer, summaries[0])
+
+
+def _wrong_calls(calls: dict[str, Any] | None) -> Iterator[str]:
+    if calls is None:
+        return
+    parts = {f"{own['from']:.1%} to {own['to']:.1%}": own for own in calls["by_minor_allele_frequency"]}
+    rows = (
+        (name, f"{own['held_out_calls']:,}", f"{own['wrong']:.2%}", f"{own['wrong_by_frequency_alone']:.2%}")
+        for name, own in {**parts, "all": calls}.items()
+    )
+    yield "<h3>Wrong calls</h3>"
+    yield _table(("minor allele frequency", "held-out calls", "wrong", "wrong by frequency alone"), rows)
 
 
 def _choices(imputer: BaseImputer, first: dict[str, Any]) -> Iterator[str]:

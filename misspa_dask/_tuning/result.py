@@ -10,6 +10,7 @@ from misspa_dask._models.blend import Blend
 from misspa_dask._models.method import Choice, Settings
 from misspa_dask._models.overlap import Overlap
 from misspa_dask._models.refinement import Refinement
+from misspa_dask._observation.genotypes import CallErrors
 from misspa_dask._records import record
 from misspa_dask._tuning.calibration import Calibration
 from misspa_dask._tuning.refining import LevelScores
@@ -73,3 +74,5 @@ class Tuning:
     pending: Pending | None = None
     start: Blend | None = None
     """The sample's dense model, until the window has been fitted from it."""
+    calls: CallErrors | None = None
+    """For genotypes: the wrong calls among the held-out ones."""

@@ -44,7 +44,7 @@ def for_fitting(estimator: BaseImputer, groups: Any = None, panels: Any = None) 
             labels = annotation("--panels", panels, matrix.feature_notes, matrix.features, columns)
         categories = estimator._categories(matrix)
         return estimator._plan_matrix(
-            (rows, columns), matrix.values.dtype, chunks, labels, resources, categories
+            (rows, columns), matrix.values.dtype, chunks, labels, resources, categories, matrix.contigs
         )
 
     return plan

@@ -117,6 +117,7 @@ class FileRun(ExitStack):
     def results(self, estimator: BaseImputer, groups: Any = None) -> list[Filled]:
         wanted, document = self._wanted, estimator._open(self.document, groups)
         names = ["values", *(name for name in ("standard_error", "mask", "draws") if getattr(wanted, name))]
+        names += ["probabilities"] * document.from_probabilities
         cells = [estimator._cells(document, name, groups, self.runtime, wanted.draws) for name in names]
         return [Filled(**dict(zip(names, own, strict=True))) for own in zip(*cells, strict=True)]
 

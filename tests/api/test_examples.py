@@ -25,7 +25,9 @@ def run(capsys):
 
 
 def test_genomic_dataset(run):
-    assert run("genomic_dataset.py")["Genotypes recovered"] > 0.85
+    found = run("genomic_dataset.py")
+    assert found["Genotypes recovered"] > 0.97
+    assert found["Their mean probability"] == pytest.approx(found["Genotypes recovered"], abs=0.01)
 
 
 def test_anndata(run):

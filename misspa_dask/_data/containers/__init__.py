@@ -29,6 +29,11 @@ def open_container(data: Any, options: ReadOptions, remembered: bool = False) ->
         return AnnDataContainer(data, options)
     if options.layer is not None and not remembered:
         raise MisspaError(f"layer={options.layer!r} applies to AnnData, not to a {type(data).__name__}.")
+    if _is(data, "xarray", "Dataset", "DataArray") and "ploidy" in data.dims:
+        from misspa_dask._data.genotypes.dataset import open_calls
+
+        if (calls := open_calls(data, options)) is not None:
+            return calls
     if _is(data, "xarray", "Dataset"):
         from misspa_dask._data.containers.labelled import DatasetContainer
 

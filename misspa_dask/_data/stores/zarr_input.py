@@ -38,7 +38,13 @@ def open_zarr(path: str, options: ReadOptions) -> Document:
                 from misspa_dask._data.anndata import open_anndata_zarr
 
                 return open_anndata_zarr(path, options)
-            return ZarrGroup(open_group(place), place, options)
+            group = open_group(place)
+            if "call_genotype" in group:
+                from misspa_dask._data.genotypes.store import open_store
+
+                if (calls := open_store(group, place, options)) is not None:
+                    return calls
+            return ZarrGroup(group, place, options)
         except MisspaError:
             raise
         except (ValueError, TypeError, KeyError, AttributeError) as error:

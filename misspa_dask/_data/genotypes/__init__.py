@@ -1,0 +1,1 @@
+"""Genotype calls in the layout of VCF Zarr and sgkit, in memory and on disk."""

@@ -1,0 +1,75 @@
+"""The settings of a fit to genotypes, checked."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+
+from misspa_dask._data.genotypes.fields import FIELDS
+from misspa_dask._errors import MisspaError
+from misspa_dask._estimators import options
+from misspa_dask._models.method import Method
+from misspa_dask._observation.controls import Controls
+from misspa_dask._observation.genotypes import CallControls
+from misspa_dask._wording import flag, listed
+
+_ONLY_FOR_GENOTYPES = ("genotype_fields", "min_probability")
+_ALSO_FOR_GENOTYPES = (
+    *_ONLY_FOR_GENOTYPES,
+    *("genotypes", "random_state", "infinite", "fill_empty", "max_feature_missing", "max_sample_missing"),
+    *("missing_values", "add_indicator", "sample_dim"),
+)
+
+
+def method_and_panels(
+    estimator: Any, method: Method, panels: np.ndarray | None, contigs: np.ndarray | None
+) -> tuple[Method, np.ndarray | None]:
+    """Those given, unless the matrix is fitted as genotypes. It has `contigs` if it was read from calls."""
+    if not _are_genotypes(estimator, contigs):
+        return method, panels
+    return Method("genotypes", method.seed), _within_contigs(panels, contigs)
+
+
+def _are_genotypes(estimator: Any, contigs: np.ndarray | None) -> bool:
+    given = estimator.get_params()
+    if "genotypes" not in given:
+        if contigs is not None:
+            raise MisspaError(
+                f"These are genotype calls, which {type(estimator).__name__} does not fill. Use "
+                "method='auto' (--method auto), or name a numeric variable with variables (--var)."
+            )
+        return False
+    asked = options.one_of("genotypes", given["genotypes"], (None, True, False))
+    defaults = inspect.signature(type(estimator)).parameters
+    changed = [name for name, value in given.items() if not _is_default(value, defaults[name].default)]
+    if not asked and contigs is None:
+        for name in set(changed) & set(_ONLY_FOR_GENOTYPES):
+            raise MisspaError(f"{name} ({flag(name)}) is for genotypes. Add genotypes=True (--genotypes).")
+        return False
+    for name in (name for name in changed if name not in _ALSO_FOR_GENOTYPES):
+        raise MisspaError(f"{name} ({flag(name)}) does not apply to genotypes. Leave it out.")
+    if "genotype_fields" in changed and contigs is None:
+        raise MisspaError(
+            f"Only VCF Zarr has the fields {listed(FIELDS)}. Leave out genotype_fields (--genotype-fields), "
+            "or give a dataset with call_genotype."
+        )
+    return True
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return not value and not default
+    return value is default or (np.isscalar(value) and bool(value == default))
+
+
+def call_controls(controls: Controls, estimator: Any) -> CallControls:
+    if controls.fill_empty not in (None, 0, 1, 2):
+        raise MisspaError(f"For genotypes, fill_empty must be 0, 1 or 2, not {controls.fill_empty:g}.")
+    least = options.number("min_probability", estimator.min_probability, 0, 1)
+    return CallControls(**{**vars(controls), "scale": None}, min_probability=least)
+
+
+def _within_contigs(panels: np.ndarray | None, contigs: np.ndarray | None) -> np.ndarray | None:
+    if panels is None or contigs is None:
+        return contigs if panels is None else panels
+    return np.unique(panels.astype(str), return_inverse=True)[1] * (contigs.max() + 1) + contigs
