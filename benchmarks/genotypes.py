@@ -91,7 +91,7 @@ def by_beagle(
 
 def by_misspa(folder: Path, fixed: pd.DataFrame, calls: np.ndarray) -> tuple[tuple[float, float], zarr.Group]:
     create_store(folder / "gaps.vcz", fixed[1].to_numpy(int), calls.shape[1])(0, calls)
-    flags = ["--genotype-fields=DS,GP", "--workers=1", "--quiet"]
+    flags = ["--genotype-fields=DS,GP", "--quiet"]
     seconds = processor_seconds([*MISSPA, str(folder / "gaps.vcz"), str(folder / "filled.vcz"), *flags])
     return seconds, zarr.open_group(folder / "filled.vcz")
 
@@ -148,7 +148,7 @@ def simulate(path: Path, samples: int, variants: int) -> np.ndarray:
     import msprime
 
     size, rate = 10_000, 1e-8
-    length = 1.3 * variants / (4 * size * rate * np.log(2 * samples))
+    length = int(1.3 * (variants + 500) / (4 * size * rate * np.log(2 * samples)))
     ancestry = msprime.sim_ancestry(
         samples, population_size=size, sequence_length=length, recombination_rate=rate, random_seed=1
     )
