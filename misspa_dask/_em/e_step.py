@@ -9,10 +9,9 @@ from scipy.linalg.blas import dsyrk
 
 from misspa_dask._em.prediction import Prediction
 from misspa_dask._em.rows import Batch, batch_spans
-from misspa_dask._kernels.conditional import centre
 from misspa_dask._kernels.gaps import add_to_sketch
 from misspa_dask._records import record
-from misspa_dask._statistics.moments import Moments
+from misspa_dask._statistics.moments import Moments, add_lower_triangle, mirror_lower
 from misspa_dask._statistics.patterns import Patterns
 from misspa_dask._statistics.randomness import bootstrap_weights
 
@@ -33,9 +32,9 @@ class Regression(ABC):
     def predict(self, z: np.ndarray) -> Prediction:
         parts = [Prediction(np.empty(0), np.empty(0))]
         for span in batch_spans(*z.shape):
-            x, patterns = centre(z[span], self.mean), Patterns.of(z[span])
+            x, patterns = Patterns.centred(z[span], self.mean)
             out = Prediction(*np.empty((2, patterns.columns.size)))
-            self.fill(x, patterns, np.ones(len(x)), out, np.empty((0, 0)))
+            self.fill(x, patterns, np.ones(len(x)), out, np.empty((0, 0), x.dtype))
             parts.append(Prediction(out.values + self.mean[patterns.columns], out.variances))
         return Prediction(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -59,7 +58,7 @@ class Share:
         )
 
     def scatter(self) -> np.ndarray:
-        return self.gram + np.tril(self.gram, -1).T
+        return mirror_lower(self.gram.copy())
 
     def moments(self, origin: np.ndarray) -> Moments:
         return Moments.about(origin, self.weight, self.total, self.scatter())
@@ -70,22 +69,30 @@ def partial_e_step(
 ) -> Share:
     p = regression.mean.size
     weight = gaps = log_determinant = 0.0
-    total, gram = np.zeros(p), np.zeros((p, p))
+    total, gram, single = np.zeros(p), np.zeros((p, p)), np.empty((2, p, p), np.float32)
     sketch = np.zeros(_SKETCH_SIZE if sketched else 0)
     for z, rows, given in batches:
-        x, patterns = centre(z, regression.mean), Patterns.of(z)
+        x, patterns = Patterns.centred(z, regression.mean)
         weights = bootstrap_weights(bootstrap, rows) if given is None else given
-        out = Prediction(*np.empty((2, patterns.columns.size)))
-        log_determinant += regression.fill(x, patterns, weights, out, gram)
+        out, residual = Prediction(np.empty(patterns.columns.size), np.empty(0)), gram
+        if x.dtype == np.float32:
+            # The batch is summed by itself in single precision, and then added to T in double precision.
+            residual = single[0]
+            residual.fill(0)
+        log_determinant += regression.fill(x, patterns, weights, out, residual)
         if sketched:
             values = out.values + regression.mean[patterns.columns]
             if given is not None:
                 values *= np.repeat(np.sqrt(given), np.diff(patterns.starts))
             add_to_sketch(sketch, rows, patterns.starts, patterns.columns, values)
         weight += weights.sum()
-        gaps += float(weights @ np.diff(patterns.starts))
-        total += weights @ x
+        gaps += float(weights @ patterns.sizes)
+        total += weights.astype(x.dtype) @ x
         if bootstrap is not None or given is not None:
             x *= np.sqrt(weights)[:, None]
-        dsyrk(1.0, x.T, 1.0, gram.T, overwrite_c=True)
+        if residual is gram:
+            dsyrk(1.0, x.T, 1.0, gram.T, overwrite_c=True)
+        else:
+            residual += np.matmul(x.T, x, out=single[1])
+            add_lower_triangle(gram, residual)
     return Share(weight, total, gram, gaps, log_determinant, sketch)

@@ -35,6 +35,10 @@ class _Runs(Rows):
         self.shape = self._starts[-1], rows.shape[1]
         self.observed = rows.observed * (self.shape[0] / rows.shape[0])
 
+    @property
+    def single(self) -> Rows | None:
+        return (single := self._rows.single) and _Runs(single, self._runs)
+
     def _in_the_matrix(self, spans: list[range]) -> Iterator[range]:
         for span in spans:
             for k in range(

@@ -1,24 +1,33 @@
 """MissPA's M-step: every pattern's regression, from one inversion of the covariance."""
 
+from functools import cache, cached_property
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dpotrf, dpotri
+from scipy.linalg.lapack import dlange, dpotrf, dpotri
 
 from misspa_dask._em.e_step import Regression, Share
 from misspa_dask._em.prediction import Prediction
-from misspa_dask._kernels.conditional import condition, condition_singly
+from misspa_dask._kernels.conditional import add_lower, condition, place
+from misspa_dask._kernels.lanes import aligned, lanes_of
+from misspa_dask._statistics.moments import mirror_lower
 from misspa_dask._statistics.patterns import Patterns
 
 JITTER = 1e-9
 """Added to the standardised variances, so that equal features leave the covariance invertible."""
-_LARGEST_IN_LANES = 160
+_LARGEST_IN_LANES, _ALWAYS_IN_LANES = 256, 96
+_WORST_SINGLE_CONDITION = 1e4
+_NANOSECONDS_A_CALL = 6e4
+_KEPT_CELLS, _ROWS_TO_KEEP = 2**20, 16
 
 
 def factorise(matrix: np.ndarray) -> np.ndarray:
     """The lower Cholesky factor. If rounding has made the matrix indefinite, its diagonal is raised."""
     added, largest = JITTER, max(matrix.diagonal().max(initial=0.0), 1.0)
     while True:
-        factor, failed = dpotrf(matrix, lower=True)
+        # LAPACK wants Fortran's order, which a symmetric matrix has in its transpose.
+        factor, failed = dpotrf(matrix.T, lower=True)
         if not failed and np.isfinite(factor.diagonal()).all():
             return factor
         if added > len(matrix):
@@ -31,8 +40,31 @@ def invert(matrix: np.ndarray) -> tuple[np.ndarray, float]:
     """The inverse and the log determinant of a positive definite matrix."""
     factor = factorise(matrix)
     log_determinant = 2 * float(np.log(factor.diagonal()).sum())
-    lower = dpotri(factor, lower=True, overwrite_c=True)[0]
-    return np.ascontiguousarray(lower + np.tril(lower, -1).T), log_determinant
+    return mirror_lower(dpotri(factor, lower=True, overwrite_c=True)[0]).T, log_determinant
+
+
+@cache
+def _rows_for_a_product(p: int, lanes: int) -> np.ndarray:
+    """By number of gaps, the rows from which a pattern is solved sooner once than row by row in lanes."""
+    m = np.arange(p + 1.0)
+    # Roughly, in nanoseconds.
+    once, saved_a_row = _NANOSECONDS_A_CALL + 2 * m * p + m**3 / 15, m * (m - 4) + m**3 / (5 * lanes)
+    rows = np.ceil(once / np.maximum(saved_a_row, 1e-3)).astype(np.int64)
+    return np.where(m > np.clip(p // 2, _ALWAYS_IN_LANES, _LARGEST_IN_LANES), 1, rows)
+
+
+class PatternLaw(NamedTuple):
+    """The distribution of one pattern's gaps, whose mean for a centred row x is x @ link.T @ mixing."""
+
+    link: np.ndarray
+    mixing: np.ndarray | None
+    """None stands for the identity."""
+    covariance: np.ndarray
+    log_determinant: float
+    """Of the covariance's inverse."""
+
+    def means(self, x: np.ndarray) -> np.ndarray:
+        return x @ self.link.T if self.mixing is None else x @ self.link.T @ self.mixing
 
 
 class Gaussian(Regression):
@@ -40,58 +72,100 @@ class Gaussian(Regression):
         self.mean = mean
         self.covariance = covariance.copy()
         self.covariance.flat[:: mean.size + 1] += ridge + JITTER * max(covariance.diagonal().max(), 1.0)
-        self.precision, self.log_determinant = invert(self.covariance)
-        self.is_diagonal = np.count_nonzero(self.precision) == mean.size
+        self.is_diagonal = not self.covariance[0, 1:].any() and np.count_nonzero(self.covariance) == mean.size
+        if self.is_diagonal and ((variances := self.covariance.diagonal()) > 0).all():
+            self.precision, self.log_determinant = np.diag(1 / variances), float(np.log(variances).sum())
+        else:
+            self.precision, self.log_determinant = invert(self.covariance)
+        self._kept: dict[tuple[bytes, np.dtype], PatternLaw] = {}
+
+    @cached_property
+    def bears_single_precision(self) -> bool:
+        """Whether rounding, which grows with the condition number, stays far below the error of a fill."""
+        if self.is_diagonal:
+            # Independent features are only a start, which says nothing of the data's condition.
+            return False
+        largest = dlange("1", self.covariance.T)
+        return bool(largest * self.precision.diagonal().max() <= _WORST_SINGLE_CONDITION)
+
+    @cached_property
+    def _single_precision(self) -> np.ndarray:
+        precision = aligned(*self.precision.shape, np.dtype(np.float32))
+        precision[:, : self.mean.size] = self.precision
+        # Products of such entries would be subnormal numbers, on which processors are slow.
+        precision *= np.abs(precision) > 1e-10 * precision.diagonal().min()
+        return precision
 
     def fill(
         self, x: np.ndarray, patterns: Patterns, weights: np.ndarray, out: Prediction, residual: np.ndarray
     ) -> float:
-        starts, columns, first, following = patterns
         if self.is_diagonal:
             return self._fill_independently(patterns, weights, out, residual)
-        limits = _LARGEST_IN_LANES, max(self.mean.size // 2, _LARGEST_IN_LANES)
-        small, large = np.searchsorted(starts[first + 1] - starts[first], limits, side="right")
-        log_determinant = 0.0
-        for solver, heads in (condition, first[:small]), (condition_singly, first[small:large]):
-            if heads.size:
-                log_determinant += solver(
-                    x, self.precision, starts, columns, heads, following, weights, *out, residual
-                )
-        for rows, missing in patterns.members(first[large:]):
-            values, covariance, pattern_determinant = self._from_observed(x[rows], missing)
-            cells = starts[rows, None] + np.arange(missing.size)
-            x[np.ix_(rows, missing)] = out.values[cells] = values
-            out.variances[cells] = covariance.diagonal()
+        starts, left, log_determinant = patterns.starts, patterns.sizes > 0, 0.0
+        for rows, missing in patterns.with_rows(_rows_for_a_product(self.mean.size, lanes_of(x.dtype))):
+            law, left[rows] = self._law(missing, rows.size, x.dtype), False
+            place(x, starts, rows, missing, law.means(x[rows]), out.values)
+            if out.variances.size:
+                out.variances[starts[rows, None] + np.arange(missing.size)] = law.covariance.diagonal()
             if residual.size:
-                residual[np.ix_(missing, missing)] += weights[rows].sum() * np.tril(covariance)
-                log_determinant += weights[rows].sum() * pattern_determinant
+                add_lower(residual, missing, law.covariance, weights[rows].sum())
+                log_determinant += weights[rows].sum() * law.log_determinant
+        if left.any():
+            precision = self._single_precision if x.dtype == np.float32 else self.precision
+            log_determinant += condition(
+                x, precision, starts, patterns.columns, np.flatnonzero(left), weights, *out, residual
+            )
         return log_determinant
 
     def _fill_independently(
         self, patterns: Patterns, weights: np.ndarray, out: Prediction, residual: np.ndarray
     ) -> float:
         """The cycles start from independent features, which need no system solved."""
-        variances = self.covariance.diagonal()
-        out.values[:], out.variances[:] = 0.0, variances[patterns.columns]
+        variances, out.values[:] = self.covariance.diagonal(), 0.0
+        if out.variances.size:
+            out.variances[:] = variances[patterns.columns]
         if not residual.size:
             return 0.0
-        gaps = np.bincount(patterns.columns, np.repeat(weights, np.diff(patterns.starts)), variances.size)
+        gaps = np.bincount(patterns.columns, np.repeat(weights, patterns.sizes), variances.size)
         residual[np.diag_indices_from(residual)] += gaps * variances
         return -float(gaps @ np.log(variances))
 
-    def _from_observed(self, x: np.ndarray, missing: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """One large pattern with more gaps than values, solved on its smaller side."""
-        observed = np.setdiff1d(np.arange(self.mean.size), missing, assume_unique=True)
+    def _law(self, missing: np.ndarray, rows: int, dtype: np.dtype) -> PatternLaw:
+        """Solved on the pattern's smaller side. A common pattern is kept, for the blocks to come."""
+        key, p = (missing.tobytes(), dtype), self.mean.size
+        if key in self._kept:
+            return self._kept[key]
+        law = self._from_observed(missing) if 2 * missing.size > p else self._from_missing(missing)
+        held = sum(len(other.link) for other in list(self._kept.values()))
+        if rows >= _ROWS_TO_KEEP and (held + missing.size) * p <= _KEPT_CELLS:
+            link = law.link if law.mixing is None else law.mixing @ law.link
+            law = self._kept[key] = law._replace(link=link.astype(dtype, copy=False), mixing=None)
+        return law
+
+    def _from_missing(self, missing: np.ndarray) -> PatternLaw:
+        link = self.precision[missing]
+        covariance, log_determinant = invert(link.take(missing, axis=1))
+        return PatternLaw(link, -covariance, covariance, log_determinant)
+
+    def _from_observed(self, missing: np.ndarray) -> PatternLaw:
+        observed = np.delete(np.arange(self.mean.size), missing)
+        covariance, link = (
+            self.covariance[missing].take(missing, axis=1),
+            np.zeros((missing.size, self.mean.size)),
+        )
+        if not observed.size:
+            return PatternLaw(link, None, covariance, -self.log_determinant)
         rows = self.covariance[observed]
-        factor = factorise(rows[:, observed])
-        link = solve_triangular(factor, rows[:, missing], lower=True, check_finite=False)
-        white = solve_triangular(factor, x[:, observed].T, lower=True, check_finite=False)
-        covariance = self.covariance[np.ix_(missing, missing)] - link.T @ link
-        return white.T @ link, covariance, 2 * np.log(factor.diagonal()).sum() - self.log_determinant
+        factor = factorise(rows.take(observed, axis=1))
+        white = solve_triangular(factor, rows.take(missing, axis=1), lower=True, check_finite=False)
+        covariance -= white.T @ white
+        link[:, observed] = solve_triangular(factor, white, trans="T", lower=True, check_finite=False).T
+        return PatternLaw(link, None, covariance, 2 * np.log(factor.diagonal()).sum() - self.log_determinant)
 
     def log_likelihood(self, share: Share) -> float:
         """Of the observed cells of the share's rows, under this distribution."""
-        distance = np.vdot(self.precision, share.scatter()) - share.gaps
+        on_diagonal = self.precision.diagonal() @ share.gram.diagonal()
+        distance = 2 * np.vdot(self.precision, share.gram) - on_diagonal - share.gaps
         cells = share.weight * self.mean.size - share.gaps
         spread = share.weight * self.log_determinant + share.log_determinant
         return float(-(distance + spread + cells * np.log(2 * np.pi)) / 2)

@@ -18,7 +18,7 @@ _SAMPLE_RUNS = 64
 
 class Batch(NamedTuple):
     z: np.ndarray
-    """C-ordered float64, with NaN in the gaps. Never written to."""
+    """C-ordered float64, or float32 from `Rows.single`, with NaN in the gaps. Never written to."""
     rows: np.ndarray
     """Each row's number in the whole matrix."""
     weights: np.ndarray | None = None
@@ -52,9 +52,9 @@ def sample_spans(n: int, size: int, runs: int = _SAMPLE_RUNS) -> list[range]:
     return [range(start, start + length) for start in (k * n // runs for k in range(runs))]
 
 
-def batch_spans(n: int, p: int) -> Iterator[slice]:
+def batch_spans(n: int, p: int, single: bool = False) -> Iterator[slice]:
     """Slices that stay in the processor's cache, yet are long enough to pay for a p x p product."""
-    size = max(_BATCH_CELLS // max(p, 1), 1024)
+    size = max(_BATCH_CELLS // max(p, 1), 1024) * (2 if single else 1)
     return (slice(start, min(start + size, n)) for start in range(0, n, size))
 
 
@@ -69,6 +69,11 @@ class Rows(ABC):
     def real(self) -> "Rows":
         """The rows themselves, where these are only their sums."""
         return self
+
+    @property
+    def single(self) -> "Rows | None":
+        """The same rows in single precision, if the data have no more than that."""
+        return None
 
     def within(self, spans: list[range], numbers: np.ndarray) -> np.ndarray:
         """Which of the rows with these numbers lie in `spans`, which ascend."""
@@ -93,6 +98,12 @@ class Rows(ABC):
 @dataclass(frozen=True)
 class Resident(Rows):
     z: np.ndarray
+    from_single: bool = False
+    """Whether z was standardised from float32."""
+
+    @cached_property
+    def single(self) -> "Resident | None":
+        return Resident(self.z.astype(np.float32)) if self.from_single else None
 
     @property
     def shape(self) -> tuple[int, int]:  # type: ignore[override]
@@ -106,11 +117,12 @@ class Resident(Rows):
         self, step: str, work: Callable[[Iterable[Batch]], Any], spans: list[range], phase: str
     ) -> Any:
         rows = np.concatenate([np.arange(span.start, span.stop) for span in spans])
-        parts = batch_spans(rows.size, self.shape[1])
+        parts = batch_spans(rows.size, self.shape[1], self.z.dtype == np.float32)
         if rows.size == self.shape[0]:
             return work(Batch(self.z[part], rows[part]) for part in parts)
         return work(Batch(self.z[rows[part]], rows[part]) for part in parts)
 
     def on_sample(self, step: str, work: Callable[["Resident"], Any], size: int) -> Any:
         spans = sample_spans(self.shape[0], size)
-        return work(Resident(np.concatenate([self.z[span.start : span.stop] for span in spans])))
+        z = np.concatenate([self.z[span.start : span.stop] for span in spans])
+        return work(Resident(z, self.from_single))

@@ -1,5 +1,6 @@
 """Cycles of M-steps and partial E-steps, one wave of rows at a time, with T explicit."""
 
+import math
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ from misspa_dask._records import record
 from misspa_dask._statistics.moments import Moments
 
 WAVES = 4
+_STRICTEST_IN_SINGLE, _FEWEST_CELLS_IN_SINGLE = 1e-5, 2**19
 _ROWS_A_FEATURE = 8
 _WARM_UP_ROWS = 2**14
 _ORDINARY_VARIANCE, _STRICTEST = 0.05, 0.03
@@ -86,6 +88,13 @@ def relative_change(before: np.ndarray, after: np.ndarray, observed_square: floa
     return float(np.sum((after - before) ** 2) / max(observed_square + np.sum(after**2), 1e-300))
 
 
+def in_precision_for(gaussian: Gaussian, rows: Rows, tol: float) -> Rows:
+    """Single precision where the data have no more, and its rounding neither shows nor keeps cycles going."""
+    if tol < _STRICTEST_IN_SINGLE or math.prod(rows.shape) < _FEWEST_CELLS_IN_SINGLE:
+        return rows
+    return (gaussian.bears_single_precision and rows.single) or rows
+
+
 def misspa(
     rows: Rows, ridge: float, schedule: Schedule, start: Moments | None = None
 ) -> tuple[Moments, History]:
@@ -106,7 +115,9 @@ def misspa(
             gaussian = Gaussian(*total.parameters(schedule.centred), ridge)
             work = partial(partial_e_step, gaussian, schedule.bootstrap, False)
             spans = wave_spans(n, p, wave, waves)
-            share = rows.reduce(f"cycle-{cycle}/wave-{wave}", work, spans, f"cycle {cycle}")
+            share = in_precision_for(gaussian, rows, schedule.tol).reduce(
+                f"cycle-{cycle}/wave-{wave}", work, spans, f"cycle {cycle}"
+            )
             likelihood += gaussian.log_likelihood(share)
             shares[wave] = share.moments(gaussian.mean)
             total = reduce(add, shares)

@@ -174,15 +174,18 @@ class Completer:
         return np.where((features.whole & (lower <= upper))[columns], rounded, values)
 
     def _within_bounds(self, values: np.ndarray, columns: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        """Bounds are rounded inwards, so that they still hold in the tile's own type."""
+        return np.clip(values, *(end[columns] for end in self.bounds(dtype)))
+
+    def bounds(self, dtype: np.dtype) -> list[np.ndarray]:
+        """The lower and the upper ones, rounded inwards, so that they still hold in the tile's own type."""
         limit = float(np.finfo(dtype).max)
         ends = []
         for bound, inward in (self.features.lower, np.inf), (self.features.upper, -np.inf):
             exact = np.clip(bound, -limit, limit)
             rounded = exact.astype(dtype)
             outside = (rounded < exact) if inward > 0 else (rounded > exact)
-            ends.append(np.where(outside, np.nextafter(rounded, dtype.type(inward)), rounded)[columns])
-        return np.clip(values, *ends)
+            ends.append(np.where(outside, np.nextafter(rounded, dtype.type(inward)), rounded))
+        return ends
 
 
 class _Noise:

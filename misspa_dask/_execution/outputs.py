@@ -10,6 +10,7 @@ from dask.base import tokenize
 from dask.task_spec import TaskRef
 
 from misspa_dask._execution.completion import Completer, Completion
+from misspa_dask._execution.dense_fill import fill_tile, is_dense_alone
 from misspa_dask._execution.fit import Fit
 from misspa_dask._execution.graph import Graph, together
 from misspa_dask._execution.job import Job
@@ -118,6 +119,8 @@ class _Tiling:
                 key, tile = graph.key(name, i, j), self.reader.tile(graph, rows, window.columns)
                 if take is None:
                     tiles[i, j] = graph.add(key, Completer.mask, shared, tile, skipped[i])
+                elif name == "filled" and is_dense_alone(fit.tunings[j].choice):
+                    tiles[i, j] = graph.add(key, fill_tile, shared, model, tile, skipped[i])
                 else:
                     done = graph.add(
                         graph.key("complete", i, j),

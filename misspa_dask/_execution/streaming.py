@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from operator import call
 from typing import Any
 
@@ -31,6 +32,8 @@ class Window:
     controls: Controls
     counts: np.ndarray
     """Of each one's observed cells."""
+    single: bool = False
+    """Whether its batches are float32."""
 
     @property
     def places(self) -> np.ndarray:
@@ -49,15 +52,19 @@ class Window:
 
     def batches(self, tiles: Iterable[Tile]) -> Iterator[Batch]:
         for values, rows, columns in tiles:
-            for span in batch_spans(*values.shape):
-                yield Batch(
-                    self.features.standardised(Tile(values[span], rows[span], columns), self.controls),
-                    rows[span],
+            for span in batch_spans(*values.shape, self.single):
+                part, dtype = (
+                    Tile(values[span], rows[span], columns),
+                    np.float32 if self.single else np.float64,
                 )
+                yield Batch(self.features.standardised(part, self.controls, dtype), part.rows)
 
     def resident(self, tiles: Iterable[Tile]) -> Resident:
-        parts = [batch.z for batch in self.batches(tiles)]
-        return Resident(parts[0] if len(parts) == 1 else np.concatenate(parts))
+        parts, from_single = [], False
+        for tile in tiles:
+            parts += [batch.z for batch in self.batches([tile])]
+            from_single = tile.values.dtype == np.float32
+        return Resident(parts[0] if len(parts) == 1 else np.concatenate(parts), from_single)
 
 
 def _on_batches(shared: tuple[Callable[[Iterable[Batch]], Any], Window], tiles: Iterable[Tile]) -> Any:
@@ -92,6 +99,14 @@ class StreamedRows(Rows):
         self.shape = reader.shape[0], window.places.size
         self.observed = window.counts[window.places]
         self._done: Counter[str] = Counter()
+
+    @property
+    def single(self) -> Rows | None:
+        if self.reader.dtype != np.float32:
+            return None
+        rows = copy(self)
+        rows.window = replace(self.window, single=True)
+        return rows
 
     def reduce(
         self, step: str, work: Callable[[Iterable[Batch]], Any], spans: list[range], phase: str

@@ -1,83 +1,139 @@
 """Column-wise summaries and scaling of a block of the user's values."""
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from misspa_dask._kernels.compiling import kernel
+from misspa_dask._kernels.compiling import is_small, lean_kernel, read_only
+from misspa_dask._kernels.gaps import gap_bits
+from misspa_dask._kernels.strips import dot, one_at_a_time
+
+_FOLD, _GOLDEN, _TOP = np.uint64(37), np.uint64(0x9E3779B97F4A7C15), np.uint64(58)
 
 
-@kernel
-def summarise(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For x (n, p): count, mean, summed squared and cubed deviations, min and max (6, p); gaps by row."""
-    n, p = x.shape
-    count, mean, square, cube = np.zeros(p), np.zeros(p), np.zeros(p), np.zeros(p)
-    low, high = np.full(p, np.inf), np.full(p, -np.inf)
-    gaps = np.zeros(n, np.int64)
-    for i in range(n):
-        absent = 0
-        for j in range(p):
+@lean_kernel
+def _add_up(x: np.ndarray, count: np.ndarray, total: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    for i in range(x.shape[0]):
+        for j in range(x.shape[1]):
             value = np.float64(x[i, j])
-            seen = value == value
-            absent += not seen
-            count[j] += 1.0 if seen else 0.0
-            mean[j] += value if seen else 0.0
-        gaps[i] = absent
-        for j in range(p):
-            value = np.float64(x[i, j])
+            count[j] += np.float64(value == value)
+            total[j] += value if value == value else 0.0
             low[j] = value if value < low[j] else low[j]
             high[j] = value if value > high[j] else high[j]
-    for j in range(p):
-        mean[j] /= max(count[j], 1.0)
-    for i in range(n):
-        for j in range(p):
+
+
+@lean_kernel
+def _add_powers(x: np.ndarray, mean: np.ndarray, square: np.ndarray, cube: np.ndarray) -> None:
+    for i in range(x.shape[0]):
+        for j in range(x.shape[1]):
             deviation = np.float64(x[i, j]) - mean[j]
             deviation = deviation if deviation == deviation else 0.0
             square[j] += deviation * deviation
             cube[j] += deviation * deviation * deviation
-    out = np.empty((6, p))
-    for j in range(p):
-        out[0, j], out[1, j], out[2, j] = count[j], mean[j], square[j]
-        out[3, j], out[4, j], out[5, j] = cube[j], low[j], high[j]
-    return out, gaps
 
 
-@kernel
+def summarise(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For x (n, p): count, mean, summed squared and cubed deviations, min and max (6, p); gaps by row."""
+    count, mean, square, cube, low, high = table = np.zeros((6, x.shape[1]))
+    if is_small(x.size):
+        seen = ~np.isnan(x)
+        count[:] = seen.sum(axis=0)
+        low[:], high[:] = np.fmin.reduce(x, 0, initial=np.inf), np.fmax.reduce(x, 0, initial=-np.inf)
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean[:] = np.where(seen, x, 0).sum(axis=0, dtype=np.float64) / np.maximum(count, 1)
+            deviation = np.where(seen, x - mean, 0)
+            squares = deviation * deviation
+            square[:], cube[:] = squares.sum(axis=0), (squares * deviation).sum(axis=0)
+    else:
+        x, low[:], high[:] = read_only(x), np.inf, -np.inf
+        _add_up(x, count, mean, low, high)
+        mean /= np.maximum(count, 1)
+        _add_powers(x, mean, square, cube)
+    return table, np.einsum("ij->i", np.bitwise_count(gap_bits(x)), dtype=np.int64)
+
+
+@lean_kernel
+def _count_ends(
+    x: np.ndarray, low: np.ndarray, high: np.ndarray, at_low: np.ndarray, at_high: np.ndarray
+) -> None:
+    for i in range(x.shape[0]):
+        for j in range(x.shape[1]):
+            at_low[j] += np.float64(x[i, j]) == low[j]
+            at_high[j] += np.float64(x[i, j]) == high[j]
+
+
+@lean_kernel
+def _hash_values(x: np.ndarray, hashes: np.ndarray) -> None:
+    for i in range(x.shape[0]):
+        for j in range(x.shape[1]):
+            bits = np.float64(x[i, j]).view(np.uint64)
+            hashes[j] |= np.uint64(x[i, j] == x[i, j]) << (((bits ^ (bits >> _FOLD)) * _GOLDEN) >> _TOP)
+
+
 def count_values(x: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How often each column holds its `low` and its `high` (2, p), and a bit of 64 for each of its values."""
-    n, p = x.shape
-    at_low, at_high, hashes = np.zeros(p, np.int64), np.zeros(p, np.int64), np.zeros(p, np.uint64)
-    for i in range(n):
-        for j in range(p):
-            value = np.float64(x[i, j])
-            at_low[j] += value == low[j]
-            at_high[j] += value == high[j]
-            bits = np.float64(value).view(np.uint64)
-            bit = ((bits ^ (bits >> np.uint64(37))) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(58)
-            hashes[j] |= np.uint64(value == value) << bit
-    at_ends = np.empty((2, p), np.int64)
-    for j in range(p):
-        at_ends[0, j], at_ends[1, j] = at_low[j], at_high[j]
+    if is_small(x.size):
+        bits = x.astype(np.float64).view(np.uint64)
+        marks = (~np.isnan(x)).astype(np.uint64) << (((bits ^ (bits >> _FOLD)) * _GOLDEN) >> _TOP)
+        return np.stack([(x == low).sum(axis=0), (x == high).sum(axis=0)]), np.bitwise_or.reduce(marks, 0)
+    x, at_ends, hashes = read_only(x), np.zeros((2, x.shape[1]), np.int64), np.zeros(x.shape[1], np.uint64)
+    _count_ends(x, low, high, *at_ends)
+    _hash_values(x, hashes)
     return at_ends, hashes
 
 
-@kernel
-def standardise(x: np.ndarray, centre: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    z = np.empty(x.shape)
+@lean_kernel
+def _standardise(x: np.ndarray, centre: np.ndarray, factor: np.ndarray, z: np.ndarray) -> None:
     for i in range(x.shape[0]):
         for j in range(x.shape[1]):
             z[i, j] = (np.float64(x[i, j]) - centre[j]) * factor[j]
+
+
+def standardise(
+    x: np.ndarray, centre: np.ndarray, factor: np.ndarray, dtype: DTypeLike = np.float64
+) -> np.ndarray:
+    """(x - centre) * factor for x (n, p), C-ordered."""
+    z = np.empty(x.shape, dtype)
+    if is_small(x.size):
+        with np.errstate(over="ignore"):
+            np.multiply(x - centre, factor, out=z)
+    else:
+        _standardise(read_only(x), read_only(centre), read_only(factor), z)
     return z
 
 
-@kernel
+@lean_kernel
+def write_gaps(
+    out: np.ndarray,
+    places: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    offset: np.ndarray,
+    slope: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+) -> None:
+    """Write offset + slope * value, within bounds, for each gap. Its column j is places[j] of `out`."""
+    for i in range(starts.size - 1):
+        for gap in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            one_at_a_time()
+            j = columns[gap]
+            value = offset[j] + slope[j] * values[gap]
+            value = value if value > lower[j] else lower[j]
+            out[i, np.uint64(places[j])] = value if value < upper[j] else upper[j]
+
+
+@lean_kernel
+def _pair_products(unit: np.ndarray, features: np.ndarray, candidates: np.ndarray, out: np.ndarray) -> None:
+    for f in range(candidates.shape[0]):
+        for k in range(candidates.shape[1]):
+            out[f, k] = dot(unit, features[f], unit, candidates[f, k])
+
+
 def pair_products(unit: np.ndarray, features: np.ndarray, candidates: np.ndarray) -> np.ndarray:
     """Inner products (features, K) of rows of unit (p, n) with those of their candidates."""
+    if is_small(features.size * len(unit) // 16):
+        return np.take_along_axis(unit[features] @ unit.T, candidates, axis=1).astype(np.float32, copy=False)
     out = np.empty(candidates.shape, np.float32)
-    for f in range(features.size):
-        own = unit[features[f]]
-        for k in range(candidates.shape[1]):
-            other = unit[candidates[f, k]]
-            total = np.float32(0.0)
-            for i in range(own.size):
-                total += own[i] * other[i]
-            out[f, k] = total
+    _pair_products(read_only(unit), read_only(features), read_only(candidates), out)
     return out

@@ -2,199 +2,255 @@
 
 import numpy as np
 
-from misspa_dask._kernels.blas import invert_in_place
-from misspa_dask._kernels.compiling import kernel
-from misspa_dask._kernels.lanes import LANES, inverse_root, load, store, zeros
+from misspa_dask._kernels.compiling import is_small, lean_kernel, subroutine
+from misspa_dask._kernels.lanes import (
+    aligned,
+    gather,
+    lanes_of,
+    load,
+    load_four,
+    reciprocal,
+    store,
+    subtract_at,
+    vectors,
+)
+from misspa_dask._kernels.strips import dot, one_at_a_time, set_row
 
 
-@kernel
-def _invert(a: np.ndarray, u: np.ndarray, m: int) -> None:
-    """Invert LANES positive definite matrices, whose lower triangles lie packed by rows in a.
+def room_to_sweep(m: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """The arrays `a` and `spare` of `sweep`, for systems of up to m unknowns."""
+    a = vectors((m + 2) * (m + 3) // 2, dtype)
+    a.fill(0)
+    return a, vectors(9 * (m + 2), dtype)
 
-    On return, row i of u (m * m, LANES) holds column i of the inverse Cholesky factor.
+
+@subroutine
+def sweep(a: np.ndarray, spare: np.ndarray, m: int, invert: bool) -> None:
+    """Solve A x = b in every lane by Gauss-Jordan sweeps, four pivots to each walk over the matrix.
+
+    a has the lower triangle of the positive definite A (m, m), packed by rows, and then b.
+    It leaves x in place of b, the pivots in spare[:m], and with `invert`, -A^-1 in place of A.
     """
-    for i in range(m):
-        row = i * (i + 1) // 2
-        for j in range(i + 1):
-            other = j * (j + 1) // 2
-            even, odd = load(a, row + j), zeros()
-            for k in range(0, j - 1, 2):
-                even = even - load(a, row + k) * load(a, other + k)
-                odd = odd - load(a, row + k + 1) * load(a, other + k + 1)
-            if j % 2:
-                even = even - load(a, row + j - 1) * load(a, other + j - 1)
-            if j < i:
-                store(a, row + j, (even + odd) * load(a, other + j))
-            else:
-                store(a, row + j, inverse_root(even + odd))
-    for i in range(m):
-        row = i * (i + 1) // 2
-        pivot = load(a, row + i)
-        store(u, i * m + i, pivot)
-        for j in range(i):
-            total = zeros()
-            for k in range(j, i):
-                total = total - load(a, row + k) * load(u, j * m + k)
-            store(u, j * m + i, total * pivot)
-    for i in range(m):
-        row = i * (i + 1) // 2
-        for j in range(i + 1):
-            total = zeros()
-            for k in range(i, m):
-                total = total + load(u, i * m + k) * load(u, j * m + k)
-            store(a, row + j, total)
+    # From spare[m + 8 * i] on lie row i's entries in the pivots' columns, and then the same over the pivots.
+    end = m + 8 * (m + 2)
+    for k in range(m):
+        q, own, diagonal = k & 3, m + 8 * k, (k * (k + 3)) >> 1
+        if q == 0:
+            for at in range(m, end):
+                store(spare, at, 0)
+        (v0, v1, v2, _), (w0, w1, w2, _) = load_four(spare, own), load_four(spare, own + 4)
+        pivot = load(a, diagonal) - w0 * v0 - w1 * v1 - w2 * v2
+        store(spare, k, pivot)
+        over, cell = reciprocal(pivot), diagonal - k
+        for i in range(m + 1):
+            at = m + 8 * i
+            v0, v1, v2, _ = load_four(spare, at)
+            entry = load(a, cell) - w0 * v0 - w1 * v1 - w2 * v2
+            store(a, cell, 0)
+            store(spare, at + q, entry)
+            store(spare, at + q + 4, entry * over)
+            cell += 1 + i * (i >= k)
+        # With its row and column cleared and -1 in its place, the pivot is updated like any other entry.
+        for at in range(own, own + 8):
+            store(spare, at, 0)
+        store(spare, own + q, -1)
+        store(spare, own + q + 4, load(spare, own + q) * over)
+        if (q == 3) | (k == m - 1):
+            # Two rows at a time, which share what they load. Row m + 1 is scratch.
+            for i in range(0 if invert else k + 1, m + 1, 2):
+                at, upper = m + 8 * i, (i * (i + 1)) >> 1
+                w0, w1, w2, w3 = load_four(spare, at + 4)
+                u0, u1, u2, u3 = load_four(spare, at + 12)
+                for j in range(i + 1):
+                    v0, v1, v2, v3 = load_four(spare, m + 8 * j)
+                    cell, below = upper + j, upper + j + i + 1
+                    store(a, cell, load(a, cell) - w0 * v0 - w1 * v1 - w2 * v2 - w3 * v3)
+                    store(a, below, load(a, below) - u0 * v0 - u1 * v1 - u2 * v2 - u3 * v3)
+                v0, v1, v2, v3 = load_four(spare, at + 8)
+                store(a, below + 1, load(a, below + 1) - u0 * v0 - u1 * v1 - u2 * v2 - u3 * v3)
 
 
-@kernel
-def centre(z: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """Return z (n, p) less its mean, with zero in the gaps."""
-    x = np.empty(z.shape)
-    for i in range(z.shape[0]):
-        for j in range(z.shape[1]):
-            value = z[i, j] - mean[j]
-            x[i, j] = value if value == value else 0.0
-    return x
+@lean_kernel
+def _to_lanes(
+    x: np.ndarray,
+    precision: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    rows: np.ndarray,
+    places: np.ndarray,
+    lanes: np.uint64,
+    row: np.ndarray,
+    padded: np.ndarray,
+    table: np.ndarray,
+    real: np.ndarray,
+    pulls: np.ndarray,
+) -> None:
+    """For each gap j of row i, down the lane that starts at the row's place: j, 1 and -precision[j] @ x[i].
+
+    `row` is the start of `padded`, which is as long as the rows of `precision`.
+    """
+    for k in range(rows.size):
+        i, at = rows[k], places[k]
+        set_row(row, 0, 1, x, i)
+        for gap in range(starts[i], starts[i + 1]):
+            j = table[at] = columns[np.uint64(gap)]
+            real[at] = 1
+            pulls[at] = -dot(precision, j, padded, 0)
+            at += lanes
 
 
-@kernel
-def _pull(x: np.ndarray, i: int, precision: np.ndarray, missing: np.ndarray, out: np.ndarray) -> None:
-    """out = -precision[missing] @ x[i], four rows at a time so that x[i] is loaded once for them."""
-    m = missing.size
-    for a in range(0, m, 4):
-        j0, j1 = missing[a], missing[min(a + 1, m - 1)]
-        j2, j3 = missing[min(a + 2, m - 1)], missing[min(a + 3, m - 1)]
-        s0 = s1 = s2 = s3 = 0.0
-        for k in range(x.shape[1]):
-            value = x[i, k]
-            s0 += precision[j0, k] * value
-            s1 += precision[j1, k] * value
-            s2 += precision[j2, k] * value
-            s3 += precision[j3, k] * value
-        out[a], out[a + 1], out[a + 2], out[a + 3] = -s0, -s1, -s2, -s3
+@lean_kernel
+def _solve(
+    precision: np.ndarray,
+    borders: np.ndarray,
+    table: np.ndarray,
+    real: np.ndarray,
+    weights: np.ndarray,
+    a: np.ndarray,
+    spare: np.ndarray,
+    invert: bool,
+    fills: np.ndarray,
+    diagonals: np.ndarray,
+    pivots: np.ndarray,
+    residual: np.ndarray,
+) -> None:
+    """Group g's systems are given by the vectors borders[g]:borders[g + 1]. `fills` comes with the pulls."""
+    for group in range(borders.size - 1):
+        first = borders[group]
+        m = borders[group + 1] - first
+        last = (m * (m + 1)) >> 1
+        store(a, last + m, 1)
+        for r in range(m):
+            cell, used = (r * (r + 1)) >> 1, load(real, first + r)
+            for c in range(r + 1):
+                store(a, cell + c, used * gather(precision, table, first + r, first + c))
+            # A smaller system is padded with the identity.
+            store(a, cell + r, load(a, cell + r) + (load(a, last + m) - used))
+            store(a, last + r, load(fills, first + r))
+        sweep(a, spare, m, invert)
+        for r in range(m):
+            cell = (r * (r + 1)) >> 1
+            store(fills, first + r, load(a, last + r))
+            store(diagonals, first + r, load(a, cell + r))
+            store(pivots, first + r, load(spare, r))
+            if residual.size:
+                weight = load(weights, group) * load(real, first + r)
+                for c in range(r + 1):
+                    subtract_at(residual, table, first + r, first + c, weight * load(a, cell + c))
 
 
-@kernel
+@lean_kernel
+def _from_lanes(
+    x: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    rows: np.ndarray,
+    places: np.ndarray,
+    lanes: np.uint64,
+    fills: np.ndarray,
+    diagonals: np.ndarray,
+    values: np.ndarray,
+    variances: np.ndarray,
+) -> None:
+    for k in range(rows.size):
+        i, at = rows[k], places[k]
+        for gap in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            one_at_a_time()
+            x[np.uint64(i), columns[gap]] = values[gap] = fills[at]
+            if variances.size:
+                variances[gap] = -diagonals[at]
+            at += lanes
+
+
 def condition(
     x: np.ndarray,
     precision: np.ndarray,
     starts: np.ndarray,
     columns: np.ndarray,
-    first: np.ndarray,
-    following: np.ndarray,
+    rows: np.ndarray,
     weights: np.ndarray,
     values: np.ndarray,
     variances: np.ndarray,
     residual: np.ndarray,
 ) -> float:
-    """Fill the centred block x (n, p) in place, for the patterns in `first`, sorted by size.
+    """Fill these `rows` of the centred block x (n, p) in place, in the type of x and of `precision`.
 
-    Writes each gap's fill to `values` and its variance to `variances`. Unless it is empty, the lower
-    triangle of `residual` (p, p) gains the weighted residual covariances. Returns the weighted sum
-    over rows of log det precision[m, m].
+    Writes each gap's fill to `values`. Unless they are empty, `variances` gets its variance, and the lower
+    triangle of `residual` (p, p) gains the weighted residual covariances; it then returns the weighted
+    sum over rows of log det precision[m, m].
     """
-    if first.size == 0:
+    lanes, sizes = lanes_of(x.dtype), starts[rows + 1] - starts[rows]
+    # Rows with much the same number of gaps make a group, with a lane each.
+    order = np.argsort(sizes.astype(np.uint16), kind="stable")[::-1]
+    borders = np.concatenate([[0], np.cumsum(sizes[order[::lanes]])])
+    places = np.empty(rows.size, np.uint64)
+    places[order] = (lanes * borders[:-1, None] + np.arange(lanes)).ravel()[: rows.size]
+    group_weights = np.zeros((borders.size - 1, lanes), x.dtype)
+    group_weights.ravel()[: rows.size] = weights[rows[order]]
+    layout = starts, columns, rows, places, np.uint64(lanes)
+
+    table, padded = np.zeros((borders[-1], lanes), np.uint32), aligned(1, precision.shape[1], x.dtype)[0]
+    (real, fills), (diagonals, pivots) = (
+        np.zeros((2, *table.shape), x.dtype),
+        np.empty((2, *table.shape), x.dtype),
+    )
+    _to_lanes(x, precision, *layout, padded[: x.shape[1]], padded, table.ravel(), real.ravel(), fills.ravel())
+    m, invert = int(borders[1]), variances.size + residual.size > 0
+    a, spare = room_to_sweep(m, x.dtype)
+    _solve(
+        precision, borders, table, real, group_weights, a, spare, invert, fills, diagonals, pivots, residual
+    )
+    _from_lanes(x, *layout, fills.ravel(), diagonals.ravel(), values, variances)
+    if not residual.size:
         return 0.0
-    largest = starts[first[-1] + 1] - starts[first[-1]]
-    a = np.empty((largest * (largest + 1) // 2, LANES))
-    u = np.empty((largest * largest, LANES))
-    pulled, fill = np.empty(largest + 4), np.empty(largest)
-    log_determinant = 0.0
-    done = 0
-    while done < first.size:
-        m = starts[first[done] + 1] - starts[first[done]]
-        used = 1
-        while used < LANES and done + used < first.size:
-            if starts[first[done + used] + 1] - starts[first[done + used]] != m:
-                break
-            used += 1
-        for lane in range(LANES):
-            start = starts[first[done + min(lane, used - 1)]]
-            missing = columns[start : start + m]
-            cell = np.uint64(0)
-            for r in range(m):
-                j = missing[r]
-                for c in range(r + 1):
-                    a[cell, lane] = precision[j, missing[c]]
-                    cell += np.uint64(1)
-        _invert(a, u, m)
-
-        for lane in range(used):
-            i = first[done + lane]
-            missing = columns[starts[i] : starts[i] + m]
-            weight = 0.0
-            while i >= 0:
-                _pull(x, i, precision, missing, pulled)
-                cell = np.uint64(0)
-                for r in range(m):
-                    total = 0.0
-                    for c in range(r):
-                        total += a[cell, lane] * pulled[c]
-                        fill[c] += a[cell, lane] * pulled[r]
-                        cell += np.uint64(1)
-                    fill[r] = total + a[cell, lane] * pulled[r]
-                    variances[starts[i] + r] = a[cell, lane]
-                    cell += np.uint64(1)
-                for r in range(m):
-                    x[i, missing[r]] = values[starts[i] + r] = fill[r]
-                weight += weights[i]
-                i = following[i]
-            if residual.size:
-                cell = np.uint64(0)
-                product = 1.0
-                for r in range(m):
-                    j = missing[r]
-                    for c in range(r + 1):
-                        residual[j, missing[c]] += weight * a[cell, lane]
-                        cell += np.uint64(1)
-                    product *= u[r * m + r, lane]
-                    if r % 16 == 15 or r == m - 1:
-                        log_determinant -= 2.0 * weight * np.log(product)
-                        product = 1.0
-        done += used
-    return log_determinant
+    np.log(pivots, out=pivots)
+    if (weights != 1).any():
+        pivots *= np.repeat(group_weights, np.diff(borders), axis=0)
+    return float(pivots.sum())
 
 
-@kernel
-def condition_singly(
+@lean_kernel
+def _add_lower(residual: np.ndarray, missing: np.ndarray, block: np.ndarray, weight: float) -> None:
+    for r in range(missing.size):
+        for c in range(r + 1):
+            one_at_a_time()
+            residual[missing[r], missing[c]] += weight * block[r, c]
+
+
+def add_lower(residual: np.ndarray, missing: np.ndarray, block: np.ndarray, weight: float) -> None:
+    """Add the lower triangle of weight * block to residual[missing, missing]; `missing` ascends."""
+    if is_small(residual.size):
+        residual[np.ix_(missing, missing)] += weight * np.tril(block)
+    else:
+        _add_lower(residual, missing.astype(np.uint32), np.ascontiguousarray(block), float(weight))
+
+
+@lean_kernel
+def _place(
     x: np.ndarray,
-    precision: np.ndarray,
     starts: np.ndarray,
-    columns: np.ndarray,
-    first: np.ndarray,
-    following: np.ndarray,
-    weights: np.ndarray,
+    rows: np.ndarray,
+    missing: np.ndarray,
+    fills: np.ndarray,
     values: np.ndarray,
-    variances: np.ndarray,
-    residual: np.ndarray,
-) -> float:
-    """The same by LAPACK, for patterns so large that LANES of them would not stay in the cache."""
-    log_determinant = 0.0
-    for head in first:
-        missing = columns[starts[head] : starts[head + 1]]
-        m = missing.size
-        a, pulled = np.empty((m, m)), np.empty(m + 4)
-        for r in range(m):
-            for c in range(r + 1):
-                a[r, c] = precision[missing[r], missing[c]]
-        own_determinant = invert_in_place(a)
-        i, weight = head, 0.0
-        while i >= 0:
-            _pull(x, i, precision, missing, pulled)
-            fill = values[starts[i] : starts[i] + m]
-            for r in range(m):
-                total = a[r, r] * pulled[r]
-                for c in range(r):
-                    total += a[r, c] * pulled[c]
-                for c in range(r):
-                    fill[c] += a[r, c] * pulled[r]
-                fill[r], variances[starts[i] + r] = total, a[r, r]
-            for r in range(m):
-                x[i, missing[r]] = fill[r]
-            weight += weights[i]
-            i = following[i]
-        if residual.size:
-            log_determinant += weight * own_determinant
-            for r in range(m):
-                for c in range(r + 1):
-                    residual[missing[r], missing[c]] += weight * a[r, c]
-    return log_determinant
+) -> None:
+    for k in range(rows.size):
+        i, start = rows[k], starts[rows[k]]
+        for r in range(missing.size):
+            one_at_a_time()
+            x[np.uint64(i), missing[r]] = values[np.uint64(start + r)] = fills[k, r]
+
+
+def place(
+    x: np.ndarray,
+    starts: np.ndarray,
+    rows: np.ndarray,
+    missing: np.ndarray,
+    fills: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    """Write the fills (rows, missing) of one pattern to the block x and to the vector over its gaps."""
+    if is_small(x.size):
+        x[np.ix_(rows, missing)] = values[starts[rows, None] + np.arange(missing.size)] = fills
+    else:
+        _place(x, starts, rows, missing.astype(np.uint32), np.ascontiguousarray(fills, x.dtype), values)

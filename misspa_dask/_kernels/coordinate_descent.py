@@ -177,7 +177,8 @@ def fill_patterns(
                 for s in range(size):
                     fill += coefficient[a, s] * x[i, support[a, s]]
                 x[i, j] = values[starts[i] + a] = fill
-                variances[starts[i] + a] = max(variance, 0.0)
+                if variances.size:
+                    variances[starts[i] + a] = max(variance, 0.0)
                 weight += weights[i]
                 i = following[i]
             if residual.size:

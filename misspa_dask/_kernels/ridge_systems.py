@@ -133,14 +133,14 @@ def solve_by_candidates(
 
 @kernel
 def solve_from_covariance(
-    covariance: np.ndarray, candidates: np.ndarray, shrinkage: np.ndarray
+    covariance: np.ndarray, features: np.ndarray, candidates: np.ndarray, shrinkage: np.ndarray
 ) -> np.ndarray:
-    """With T explicit: each feature's coefficients (p, K), with a ridge (p, K) for each candidate."""
+    """With T explicit: the coefficients (features, K), with a ridge of that shape for each candidate."""
     betas, system = np.empty(candidates.shape), np.empty((candidates.shape[1], candidates.shape[1]))
     for j in range(candidates.shape[0]):
         for a in range(candidates.shape[1]):
             k = candidates[j, a]
-            betas[j, a] = covariance[j, k]
+            betas[j, a] = covariance[features[j], k]
             for b in range(a + 1):
                 system[a, b] = covariance[k, candidates[j, b]]
             system[a, a] += shrinkage[j, a]

@@ -80,15 +80,6 @@ def chance_odds(n: float, p: int) -> float:
     return float(2.5 * np.log(max(p, 2)) / n)
 
 
-def _solve_for(
-    covariance: np.ndarray, features: np.ndarray, candidates: np.ndarray, shrinkage: np.ndarray
-) -> np.ndarray:
-    """The kernel solves for the leading features, so these are put first."""
-    order = np.append(features, np.setdiff1d(np.arange(len(covariance)), features))
-    places = np.argsort(order).astype(candidates.dtype)
-    return solve_from_covariance(covariance.take(order, 0).take(order, 1), places[candidates], shrinkage)
-
-
 @record("linear")
 @dataclass(frozen=True)
 class Linear(Predictor):
@@ -118,7 +109,9 @@ class Linear(Predictor):
         prior = priors(strength, float(np.median(strength[:, 0])), chance_odds(n, p), settings)
         shrinkage = settings["noise"] / n / (prior + settings["shared"] / p) + JITTER
         coefficients = np.zeros(shrinkage.shape)
-        coefficients[targets] = _solve_for(covariance, targets, near.features[targets], shrinkage[targets])
+        coefficients[targets] = solve_from_covariance(
+            covariance, targets, near.features[targets], shrinkage[targets]
+        )
         explained = np.sum(coefficients * np.take_along_axis(covariance, near.features, axis=1), axis=1)
         variances = np.maximum(covariance.diagonal() - explained, 0)
         variances[np.setdiff1d(np.arange(p), targets)] = variances[targets].mean()

@@ -98,11 +98,12 @@ class Features:
     def fillable(self) -> np.ndarray:
         return ~(np.isnan(self.plain) & np.isnan(self.constant))
 
-    def standardised(self, tile: Tile, controls: Controls) -> np.ndarray:
-        """The models' columns for the tile, as C-ordered float64."""
+    def standardised(self, tile: Tile, controls: Controls, dtype: type = np.float64) -> np.ndarray:
+        """The models' columns for the tile, C-ordered."""
         values = controls.on_scale(tile)
         if not self.modelled.all():
             values = np.compress(self.modelled, values, axis=1)
-        return self.expansion.expand(
-            standardise(values, self.centre[self.modelled], 1 / self.spread[self.modelled])
-        )
+        line = self.centre[self.modelled], 1 / self.spread[self.modelled]
+        if self.expansion.categories:
+            return self.expansion.expand(standardise(values, *line)).astype(dtype, copy=False)
+        return standardise(values, *line, dtype)

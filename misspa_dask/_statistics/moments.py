@@ -1,10 +1,34 @@
 """The sufficient statistic T of standardised rows, with the intercept's row and column."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from misspa_dask._records import record
+
+_BAND = 64
+"""A p x p matrix is gone through in bands of this many rows, whose temporaries stay in the cache."""
+
+
+def _bands(p: int) -> Iterator[slice]:
+    return (slice(start, start + _BAND) for start in range(0, p, _BAND))
+
+
+def mirror_lower(matrix: np.ndarray) -> np.ndarray:
+    """Make a matrix symmetric in place, whose upper triangle is zero."""
+    for band in _bands(len(matrix)):
+        corner, diagonal = matrix[band, band], matrix[band, band].diagonal().copy()
+        corner += corner.T
+        np.fill_diagonal(corner, diagonal)
+        matrix[: band.start, band] = matrix[band, : band.start].T
+    return matrix
+
+
+def add_lower_triangle(total: np.ndarray, part: np.ndarray) -> None:
+    for band in _bands(len(part)):
+        total[band, : band.start] += part[band, : band.start]
+        total[band, band] += np.tril(part[band, band])
 
 
 @record("moments")
@@ -18,13 +42,18 @@ class Moments:
 
     @classmethod
     def of(cls, mean: np.ndarray, covariance: np.ndarray, weight: float) -> "Moments":
-        return cls(weight, weight * mean, weight * (covariance + np.outer(mean, mean)))
+        gram = np.empty(covariance.shape)
+        for band in _bands(mean.size):
+            np.multiply(weight, covariance[band] + mean[band, None] * mean, out=gram[band])
+        return cls(weight, weight * mean, gram)
 
     @classmethod
     def about(cls, origin: np.ndarray, weight: float, total: np.ndarray, gram: np.ndarray) -> "Moments":
-        """From sums taken about `origin`."""
-        shift = np.outer(origin, total + weight / 2 * origin)
-        return cls(weight, total + weight * origin, gram + shift + shift.T)
+        """From sums taken about `origin`. Their `gram` is overwritten."""
+        middle = total + weight / 2 * origin
+        for band in _bands(origin.size):
+            gram[band] += origin[band, None] * middle + middle[band, None] * origin
+        return cls(weight, total + weight * origin, gram)
 
     def __add__(self, other: "Moments") -> "Moments":
         return Moments(self.weight + other.weight, self.total + other.total, self.gram + other.gram)
@@ -39,6 +68,7 @@ class Moments:
     def parameters(self, centred: bool) -> tuple[np.ndarray, np.ndarray]:
         """The mean and covariance; with `centred` the mean is known to be zero."""
         mean = np.zeros_like(self.total) if centred else self.total / self.weight
-        covariance = self.gram / self.weight
-        covariance -= np.outer(mean, mean)
+        covariance = np.empty(self.gram.shape)
+        for band in _bands(mean.size):
+            np.subtract(self.gram[band] / self.weight, mean[band, None] * mean, out=covariance[band])
         return mean, covariance

@@ -3,24 +3,21 @@
 import numpy as np
 from scipy.special import ndtri
 
-from misspa_dask._kernels.compiling import kernel
-from misspa_dask._kernels.gaps import mix
+from misspa_dask._kernels.gaps import mix_all
 
-
-@kernel
-def _uniform(key: np.uint64, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    out = np.empty((rows.size, columns.size))
-    for i in range(rows.size):
-        row_key = mix(key ^ mix(np.uint64(rows[i])))
-        for j in range(columns.size):
-            out[i, j] = (np.float64(mix(row_key + np.uint64(columns[j])) >> np.uint64(12)) + 0.5) / 2.0**52
-    return out
+_CELLS_AT_ONCE = 2**14
 
 
 def uniform(seed: tuple[int, ...], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Strictly between 0 and 1, with shape (rows, columns)."""
     key = np.random.SeedSequence([len(seed), *seed]).generate_state(1, np.uint64)[0]
-    return _uniform(key, rows.astype(np.int64), columns.astype(np.int64))
+    rows, columns = (places.astype(np.int64).view(np.uint64) for places in (rows, columns))
+    row_keys, out = mix_all(key ^ mix_all(rows)), np.empty((rows.size, columns.size))
+    size = max(_CELLS_AT_ONCE // max(columns.size, 1), 1)
+    for start in range(0, rows.size, size):
+        bits = mix_all(row_keys[start : start + size, None] + columns) >> np.uint64(12)
+        out[start : start + size] = (bits.view(np.int64) + 0.5) / 2.0**52
+    return out
 
 
 def normal(seed: tuple[int, ...], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -9,16 +9,30 @@ from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.implicit import FeatureGaps
 from misspa_dask._em.rows import Batch, wave_spans
 from misspa_dask._evaluation import simulation
+from misspa_dask._kernels import compiling
+from misspa_dask._kernels.columns import count_values, pair_products, standardise, summarise
+from misspa_dask._kernels.gaps import list_gaps, row_keys
 from misspa_dask._kernels.ridge_systems import solve_by_candidates, solve_by_samples
 from misspa_dask._kernels.selection import largest, strongest
 from misspa_dask._statistics.patterns import Patterns
-from misspa_dask._statistics.survey import FeatureMoments, RowList, Survey
+from misspa_dask._statistics.survey import FeatureSummary, RowList, Survey
 from tests.core import oracles
 
 seeds = st.integers(0, 2**32 - 1)
 
 
-def check_e_step(n, p, missing, seed, independent=False):
+@pytest.fixture(scope="module", params=[-1, 2**40], ids=["compiled", "NumPy"])
+def either_way(request):
+    """Small arrays go to NumPy and large ones to kernels. This sends all to one or the other."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compiling, "_SMALL_CELLS", request.param)
+        yield
+
+
+pytestmark = pytest.mark.usefixtures("either_way")
+
+
+def check_e_step(n, p, missing, seed, independent=False, dtype=np.float64):
     random = np.random.default_rng(seed)
     root = random.normal(size=(p, 2 * p))
     mean, covariance = random.normal(size=p), root @ root.T / (2 * p) + 0.1 * np.eye(p)
@@ -29,14 +43,16 @@ def check_e_step(n, p, missing, seed, independent=False):
         np.array, zip(*(oracles.conditional(row, mean, covariance) for row in x), strict=True)
     )
 
-    gaussian = Gaussian(mean, covariance, 0)
+    gaussian, x, loose = Gaussian(mean, covariance, 0), x.astype(dtype), 1 if dtype == np.float64 else 30
     share = partial_e_step(gaussian, None, False, [Batch(x, np.arange(n))])
     values, variances = gaussian.predict(x)
-    np.testing.assert_allclose(values, rows[np.isnan(x)], atol=1e-6)
-    np.testing.assert_allclose(variances, np.einsum("ijj->ij", residuals)[np.isnan(x)], atol=1e-6)
-    np.testing.assert_allclose(share.moments(mean).gram, rows.T @ rows + residuals.sum(axis=0), atol=1e-5)
+    np.testing.assert_allclose(values, rows[np.isnan(x)], atol=1e-6 * loose)
+    np.testing.assert_allclose(variances, np.einsum("ijj->ij", residuals)[np.isnan(x)], atol=1e-6 * loose)
+    np.testing.assert_allclose(
+        share.moments(mean).gram, rows.T @ rows + residuals.sum(axis=0), atol=1e-5 * loose
+    )
     assert gaussian.log_likelihood(share) == pytest.approx(
-        oracles.log_likelihood(x, mean, covariance), rel=1e-6, abs=1e-6
+        oracles.log_likelihood(x.astype(float), mean, covariance), rel=1e-6, abs=1e-6 * loose**2
     )
 
 
@@ -46,9 +62,56 @@ def test_the_e_step_is_the_conditional_distribution(independent, n, p, missing, 
     check_e_step(n, p, missing, seed, independent)
 
 
-@pytest.mark.parametrize("missing", [0.45, 0.9], ids=["missing side", "observed side"])
-def test_large_patterns_are_solved_on_either_side(missing):
-    check_e_step(6, 420, missing, 0)
+@given(st.integers(1, 40), st.integers(1, 70), st.floats(0, 1), seeds)
+def test_so_is_the_e_step_in_single_precision(n, p, missing, seed):
+    check_e_step(n, p, missing, seed, dtype=np.float32)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(
+    ("n", "p", "missing"),
+    [(4, 620, 0.45), (6, 420, 0.9), (6, 300, 0.4), (70, 150, 0.45), (120, 80, 0.7), (40, 130, 1)],
+    ids=["missing side", "observed side", "lanes", "shared", "shared, observed side", "no values"],
+)
+def test_large_and_common_patterns_are_solved_on_either_side(n, p, missing, dtype):
+    check_e_step(n, p, missing, 0, dtype=dtype)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@given(st.integers(1, 30), st.integers(1, 140), st.floats(0, 1), seeds)
+def test_columns_are_summarised_and_their_gaps_listed(dtype, n, p, missing, seed):
+    random = np.random.default_rng(seed)
+    x = np.where(random.random((n, p)) < missing, np.nan, random.integers(-3, 4, (n, p)) / 3).astype(dtype)
+    gaps, cells = np.isnan(x), np.ma.masked_invalid(x.astype(float))
+    (count, mean, square, cube, low, high), by_row = summarise(x)
+    deviations = (cells - cells.mean(axis=0)).filled(0)
+    np.testing.assert_array_equal(
+        [count, low, high], [n - gaps.sum(0), cells.min(0).filled(np.inf), cells.max(0).filled(-np.inf)]
+    )
+    expected = cells.mean(axis=0).filled(0), (deviations**2).sum(axis=0), (deviations**3).sum(axis=0)
+    np.testing.assert_allclose([mean, square, cube], expected, atol=1e-12)
+    at_ends, hashes = count_values(x, low, high)
+    np.testing.assert_array_equal(at_ends, [(x == low).sum(axis=0), (x == high).sum(axis=0)])
+    assert hashes[0] == sum(
+        {int(count_values(np.array([[v]]), low[:1], high[:1])[1][0]) for v in cells[:, 0].compressed()}
+    )
+    starts, columns = list_gaps(x)
+    np.testing.assert_array_equal([np.diff(starts), by_row], [gaps.sum(axis=1)] * 2)
+    np.testing.assert_array_equal(columns, np.nonzero(gaps)[1])
+    np.testing.assert_array_equal(standardise(x, mean, count), (x - mean) * count)
+
+
+@given(st.integers(1, 70), seeds)
+def test_products_of_pairs(n, seed):
+    random = np.random.default_rng(seed)
+    unit, near = random.normal(size=(9, n)).astype(np.float32), random.integers(0, 9, (4, 3), np.int32)
+    expected = np.einsum("fi,fki->fk", unit[5:], unit[near])
+    np.testing.assert_allclose(pair_products(unit, np.arange(5, 9), near), expected, atol=1e-4)
+
+
+def test_rows_keep_the_keys_under_which_saved_models_know_them():
+    keys = row_keys(np.array([[0.1, np.nan, -2.0], [1e300, 0.0, 5.0]]))
+    assert keys.tolist() == [7125372953577676371, 12214623643087291563]
 
 
 @given(st.integers(1, 60), st.integers(1, 5), seeds)
@@ -75,7 +138,7 @@ def test_selection_is_a_stable_sort(levels, width, count, seed):
 def test_merged_moments_keep_their_precision_far_from_zero(cut, seed):
     random = np.random.default_rng(seed)
     small = np.where(random.random((40, 3)) < 0.2, np.nan, random.exponential(size=(40, 3)))
-    tally = FeatureMoments.of(small[:cut] + 1e9)[0] + FeatureMoments.of(small[cut:] + 1e9)[0]
+    tally = FeatureSummary.of(small[:cut] + 1e9)[0] + FeatureSummary.of(small[cut:] + 1e9)[0]
     survey = Survey.of(40, tally, RowList(0, []), RowList(0, []))
     np.testing.assert_allclose(survey.sd, np.nanstd(small, axis=0), rtol=1e-5)
     np.testing.assert_allclose(survey.skewness, skew(small, nan_policy="omit"), atol=1e-4)
