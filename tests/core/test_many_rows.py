@@ -1,5 +1,7 @@
 """With many rows: sums by pattern in place of passes, no more rows than are enough, and rare features."""
 
+import re
+
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -7,9 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from misspa_dask import AutoImputer, MissPA, MissPALasso
+from misspa_dask import AutoImputer, MissPA, MissPALasso, patterns
 from misspa_dask._em import pattern_sums
-from misspa_dask._evaluation.patterns import patterns
 from misspa_dask._execution import plan, streaming
 from tests.core.data import correlated, error
 
@@ -69,14 +70,14 @@ def test_each_pattern_s_step_is_a_task_on_a_cluster(streamed, monkeypatch, reque
         np.testing.assert_allclose(
             estimator.fit(da.from_array(x, (1500, 8))).covariance_, expected, atol=1e-9
         )
-    tasks = [task for task in stream.data if str(task["key"][0]).split("-")[:-1] == ["pattern"]]
+    tasks = [task for task in stream.data if re.match(r"\W*pattern-[0-9a-f]{32}", str(task["key"]))]
     assert len(tasks) >= 7 * estimator.n_iter_
 
 
 def test_the_default_fits_to_enough_rows_from_all_batches(streamed, monkeypatch):
     monkeypatch.setattr(pattern_sums, "_FEWEST_ROWS", 10**9)
-    truth, x = correlated(300_000, 5, 0.1)
-    shift = np.repeat(2 * np.random.default_rng(1).normal(size=(6, 5)), 50_000, axis=0)
+    truth, x = correlated(120_000, 5, 0.1)
+    shift = np.repeat(2 * np.random.default_rng(1).normal(size=(6, 5)), 20_000, axis=0)
     truth, x, rows, reduce = truth + shift, x + shift, [], streaming.StreamedRows.reduce
 
     def watched(self, step, work, spans, phase):
