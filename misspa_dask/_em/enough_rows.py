@@ -39,10 +39,6 @@ class _Runs(Rows):
     def single(self) -> Rows | None:
         return (single := self._rows.single) and _Runs(single, self._runs)
 
-    @property
-    def single(self) -> Rows | None:
-        return None if (rows := self._rows.single) is None else _Runs(rows, self._runs)
-
     def _in_the_matrix(self, spans: list[range]) -> Iterator[range]:
         for span in spans:
             for k in range(

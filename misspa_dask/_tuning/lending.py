@@ -20,7 +20,7 @@ _TARGET_CELLS = 7000
 _FEWEST_WIDE_TARGETS, _FEWEST_TALL_TARGETS, _FEWEST_BLOCK_TARGETS = 600, 256, 100
 _LONE_CELLS_A_ROW = 40
 """The cells of a lent block err together, so a row tells about as much as this many lone cells."""
-_MOST_BORROWERS = 1000
+_MANY_BORROWERS, _MOST_BORROWERS = 80, 1000
 _DONORS_TRIED = 8
 _PRIOR_GAPS = 20
 _NEGLIGIBLE_BLOCKS, _NEGLIGIBLE_LONE = 0.02, 0.1
@@ -63,7 +63,7 @@ class Lending:
         self._lone_weights = relative / np.maximum(self._rates, 1e-300) / observed
 
         wanted_rows = cells * self.block_share / _LONE_CELLS_A_ROW
-        turns = _MOST_FOLDS // 2 if self._borrowers.size > 2 * wanted_rows else _MOST_FOLDS
+        turns = _MOST_FOLDS // 2 if self._borrowers.size >= _MANY_BORROWERS else _MOST_FOLDS
         self._rows_a_fold = max(min(-(-self._borrowers.size // turns), _MOST_BORROWERS), 1)
         rows = min(wanted_rows, self._borrowers.size)
         fewest = _FEWEST_WIDE_TARGETS if wide else _FEWEST_TALL_TARGETS

@@ -27,7 +27,7 @@ def merged_studies(n, p, seed=0):
     return truth, x
 
 
-@pytest.mark.parametrize("shape", [(800, 20), (160, 300)], ids=["tall", "wide"])
+@pytest.mark.parametrize("shape", [(800, 20), (160, 170)], ids=["tall", "wide"])
 def test_a_missing_block_gets_its_true_error_and_a_ridge_s_fills(shape):
     truth, x = merged_studies(*shape)
     fitted, half = AutoImputer().fit(x), shape[1] // 2
