@@ -105,5 +105,6 @@ class Targets:
     def check(self, what: str, value: float, least: float = -np.inf, most: float = np.inf) -> None:
         met = least <= value <= most
         self.missed += not met
-        target = f"at least {least:g}" if least > -np.inf else f"at most {most:g}"
+        ends = [f"at least {least:g}"] * (least > -np.inf) + [f"at most {most:g}"] * (most < np.inf)
+        target = " and ".join(ends)
         print(f"  {what}: {value:.4g} ({target}) {'met' if met else 'MISSED'}", flush=True)

@@ -40,12 +40,16 @@ def blocks(targets: Targets, data: Path) -> None:
             float(np.sqrt(np.mean(((fill - truth) / np.nanstd(truth, axis=0))[hidden] ** 2)))
             for fill in (filled, z * spread + centre)
         )
-        print(f"{name}: {ours:.3f}, ridge {peer:.3f}, reported {imputer.held_out_error_:.3f}, {seconds:.1f} s")
+        print(
+            f"{name}: {ours:.3f}, ridge {peer:.3f}, reported {imputer.held_out_error_:.3f}, {seconds:.1f} s"
+        )
         targets.check("error beyond the ridge's", ours - peer, most=0.002)
         targets.check("reported error's miss", abs(imputer.held_out_error_ - ours), most=0.15 * ours + 0.01)
         targets.check("covered", _covered(imputer, values, truth)[hidden].mean(), 0.86, 0.94)
     scattered = np.where(np.random.default_rng(0).random(truth.shape) < 0.1, np.nan, truth)
-    targets.check("time over a tenth missing at random", seconds / timed(lambda: impute(scattered))[0], most=1.5)
+    targets.check(
+        "time over a tenth missing at random", seconds / timed(lambda: impute(scattered))[0], most=1.5
+    )
 
 
 def halves(targets: Targets, data: Path) -> None:
@@ -61,7 +65,9 @@ def halves(targets: Targets, data: Path) -> None:
             is_structured = (np.arange(2 * half) >= half)[::order]
             imputer = AutoImputer().fit(values, panels=is_structured if in_panels else None)
             error = nrmse(imputer.transform(values), truth, np.isnan(values) & is_structured)
-            print(f"{n:,} x {2 * half:,}, noise {'first' if order == 1 else 'last'}: {error:.4f}, alone {alone:.4f}")
+            print(
+                f"{n} x {2 * half}, noise {'first' if order == 1 else 'last'}: {error:.4f}, alone {alone:.4f}"
+            )
             targets.check("the structured half's error over its own alone", error / alone, most=1.03)
             covered = _covered(imputer, values, truth)
             for name, side in ("structured", is_structured), ("noise", ~is_structured):
