@@ -73,8 +73,7 @@ class Validity:
         """For a variable of xarray's, which has moved the packing to its encoding if it has unpacked it."""
         encoding = variable.encoding
         stored = np.dtype(encoding.get("dtype", variable.dtype))
-        is_packed = any(key in encoding for key in PACKING_KEYS)
-        is_netcdf = "original_shape" in encoding or (is_packed and "chunks" not in encoding)
+        is_netcdf = "original_shape" in encoding or (was_packed(variable) and "chunks" not in encoding)
         has_fill = "_FillValue" in encoding or "_FillValue" in variable.attrs
         return cls.of(str(name), variable.attrs, encoding, stored, is_netcdf and not has_fill)
 
@@ -148,7 +147,7 @@ def without_packed_ranges(dataset: Any) -> Any:
     """A decoded dataset in which no unpacked variable has a flag for a value, or a range in packed units."""
     changed = {}
     for name, variable in dataset.variables.items():
-        is_unpacked = variable.dtype.kind == "f" and any(key in variable.encoding for key in PACKING_KEYS)
+        is_unpacked = variable.dtype.kind == "f" and was_packed(variable)
         if is_unpacked and name not in dataset.dims and (validity := Validity.of_variable(name, variable)):
             changed[name] = variable.copy(deep=False, data=validity.mask(variable.data))
             changed[name].attrs = {k: value for k, value in variable.attrs.items() if k not in RANGE_KEYS}
@@ -162,3 +161,7 @@ def without_truth_values(variable: Any) -> Any:
     stored = variable.to_base_variable().astype(np.int8)
     stored.attrs = {**variable.attrs, "dtype": "bool"}
     return stored
+
+
+def was_packed(variable: Any) -> bool:
+    return any(key in variable.encoding for key in PACKING_KEYS)

@@ -1,19 +1,18 @@
 """The one place where an xarray variable becomes samples by features, and back."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import dask.array as da
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from misspa_dask._data.array_levels import CodedVariable, find_codings
 from misspa_dask._data.categories import Coding, left_out
-from misspa_dask._data.cf import PACKING_KEYS, RANGE_KEYS, Validity
+from misspa_dask._data.cf import RANGE_KEYS, Validity, was_packed
+from misspa_dask._data.coordinates import Notes, feature_labels, label_name, labels_along
 from misspa_dask._data.document import Filled, LabelledMatrix, ReadOptions
 from misspa_dask._data.gaps import flatten, parse_markers, unflatten
-from misspa_dask._data.label_text import decoded
 from misspa_dask._data.tables.numbers import numeric_markers
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Cells
@@ -52,17 +51,17 @@ class LabelledArray:
         self.matrix = LabelledMatrix(
             name="values" if array.name is None else str(array.name),
             values=flatten(values, array.dims.index(self.sample_dim)),
-            samples=_labels(variables, self.sample_dim),
-            features=_feature_labels(variables, sizes),
-            sample_notes=_Notes(variables, {self.sample_dim: array.sizes[self.sample_dim]}, array.name),
-            feature_notes=_Notes(variables, sizes, array.name),
+            samples=labels_along(variables, self.sample_dim),
+            features=feature_labels(variables, sizes),
+            sample_notes=Notes(variables, {self.sample_dim: array.sizes[self.sample_dim]}, array.name),
+            feature_notes=Notes(variables, sizes, array.name),
             attributes=_plain(_attributes(array, "values")),
         )
 
     def restore(self, cells: Cells, field: str = "values") -> xr.DataArray:
         """Give one field of `Filled` the variable's dimensions, coordinates and attributes."""
         array = self.array
-        if field in ("values", "draws") and not _was_packed(array):  # else the range is dropped
+        if field in ("values", "draws") and not was_packed(array):  # else the range is dropped
             cells = self.validity.clip(cells)
         data = unflatten(cells, array.shape, array.dims.index(self.sample_dim))
         dims, coords = array.dims, array.coords
@@ -172,7 +171,7 @@ class LabelledDataset:
             values=np.concatenate(columns, axis=1),
             samples=arrays[0].matrix.samples,
             features=np.array(list(self.arrays), dtype=object),
-            sample_notes=_Notes(others, {self.sample_dim: len(columns[0])}, None),
+            sample_notes=Notes(others, {self.sample_dim: len(columns[0])}, None),
             levels=levels if has_levels else None,
         )
 
@@ -258,7 +257,7 @@ def _choose(dataset: xr.Dataset, options: ReadOptions, marked: bool) -> tuple[li
     if is_table and sample_dim is None and names:
         sample_dim = dataset[max(names, key=lambda name: dataset[name].size)].dims[0]
     if is_table:  # any variable may then be a feature, but for the one that names the samples
-        names = [n for n, v in dataset.data_vars.items() if v.ndim == 1 and n != _label_name(v.dims[0])]
+        names = [n for n, v in dataset.data_vars.items() if v.ndim == 1 and n != label_name(v.dims[0])]
     if not names:
         along = "" if sample_dim is None else f" along {sample_dim!r}"
         raise MisspaError(
@@ -319,14 +318,10 @@ def _declared_markers(array: xr.DataArray) -> tuple[float, ...]:
     return parse_markers(declared)
 
 
-def _was_packed(array: xr.DataArray | xr.Variable) -> bool:
-    return any(key in array.encoding for key in PACKING_KEYS)
-
-
 def _attributes(array: xr.DataArray, field: str) -> dict[Hashable, Any]:
     if field in ("values", "draws"):
         attributes = {key: value for key, value in array.attrs.items() if key not in _MARKER_KEYS}
-        if _was_packed(array):
+        if was_packed(array):
             # These are in packed units, and would make a CF reader mask the unpacked values.
             for key in RANGE_KEYS:
                 attributes.pop(key, None)
@@ -344,59 +339,3 @@ def _plain(attributes: Mapping[Hashable, Any]) -> dict[str, Any]:
         str(key): value.tolist() if isinstance(value, np.ndarray | np.generic) else value
         for key, value in attributes.items()
     }
-
-
-def _label_name(dim: Hashable) -> str:
-    """sgkit names its samples and variants in `sample_id` and `variant_id`, and has no index."""
-    return f"{str(dim).removesuffix('s')}_id"
-
-
-def _labels(variables: Mapping[Any, xr.Variable], dim: Hashable) -> np.ndarray | None:
-    for name in (dim, _label_name(dim)):
-        if name in variables and variables[name].dims == (dim,):
-            labels = variables[name].values
-            # As text, so that a date reads 1999-01-31 and is the same label at any resolution.
-            return pd.Index(labels).astype(str).to_numpy() if labels.dtype.kind == "M" else decoded(labels)
-    return None
-
-
-def _feature_labels(variables: Mapping[Any, xr.Variable], sizes: Mapping[Hashable, int]) -> np.ndarray | None:
-    if len(sizes) < 2:
-        return _labels(variables, next(iter(sizes))) if sizes else None
-    # Dimensions are named in sorted order, so that a transposed array has the same labels.
-    joined = np.array("", dtype=object)
-    for dim in sorted(sizes, key=str):
-        labels = _labels(variables, dim)
-        comma = ", " if joined.ndim else ""
-        texts = [f"{comma}{dim}={label!s}" for label in (range(sizes[dim]) if labels is None else labels)]
-        joined = joined + np.array(texts, dtype=object).reshape([sizes[d] if d == dim else 1 for d in sizes])
-    return joined.ravel()
-
-
-class _Notes(Mapping[str, np.ndarray]):
-    """The variables along some dimensions, flattened, and read only when asked for."""
-
-    def __init__(
-        self, variables: Mapping[Any, xr.Variable], sizes: Mapping[Hashable, int], own_name: Hashable
-    ) -> None:
-        self._sizes = dict(sizes)
-        self._variables = {
-            str(name): variable
-            for name, variable in variables.items()
-            if name != own_name and variable.dims and set(variable.dims) <= set(sizes)
-        }
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        variable = self._variables[name]
-        cells = variable.to_base_variable().set_dims(self._sizes).values.ravel()
-        is_unpacked = cells.dtype.kind == "f" and _was_packed(variable)
-        return np.asarray(Validity.of_variable(name, variable).mask(cells)) if is_unpacked else decoded(cells)
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._variables
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._variables)
-
-    def __len__(self) -> int:
-        return len(self._variables)
