@@ -30,6 +30,8 @@ _SEPARATORS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space"
 _DECIMALS = {"point": ".", ".": ".", "comma": ",", ",": ","}
 _INTERNAL = ("annotations", "fitted_dim", "fitted_features")
 _READING = tuple(field.name for field in fields(ReadOptions) if field.name not in _INTERNAL)
+_FOR_THE_READER = {"missing_values", "sample_dim"}
+"""Arguments of the estimators that, for a file, are used up in reading it."""
 _PLACEMENT = tuple(field.name for field in fields(Placement))
 # The fields that the checkpoints of format 1 knew. Never add to this list.
 _ALWAYS_IDENTIFYING = (
@@ -65,7 +67,7 @@ class Options:
     def estimator(self, method: str | BaseImputer) -> BaseImputer:
         """A new estimator. What it shares with the reader reaches that through `reading`."""
         estimator = clone(method) if isinstance(method, BaseImputer) else estimator_class(method)()
-        settings = self.take(estimator.get_params().keys() - {"missing_values", "sample_dim"})
+        settings = self.take(estimator.get_params().keys() - _FOR_THE_READER)
         if settings.get("max_predictors") == "all":
             settings["max_predictors"] = None
         estimator.set_params(**settings)
@@ -73,7 +75,7 @@ class Options:
             raise MisspaError("add_indicator adds no columns to a file. Give mask=True instead.")
         if estimator.sample_dim is not None:
             self._given.setdefault("sample_dim", estimator.sample_dim)
-        for name in self._given.keys() - set(_READING):
+        for name in self._given.keys() - _FOR_THE_READER:
             if any(name in estimator_class(other)().get_params() for other in METHODS):
                 chosen = method if isinstance(method, str) else type(method).__name__
                 raise MisspaError(

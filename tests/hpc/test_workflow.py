@@ -76,6 +76,7 @@ def test_every_flag_is_a_keyword_of_its_function(command):
     [
         ({"overwrit": True}, "no option 'overwrit'. Did you mean overwrite"),
         ({"ridge": 1}, "--ridge does not apply to --method auto"),
+        ({"method": "misspa", "genotypes": True}, "--genotypes does not apply to --method misspa"),
         ({"seed": 1, "random_state": 2}, "both of its names"),
         ({"add_indicator": True}, "mask=True"),
         ({"samples_in": "cols"}, "rows or columns"),
