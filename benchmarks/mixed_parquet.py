@@ -89,7 +89,8 @@ def main() -> int:
             flush=True,
         )
         targets.check("workers restarted", log.count("Restarting worker"), most=0)
-    targets.check("time a row, of the largest table over the smallest", rates[-1] / rates[0], most=1.1)
+    if len(rates) > 1:
+        targets.check("time a row, of the largest table over the smallest", rates[-1] / rates[0], most=1.1)
     return int(targets.missed > 0)
 
 

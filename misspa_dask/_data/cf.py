@@ -1,6 +1,7 @@
 """What NetCDF's conventions make a gap besides a marker: a value out of range, or one never written."""
 
 import math
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -165,3 +166,31 @@ def without_truth_values(variable: Any) -> Any:
 
 def was_packed(variable: Any) -> bool:
     return any(key in variable.encoding for key in PACKING_KEYS)
+
+
+def decode(stored: Any, **how: Any) -> Any:
+    """A dataset as xarray decodes it, but with no digit of an identifier lost to floating point."""
+    import xarray as xr
+
+    stored = stored.copy()
+    markers = {
+        name: variable.attrs.pop("_FillValue")
+        for name, variable in stored.variables.items()
+        if "_FillValue" in variable.attrs and _holds_long_identifiers(variable)
+    }
+    with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
+        try:
+            # On a copy, since a failed attempt has already taken the markers out of the attributes.
+            decoded = xr.decode_cf(stored.copy(), decode_timedelta=False, **how)
+        except (ValueError, OverflowError, ImportError):  # times only label the cells
+            decoded = xr.decode_cf(stored, decode_timedelta=False, decode_times=False, **how)
+    for name, marker in markers.items():
+        decoded.variables[name].attrs["_FillValue"] = marker
+    return decoded
+
+
+def _holds_long_identifiers(variable: Any) -> bool:
+    if variable.ndim != 1 or variable.dtype.str[1:] not in ("i8", "u8") or "units" in variable.attrs:
+        return False
+    values = variable.values
+    return bool((np.abs(values[values != variable.attrs["_FillValue"]]) > 2**53).any())

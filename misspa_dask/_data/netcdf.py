@@ -1,7 +1,6 @@
 """NetCDF files. Only the filled variables are decoded; all else is written back as it was stored."""
 
 import json
-import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -23,7 +22,7 @@ from misspa_dask._data.array_files import (
     reading_as,
     settled,
 )
-from misspa_dask._data.cf import UNWRITTEN_FLOAT, without_packed_ranges
+from misspa_dask._data.cf import UNWRITTEN_FLOAT, decode, without_packed_ranges
 from misspa_dask._data.document import Document, Filled, ReadOptions, WriteOptions
 from misspa_dask._data.labelled_arrays import LabelledDataset
 from misspa_dask._data.stores.zarr_output import provenance, quietly
@@ -193,13 +192,7 @@ def _decode(stored: xr.Dataset) -> xr.Dataset:
         array.encoding.setdefault("original_shape", array.shape)  # by which NetCDF's variables are known
         if array.dtype.kind == "f" and array.dtype.itemsize >= 4:
             array.attrs.setdefault("_FillValue", array.dtype.type(UNWRITTEN_FLOAT))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", xr.SerializationWarning)
-        try:
-            # On a copy, since a failed attempt has already taken the markers out of the attributes.
-            return xr.decode_cf(stored.copy(), concat_characters=False, decode_timedelta=False)
-        except (ValueError, OverflowError, ImportError):  # times only label the cells
-            return xr.decode_cf(stored, concat_characters=False, decode_timedelta=False, decode_times=False)
+    return decode(stored, concat_characters=False)
 
 
 def _large_in_blocks(dataset: xr.Dataset) -> xr.Dataset:

@@ -82,8 +82,10 @@ class ParquetDocument(Document):
         metadata = self._schema.metadata or {}
         stored = Arrangement.decode(metadata.get(ATTRIBUTE.encode()))
         samples_in = options.samples_in or stored.samples_in
-        index = (self._schema.pandas_metadata or {}).get("index_columns", [])
-        index = [name for name in [stored.label, *index] if name in names]
+        declared = [
+            name for name in (self._schema.pandas_metadata or {}).get("index_columns", []) if name in names
+        ]
+        index = [stored.label, *declared] if stored.label in names else declared
         numeric = np.array([is_numeric(kind) for kind in types])
         named = identifiers(names, None if index or pa.types.is_floating(types[0]) else 0, samples_in)
         kept = np.isin(names, [*index, *stored.note_positions])
@@ -93,7 +95,7 @@ class ParquetDocument(Document):
             top = partial(self._top, np.flatnonzero(measured).tolist())
             self.warnings = check_is_matrix(self._name, names, measured, options.samples_in, top, self._cells)
         if options.categorical:
-            allowed = ~np.isin(names, [*index, *options.annotations]) & (samples_in == "rows")
+            allowed = ~np.isin(names, [*declared, *options.annotations]) & (samples_in == "rows")
             allowed &= ~matching(names, options.exclude, self._name)
             options.categorical.check([name for name, free in zip(names, allowed, strict=True) if free])
             wanted = self._data if options.columns else self._data | (~numeric & ~named)

@@ -240,3 +240,19 @@ def test_a_group_inherits_its_parents_coordinates_and_the_rest_is_named(files):
     assert (converted.t.sel(time=10, x="b"), converted.title, converted.crs) == (7.25, "tree", 0)
     with netCDF4.Dataset(files.fill(path, "out.nc", variables=("obs/t",))) as file:
         assert (list(file["obs"].variables), file["obs/t"][0, 1]) == (["t"], 7.25)
+
+
+@pytest.mark.filterwarnings("ignore:.*Zarr (format |V)3 specification")
+def test_long_identifiers_beside_a_gap_keep_their_digits(files):
+    with netCDF4.Dataset(make(path := files.folder / "in.nc", FLOATS), "a") as file:
+        file.createVariable("kit", "i8", "s", fill_value=-1)[:] = [2**60 + 1, -1, 2**60 + 2]
+    back = files.convert(files.convert(path, "between.zarr"), "out.nc")
+    lines = files.convert(back, "out.csv").read_text().splitlines()
+    assert [line.partition(",")[0] for line in lines] == ["kit", str(2**60 + 1), "", str(2**60 + 2)]
+
+
+def test_a_variable_too_large_for_a_classic_file_makes_it_netcdf4(files, monkeypatch):
+    monkeypatch.setattr(netcdf_classic, "_LARGEST_VARIABLE", 8)
+    with pytest.warns(UserWarning, match="The output is NetCDF-4"):
+        output = files.fill(make(files.folder / "in.nc", FLOATS, "NETCDF3_CLASSIC"), "out.nc")
+    assert (output.read_bytes()[1:4], oracle(output)[1, 2]) == (b"HDF", 7.25)

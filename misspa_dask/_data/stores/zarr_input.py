@@ -8,7 +8,7 @@ from typing import Any
 
 import zarr
 
-from misspa_dask._data.cf import PACKING_KEYS, RANGE_KEYS, Validity
+from misspa_dask._data.cf import PACKING_KEYS, RANGE_KEYS, Validity, decode
 from misspa_dask._data.document import Document, Filled, LabelledMatrix, ReadOptions, WriteOptions
 from misspa_dask._data.gaps import doubt_about_axes, parse_markers
 from misspa_dask._data.stores.block_writer import write_blocks
@@ -169,12 +169,7 @@ class ZarrGroup(Document):
         for name, array in arrays.items():
             if self._format == 2 and not marks_gaps(array):
                 stored.variables[name].attrs.pop("_FillValue", None)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", xr.SerializationWarning)
-            try:
-                return xr.decode_cf(stored, decode_timedelta=False)
-            except (ValueError, OverflowError, ImportError):  # a calendar that only labels the samples
-                return xr.decode_cf(stored, decode_times=False, decode_timedelta=False)
+        return decode(stored)
 
     def write(self, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
         """All but the filled variables is copied byte for byte, subgroups included."""
