@@ -6,7 +6,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from misspa_dask._data.stores.zarr_source import block_shape
+from misspa_dask._execution.blocks import block_shape
 from misspa_dask._execution.source import Matrix, Source
 
 _BLOCK_BYTES = 2**24

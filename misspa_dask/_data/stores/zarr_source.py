@@ -16,7 +16,6 @@ from zarr.storage import LocalStore, StorePath
 from misspa_dask._data.cf import Validity
 from misspa_dask._data.gaps import as_gaps, parse_markers, working_dtype
 from misspa_dask._errors import MisspaError
-from misspa_dask._execution.blocks import block_shape as block_shape
 from misspa_dask._execution.source import Source
 from misspa_dask._storage.location import Location
 from misspa_dask._storage.zarr_store import refuse_pickle, require_visible, zarr_store
