@@ -1,68 +1,103 @@
 """The BLAS and LAPACK routines that Numba does not expose, from SciPy.
 
-They are bound by symbol name, not by address, so that compiled callers can be cached.
+They are bound by symbol name, not by address, so that compiled callers can be cached. Matrices are
+C-ordered, so Fortran's upper triangle is their lower one.
 """
 
 from typing import Any
 
 import numpy as np
-from llvmlite import binding
+from llvmlite import binding, ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import get_cython_function_address
 
-from misspa_dask._kernels.compiling import kernel
+from misspa_dask._kernels.compiling import lean_kernel
+from misspa_dask._kernels.lanes import intrinsic
+
+for _library, _name in ("blas", "ssyrk"), ("lapack", "dposv"), ("lapack", "dpotrf"), ("lapack", "dpotri"):
+    binding.add_symbol(f"misspa_{_name}", get_cython_function_address(f"scipy.linalg.cython_{_library}", _name))
+
+_CHARACTER, _INTEGER = ir.IntType(8), ir.IntType(32)
+_UPPER = _CHARACTER(ord("U"))
 
 
-def _bind(library: str, name: str, arguments: int) -> Any:
-    binding.add_symbol(f"misspa_{name}", get_cython_function_address(f"scipy.linalg.cython_{library}", name))
-    return types.ExternalFunction(f"misspa_{name}", types.void(*[types.voidptr] * arguments))
+def _call(builder: Any, name: str, *args: Any) -> Any:
+    """Fortran takes every argument by reference. Returns the last one's value after the call."""
+    args = tuple(builder.trunc(arg, _INTEGER) if arg.type == ir.IntType(64) else arg for arg in args)
+    places = [arg if arg.type.is_pointer else cgutils.alloca_once_value(builder, arg) for arg in args]
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(args))
+    routine = cgutils.get_or_insert_function(builder.module, kind, f"misspa_{name}")
+    builder.call(routine, [builder.bitcast(place, cgutils.voidptr_t) for place in places])
+    return builder.load(places[-1])
 
 
-_ssyrk = _bind("blas", "ssyrk", 10)
-_dposv = _bind("lapack", "dposv", 8)
-_dpotrf = _bind("lapack", "dpotrf", 5)
-_dpotri = _bind("lapack", "dpotri", 5)
-_UPPER, _PLAIN, _TRANSPOSED = ord("U"), ord("N"), ord("T")
+def _matrix(context: Any, builder: Any, kind: Any, array: Any) -> tuple[Any, Any]:
+    """Its data, and the length of its rows."""
+    fields = context.make_array(kind)(context, builder, array)
+    return fields.data, builder.extract_value(fields.shape, kind.ndim - 1)
 
 
-@kernel
-def lower_gram(a: np.ndarray, of_rows: bool) -> np.ndarray:
-    """The lower triangle of a @ a.T, or else of a.T @ a, for a C-ordered float32 matrix."""
-    size, depth = a.shape if of_rows else (a.shape[1], a.shape[0])
-    out = np.empty((size, size), np.float32)
-    flags = np.array([_UPPER, _TRANSPOSED if of_rows else _PLAIN], np.uint8)
-    sizes = np.array([size, depth, a.shape[1]], np.int32)
-    factors = np.array([1.0, 0.0], np.float32)
-    _ssyrk(
-        flags.ctypes, flags[1:].ctypes, sizes.ctypes, sizes[1:].ctypes, factors.ctypes,
-        a.ctypes, sizes[2:].ctypes, factors[1:].ctypes, out.ctypes, sizes.ctypes,
-    )  # fmt: skip
-    return out
+def _gram(a: Any, out: Any, of_rows: bool) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data, width = _matrix(context, builder, a, args[0])
+        shape = (_CHARACTER(ord("T")), args[1], width) if of_rows else (_CHARACTER(ord("N")), width, args[1])
+        one, zero = ir.FloatType()(1), ir.FloatType()(0)
+        _call(builder, "ssyrk", _UPPER, *shape, one, data, width, zero, *_matrix(context, builder, out, args[2]))
+        return context.get_dummy_value()
+
+    return (types.none(a, types.intp, out), generate) if a.dtype == out.dtype == types.float32 else None
 
 
-@kernel
-def solve_in_place(a: np.ndarray, b: np.ndarray) -> None:
-    """Solve with the lower triangle of a positive definite float64 matrix, overwriting both."""
-    flags = np.array([_UPPER], np.uint8)
-    sizes = np.array([b.size, 1, 0], np.int32)
-    _dposv(
-        flags.ctypes, sizes.ctypes, sizes[1:].ctypes, a.ctypes,
-        sizes.ctypes, b.ctypes, sizes.ctypes, sizes[2:].ctypes,
-    )  # fmt: skip
-    if sizes[2] != 0:
-        raise FloatingPointError("A ridge system was not positive definite.")
+@intrinsic
+def gram_of_rows(_: Any, a: Any, rows: Any, out: Any) -> Any:
+    """Write the lower triangle of a[:rows] @ a[:rows].T to the start of `out`. Both are float32."""
+    return _gram(a, out, True)
 
 
-@kernel
+@intrinsic
+def gram_of_columns(_: Any, a: Any, rows: Any, out: Any) -> Any:
+    """The same of a[:rows].T @ a[:rows]."""
+    return _gram(a, out, False)
+
+
+@intrinsic
+def solves(_: Any, a: Any, b: Any, size: Any) -> Any:
+    """Solve with the lower triangle of a[:size, :size] and b[:size], which are float64, overwriting both.
+
+    False if that matrix is not positive definite.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        arrays = *_matrix(context, builder, a, args[0]), *_matrix(context, builder, b, args[1])
+        failure = _call(builder, "dposv", _UPPER, args[2], _INTEGER(1), *arrays, _INTEGER(0))
+        return builder.icmp_signed("==", failure, _INTEGER(0))
+
+    return types.boolean(a, b, types.intp), generate
+
+
+def _on_square(name: str) -> Any:
+    @intrinsic
+    def routine(_: Any, a: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            data, size = _matrix(context, builder, a, args[0])
+            return _call(builder, name, _UPPER, size, data, size, _INTEGER(0))
+
+        return types.int32(a), generate
+
+    return routine
+
+
+_dpotrf, _dpotri = _on_square("dpotrf"), _on_square("dpotri")
+
+
+@lean_kernel
 def invert_in_place(a: np.ndarray) -> float:
     """Invert a positive definite float64 matrix within its lower triangle. Returns its log determinant."""
-    flags = np.array([_UPPER], np.uint8)
-    sizes = np.array([len(a), 0], np.int32)
-    _dpotrf(flags.ctypes, sizes.ctypes, a.ctypes, sizes.ctypes, sizes[1:].ctypes)
-    if sizes[1] != 0:
+    if _dpotrf(a):
         raise FloatingPointError("A pattern's precision was not positive definite.")
     log_determinant = 0.0
     for k in range(len(a)):
         log_determinant += 2 * np.log(a[k, k])
-    _dpotri(flags.ctypes, sizes.ctypes, a.ctypes, sizes.ctypes, sizes[1:].ctypes)
+    _dpotri(a)
     return log_determinant

@@ -11,23 +11,19 @@ whose gaps in feature j are samples[starts[j]:starts[j + 1]]. `misfit` gets y' K
 
 import numpy as np
 
-from misspa_dask._kernels.blas import lower_gram, solve_in_place
-from misspa_dask._kernels.compiling import kernel
+from misspa_dask._kernels.blas import gram_of_columns, gram_of_rows, solves
+from misspa_dask._kernels.compiling import lean_kernel, read_only
+from misspa_dask._kernels.strips import add_row, dot, one_at_a_time, set_row
+
+_ROUNDING = 1e-6
+"""This share of the diagonal covers the rounding of a float32 product."""
 
 
-@kernel
-def _predict(
-    query: np.ndarray, sample: int, chosen: np.ndarray, beta: np.ndarray, cross: np.ndarray, dual: np.ndarray
-) -> float:
-    fill = 0.0
-    for k in range(chosen.size):
-        fill += beta[k] * query[chosen[k], sample]
-    for i in range(dual.size):
-        fill += cross[sample, i] * dual[i]
-    return fill
+def _check(solved: bool) -> None:
+    if not solved:
+        raise FloatingPointError("A ridge system was not positive definite.")
 
 
-@kernel
 def solve_by_samples(
     z: np.ndarray,
     base: np.ndarray,
@@ -36,49 +32,88 @@ def solve_by_samples(
     features: np.ndarray,
     candidates: np.ndarray,
     priors: np.ndarray,
+    *gaps: np.ndarray,
+) -> None:
+    """A system of the samples' size. z is (p, n), and cross (rows, n) is `base` between query and z.
+
+    `gaps` are `query`, `starts`, `samples`, `values` and `misfit`.
+    """
+    n, counts, seen = z.shape[1], np.count_nonzero(priors, axis=1), observed[features]
+    betas, duals = np.sqrt(priors), np.zeros(seen.shape)
+    rows, sizes = np.argsort(~seen, axis=1, kind="stable").astype(np.uint32), seen.sum(axis=1)
+    design, gram = np.empty((priors.shape[1], n), np.float32), np.empty((n, n), np.float32)
+    problem = read_only(z), read_only(base), z[features].astype(np.float64), rows, sizes, candidates, counts
+    _check(_by_samples(*problem, design, gram, np.empty((n, n)), np.empty(n), betas, duals))
+    fits = np.einsum("fi,fi->f", duals, z[features]) / sizes
+    _predict(features, candidates, counts, betas, read_only(cross), duals, fits, read_only(gaps[0]), *gaps[1:])
+
+
+@lean_kernel
+def _by_samples(
+    z: np.ndarray,
+    base: np.ndarray,
+    targets: np.ndarray,
+    rows: np.ndarray,
+    sizes: np.ndarray,
+    candidates: np.ndarray,
+    counts: np.ndarray,
+    design: np.ndarray,
+    gram: np.ndarray,
+    system: np.ndarray,
+    solution: np.ndarray,
+    betas: np.ndarray,
+    duals: np.ndarray,
+) -> bool:
+    """Feature f is observed in rows[f, :sizes[f]]. `betas` comes with the roots of the priors."""
+    for f in range(counts.size):
+        count, size = counts[f], sizes[f]
+        for k in range(count):
+            set_row(design, k, betas[f, k], z, candidates[f, k])
+        gram_of_columns(design, count, gram)
+        for a in range(size):
+            i = rows[f, a]
+            solution[a] = targets[f, i]
+            for b in range(a + 1):
+                one_at_a_time()
+                other = rows[f, b]
+                system[a, b] = base[i, other] + gram[i, other]
+            system[a, a] += _ROUNDING * gram[i, i]
+        if not solves(system, solution, size):
+            return False
+        for a in range(size):
+            one_at_a_time()
+            duals[f, rows[f, a]] = solution[a]
+        for k in range(count):
+            betas[f, k] *= dot(design, k, duals, f)
+    return True
+
+
+@lean_kernel
+def _predict(
+    features: np.ndarray,
+    candidates: np.ndarray,
+    counts: np.ndarray,
+    betas: np.ndarray,
+    cross: np.ndarray,
+    duals: np.ndarray,
+    fits: np.ndarray,
     query: np.ndarray,
     starts: np.ndarray,
     samples: np.ndarray,
     values: np.ndarray,
     misfit: np.ndarray,
 ) -> None:
-    """A system of the samples' size. z is (p, n), and cross (rows, n) is `base` between query and z."""
-    n = z.shape[1]
     for f in range(features.size):
         j = features[f]
-        count = np.count_nonzero(priors[f])
-        rows = np.nonzero(observed[j])[0].astype(np.uint32)
-        design = np.empty((count, n), np.float32)
-        for k in range(count):
-            weight, source = np.float32(np.sqrt(priors[f, k])), candidates[f, k]
-            for i in range(n):
-                design[k, i] = weight * z[source, i]
-        gram = lower_gram(design, False)
-        system, solution = np.empty((rows.size, rows.size)), np.empty(rows.size)
-        for a in range(rows.size):
-            i = rows[a]
-            solution[a] = z[j, i]
-            for b in range(a + 1):
-                system[a, b] = base[i, rows[b]] + gram[i, rows[b]]
-            # This covers the rounding of the float32 product.
-            system[a, a] += 1e-6 * gram[i, i]
-        solve_in_place(system, solution)
-        dual, fit = np.zeros(n), 0.0
-        for a in range(rows.size):
-            dual[rows[a]] = solution[a]
-            fit += solution[a] * z[j, rows[a]]
-        beta = np.empty(count)
-        for k in range(count):
-            total = 0.0
-            for i in range(n):
-                total += design[k, i] * dual[i]
-            beta[k] = total * np.sqrt(priors[f, k])
         for cell in range(starts[j], starts[j + 1]):
-            values[cell] = _predict(query, samples[cell], candidates[f, :count], beta, cross, dual)
-            misfit[cell] = fit / rows.size
+            sample = samples[cell]
+            fill = dot(cross, sample, duals, f)
+            for k in range(counts[f]):
+                one_at_a_time()
+                fill += betas[f, k] * query[np.uint32(candidates[f, k]), sample]
+            values[cell], misfit[cell] = fill, fits[f]
 
 
-@kernel
 def solve_by_candidates(
     white: np.ndarray,
     whitener: np.ndarray,
@@ -87,62 +122,90 @@ def solve_by_candidates(
     features: np.ndarray,
     candidates: np.ndarray,
     priors: np.ndarray,
-    query: np.ndarray,
-    starts: np.ndarray,
-    samples: np.ndarray,
-    values: np.ndarray,
-    misfit: np.ndarray,
+    *gaps: np.ndarray,
 ) -> None:
     """A system of the candidates' size. z and cross come multiplied by the whitener W; W W' = base^-1.
 
     Each row where the feature is missing gets a free predictor of its own, which takes it out of the fit.
     """
-    n = white.shape[1]
+    n, counts, seen = white.shape[1], np.count_nonzero(priors, axis=1), observed[features]
+    absent, sizes = np.argsort(seen, axis=1, kind="stable"), counts + n - seen.sum(axis=1)
+    most, left, fits = int(sizes.max(initial=0)) + 1, np.empty(seen.shape), np.empty(features.size)
+    design, gram = np.empty((most, n), np.float32), np.empty((most, most), np.float32)
+    problem, betas = (white, whitener, features, absent, sizes, candidates, counts, priors), np.empty((len(seen), most))
+    _check(_by_candidates(*problem, design, gram, np.empty((most, most)), betas, left, fits))
+    fits = np.maximum(fits, 0) / seen.sum(axis=1)
+    _predict(features, candidates, counts, betas, read_only(cross), left, fits, read_only(gaps[0]), *gaps[1:])
+
+
+@lean_kernel
+def _by_candidates(
+    white: np.ndarray,
+    whitener: np.ndarray,
+    features: np.ndarray,
+    absent: np.ndarray,
+    sizes: np.ndarray,
+    candidates: np.ndarray,
+    counts: np.ndarray,
+    priors: np.ndarray,
+    design: np.ndarray,
+    gram: np.ndarray,
+    system: np.ndarray,
+    betas: np.ndarray,
+    left: np.ndarray,
+    fits: np.ndarray,
+) -> bool:
+    """Feature f has sizes[f] predictors: counts[f] candidates, and then its `absent` rows."""
     for f in range(features.size):
-        j = features[f]
-        count = np.count_nonzero(priors[f])
-        absent = np.nonzero(~observed[j])[0]
-        size = count + absent.size
-        design = np.empty((size + 1, n), np.float32)
-        for k in range(size + 1):
-            if k < count:
-                source = white[candidates[f, k]]
-            else:
-                source = whitener[absent[k - count]] if k < size else white[j]
-            for i in range(n):
-                design[k, i] = source[i]
-        gram = lower_gram(design, True)
-        system, beta = np.empty((size, size)), np.empty(size)
+        count, size = counts[f], sizes[f]
+        for k in range(count):
+            set_row(design, k, 1, white, candidates[f, k])
+        for k in range(count, size):
+            set_row(design, k, 1, whitener, absent[f, k - count])
+        set_row(design, size, 1, white, features[f])
+        gram_of_rows(design, size + 1, gram)
         for a in range(size):
-            beta[a] = gram[size, a]
+            betas[f, a] = gram[size, a]
             for b in range(a + 1):
                 system[a, b] = gram[a, b]
-            # The second term covers the rounding of the float32 product.
-            system[a, a] += (1.0 / priors[f, a] if a < count else 0.0) + 1e-6 * gram[a, a]
-        solve_in_place(system, beta)
-        left = design[size].astype(np.float64)
-        fit = np.float64(gram[size, size])
+            system[a, a] += (1.0 / priors[f, a] if a < count else 0.0) + _ROUNDING * gram[a, a]
+        if not solves(system, betas[f], size):
+            return False
+        set_row(left, f, 1, design, size)
+        fits[f] = gram[size, size]
         for k in range(size):
-            fit -= beta[k] * gram[size, k]
-            for i in range(n):
-                left[i] -= beta[k] * design[k, i]
-        for cell in range(starts[j], starts[j + 1]):
-            values[cell] = _predict(query, samples[cell], candidates[f, :count], beta, cross, left)
-            misfit[cell] = max(fit, 0.0) / (n - absent.size)
+            fits[f] -= betas[f, k] * gram[size, k]
+            add_row(left, f, -betas[f, k], design, k)
+    return True
 
 
-@kernel
 def solve_from_covariance(
     covariance: np.ndarray, features: np.ndarray, candidates: np.ndarray, shrinkage: np.ndarray
 ) -> np.ndarray:
     """With T explicit: the coefficients (features, K), with a ridge of that shape for each candidate."""
-    betas, system = np.empty(candidates.shape), np.empty((candidates.shape[1], candidates.shape[1]))
-    for j in range(candidates.shape[0]):
-        for a in range(candidates.shape[1]):
-            k = candidates[j, a]
-            betas[j, a] = covariance[features[j], k]
-            for b in range(a + 1):
-                system[a, b] = covariance[k, candidates[j, b]]
-            system[a, a] += shrinkage[j, a]
-        solve_in_place(system, betas[j])
+    if not candidates.size:
+        return np.empty(candidates.shape)
+    # In ascending order, a system's lower triangle is read from T's, and forwards.
+    order = np.argsort(candidates, axis=1)
+    near, ridges = (np.take_along_axis(part, order, axis=1) for part in (candidates, shrinkage))
+    solutions, betas = covariance[features[:, None], near], np.empty(candidates.shape)
+    system = np.empty((near.shape[1],) * 2)
+    _check(_from_covariance(read_only(covariance), near.astype(np.uint32), ridges, system, solutions))
+    np.put_along_axis(betas, order, solutions, axis=1)
     return betas
+
+
+@lean_kernel
+def _from_covariance(
+    covariance: np.ndarray, candidates: np.ndarray, shrinkage: np.ndarray, system: np.ndarray, betas: np.ndarray
+) -> bool:
+    for f in range(len(candidates)):
+        for a in range(len(system)):
+            k = candidates[f, a]
+            for b in range(a + 1):
+                one_at_a_time()
+                system[a, b] = covariance[k, candidates[f, b]]
+            system[a, a] += shrinkage[f, a]
+        if not solves(system, betas[f], len(system)):
+            return False
+    return True

@@ -19,8 +19,8 @@ _INDEX, _LANE = ir.IntType(64), ir.IntType(32)
 _CONTRACT = ("contract",)
 
 
-class _Row:
-    """Reads and writes `width` cells at a time, as the type `element`. With a mask, only those under it."""
+class Row:
+    """Reads and writes `width` cells at a time, or those under a mask. It is for code generators."""
 
     def __init__(self, context: Any, builder: Any, kind: Any, array: Any, row: Any, width: int) -> None:
         fields = context.make_array(kind)(context, builder, array)
@@ -45,6 +45,7 @@ class _Row:
         return cells if wanted == self.vector else self.builder.fpext(cells, wanted)
 
     def write(self, start: Any, mask: Any, cells: Any) -> None:
+        cells = cells if cells.type == self.vector else self.builder.fptrunc(cells, self.vector)
         if mask is None:
             self.builder.store(cells, self._at(start), align=4)
         else:
@@ -57,7 +58,8 @@ def _first(builder: Any, count: Any, width: int) -> Any:
     return builder.icmp_signed("<", places, repeated(builder, builder.trunc(count, _LANE), width))
 
 
-def _along(builder: Any, size: Any, width: int, step: Callable[[Any, Any], None]) -> None:
+def along(builder: Any, size: Any, width: int, step: Callable[[Any, Any], None]) -> None:
+    """Generate step(start, None) for each whole vector of a row, and step(start, mask) for the rest."""
     whole = builder.and_(size, _INDEX(-width))
     with cgutils.for_range_slice(builder, _INDEX(0), whole, _INDEX(width)) as (start, _):
         step(start, None)
@@ -77,7 +79,7 @@ def dot(_: Any, a: Any, i: Any, b: Any, j: Any) -> Any:
     width = 16 * VECTOR_BYTES // dtype.bitwidth
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        rows = _Row(context, builder, a, *args[:2], width), _Row(context, builder, b, *args[2:], width)
+        rows = Row(context, builder, a, *args[:2], width), Row(context, builder, b, *args[2:], width)
         vector = ir.VectorType(context.get_data_type(dtype), width)
         total = cgutils.alloca_once_value(builder, vector(None))
 
@@ -85,7 +87,7 @@ def dot(_: Any, a: Any, i: Any, b: Any, j: Any) -> Any:
             product = builder.fmul(*(row.read(start, mask, vector) for row in rows), flags=_CONTRACT)
             builder.store(builder.fadd(builder.load(total), product, flags=_CONTRACT), total)
 
-        _along(builder, rows[0].size, width, step)
+        along(builder, rows[0].size, width, step)
         kind = ir.FunctionType(vector.element, [vector.element, vector])
         name = f"llvm.vector.reduce.fadd.v{width}f{dtype.bitwidth}"
         add_up = cgutils.get_or_insert_function(builder.module, kind, name)
@@ -95,23 +97,23 @@ def dot(_: Any, a: Any, i: Any, b: Any, j: Any) -> Any:
 
 
 def _scaled_row(accumulate: bool, a: Any, b: Any) -> Any:
-    width = 8 * VECTOR_BYTES // a.dtype.bitwidth
+    dtype = max(a.dtype, b.dtype)
+    width = 8 * VECTOR_BYTES // dtype.bitwidth
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        out, source = _Row(context, builder, a, *args[:2], width), _Row(context, builder, b, *args[3:], width)
+        out, source = Row(context, builder, a, *args[:2], width), Row(context, builder, b, *args[3:], width)
         factor = repeated(builder, args[2], width)
 
         def step(start: Any, mask: Any) -> None:
-            cells = builder.fmul(factor, source.read(start, mask, out.vector), flags=_CONTRACT)
+            cells = builder.fmul(factor, source.read(start, mask, factor.type), flags=_CONTRACT)
             if accumulate:
-                cells = builder.fadd(out.read(start, mask, out.vector), cells, flags=_CONTRACT)
+                cells = builder.fadd(out.read(start, mask, factor.type), cells, flags=_CONTRACT)
             out.write(start, mask, cells)
 
-        _along(builder, out.size, width, step)
+        along(builder, out.size, width, step)
         return context.get_dummy_value()
 
-    fits = _are_matrices(a, b) and a.dtype >= b.dtype
-    return (types.none(a, types.intp, a.dtype, b, types.intp), generate) if fits else None
+    return (types.none(a, types.intp, dtype, b, types.intp), generate) if _are_matrices(a, b) else None
 
 
 @intrinsic
@@ -131,7 +133,7 @@ def nan_bits(_: Any, a: Any, i: Any, start: Any) -> Any:
     """A bit for each NaN in a[i, start:start + WORD], the lowest first."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        row = _Row(context, builder, a, *args[:2], WORD)
+        row = Row(context, builder, a, *args[:2], WORD)
         cells = row.read(args[2], _first(builder, builder.sub(row.size, args[2]), WORD), row.vector)
         return builder.bitcast(builder.fcmp_unordered("uno", cells, cells), _INDEX)
 
@@ -144,7 +146,7 @@ def centre_cells(_: Any, x: Any, z: Any, i: Any, start: Any, mean: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         rows = (x, args[0], args[2]), (z, args[1], args[2]), (mean, args[4], _INDEX(0))
-        out, source, means = (_Row(context, builder, *row, WORD) for row in rows)
+        out, source, means = (Row(context, builder, *row, WORD) for row in rows)
         mask = _first(builder, builder.sub(out.size, args[3]), WORD)
         cells = source.read(args[3], mask, out.vector)
         gaps = builder.fcmp_unordered("uno", cells, cells)
