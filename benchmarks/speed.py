@@ -1,38 +1,69 @@
 """Speed in memory, as ratios within one run and on the same threads.
 
-python benchmarks/speed.py [pass tall leukemia path] [--data DIR] [--threads 1]
+python benchmarks/speed.py [pass fill tall leukemia path] [--data DIR] [--threads 1]
 """
 
 import argparse
 import sys
 import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import dask
 import numpy as np
 from measuring import Targets, by_true_covariance, iterative, nrmse, read, timed
 from threadpoolctl import threadpool_limits
 
-from misspa_dask import MissPALasso, MisspaWarning, impute
+from misspa_dask import MissPA, MissPALasso, MisspaWarning, impute
 from misspa_dask._em.e_step import partial_e_step
 from misspa_dask._em.gaussian import Gaussian
-from misspa_dask._em.rows import Resident
+from misspa_dask._em.rows import Resident, batch_spans
+from misspa_dask._em.waves import in_precision_for
 from misspa_dask._evaluation.simulation import covariance, simulate
+from misspa_dask._statistics.survey import FeatureSummary
+
+TURNS = 9
+
+
+def _ratios(works: list[Callable[[], object]], yardstick: Callable[[], object]) -> tuple[list[float], float]:
+    """Each work's median time over the yardstick's, taken in turns so that a busy spell slows both alike."""
+    seconds = np.array([[timed(work)[0] for work in (yardstick, *works)] for _ in range(1 + TURNS)])[1:]
+    return np.median(seconds[:, 1:] / seconds[:, :1], axis=0).tolist(), float(np.median(seconds[:, 0]))
+
+
+def _cycle(rows: Resident, sigma: np.ndarray) -> None:
+    gaussian = Gaussian(np.zeros(len(sigma)), sigma, 0)
+    work = partial(partial_e_step, gaussian, None, False)
+    in_precision_for(gaussian, rows, MissPA().tol).reduce("", work, [range(rows.shape[0])], "")
 
 
 def one_pass(targets: Targets, data: Path) -> None:
-    """An M-step and the E-step of all rows, against the block's X'X. Both are in float64."""
+    """An M-step and the E-step of all the standardised rows, against their X'X in float64."""
     for p, most in (100, 6), (500, 8):
         truth, values = simulate(4, 20_000, p, 0.1, 0)
-        sigma = covariance(4, p)
+        cycles = [partial(_cycle, Resident(values, single), covariance(4, p)) for single in (True, False)]
+        (single, double), product = _ratios(cycles, partial(np.matmul, truth.T, truth))
+        print(f"20,000 x {p}: X'X {1e3 * product:.1f} ms")
+        targets.check("a pass on float32 data over X'X", single, most=2.5)
+        targets.check("a pass on float64 data over X'X", double, most=most)
 
-        def cycle(values: np.ndarray = values, sigma: np.ndarray = sigma) -> None:
-            work = partial(partial_e_step, Gaussian(np.zeros(len(sigma)), sigma, 0), None, False)
-            Resident(values).reduce("", work, [range(len(values))], "")
 
-        ours, product = timed(cycle, 9)[0], timed(partial(np.matmul, truth.T, truth), 9)[0]
-        print(f"20,000 x {p}: a pass {1e3 * ours:.1f} ms, X'X {1e3 * product:.1f} ms")
-        targets.check("ratio", ours / product, most=most)
+def fill(targets: Targets, data: Path) -> None:
+    """The survey and the fill of a fitted dense model, against NumPy's `nanmean` and `where`."""
+    values = simulate(4, 100_000, 200, 0.1, 0)[1].astype(np.float32)
+    model = MissPA().fit(values)
+    works = [
+        lambda: [FeatureSummary.of(values[span]) for span in batch_spans(*values.shape)],
+        partial(model.transform, values),
+    ]
+    with dask.config.set(num_workers=1):
+        (survey, filling), means = _ratios(
+            works, lambda: np.where(np.isnan(values), np.nanmean(values, axis=0), values)
+        )
+    print(
+        f"100,000 x 200 float32: mean filling {means:.3f} s; over it, survey {survey:.2f}, fill {filling:.2f}"
+    )
 
 
 def tall(targets: Targets, data: Path) -> None:
@@ -80,7 +111,7 @@ def path(targets: Targets, data: Path) -> None:
     targets.check("NRMSE ratio", found["screened"][1] / found["dense"][1], most=1.03)
 
 
-CASES = {"pass": one_pass, "tall": tall, "leukemia": leukemia, "path": path}
+CASES = {"pass": one_pass, "fill": fill, "tall": tall, "leukemia": leukemia, "path": path}
 
 
 def main() -> int:

@@ -16,7 +16,9 @@ from misspa_dask._kernels.compiling import lean_kernel
 from misspa_dask._kernels.lanes import intrinsic
 
 for _library, _name in ("blas", "ssyrk"), ("lapack", "dposv"), ("lapack", "dpotrf"), ("lapack", "dpotri"):
-    binding.add_symbol(f"misspa_{_name}", get_cython_function_address(f"scipy.linalg.cython_{_library}", _name))
+    binding.add_symbol(
+        f"misspa_{_name}", get_cython_function_address(f"scipy.linalg.cython_{_library}", _name)
+    )
 
 _CHARACTER, _INTEGER = ir.IntType(8), ir.IntType(32)
 _UPPER = _CHARACTER(ord("U"))
@@ -43,7 +45,9 @@ def _gram(a: Any, out: Any, of_rows: bool) -> Any:
         data, width = _matrix(context, builder, a, args[0])
         shape = (_CHARACTER(ord("T")), args[1], width) if of_rows else (_CHARACTER(ord("N")), width, args[1])
         one, zero = ir.FloatType()(1), ir.FloatType()(0)
-        _call(builder, "ssyrk", _UPPER, *shape, one, data, width, zero, *_matrix(context, builder, out, args[2]))
+        _call(
+            builder, "ssyrk", _UPPER, *shape, one, data, width, zero, *_matrix(context, builder, out, args[2])
+        )
         return context.get_dummy_value()
 
     return (types.none(a, types.intp, out), generate) if a.dtype == out.dtype == types.float32 else None

@@ -1,10 +1,20 @@
-"""The lasso's M-step and fills, for each feature and each pattern. `descent` has the problem and its state."""
+"""The lasso's M-step and fills, by feature and by pattern. `descent` has the problem and its state."""
 
 import numpy as np
 
 from misspa_dask._kernels.blas import gram_of_rows
 from misspa_dask._kernels.compiling import kernel, lean_kernel, read_only, subroutine
-from misspa_dask._kernels.descent import BETA, DIAGONAL, RECIPROCAL, SLOPE, STATE_ROWS, TARGET, descend, most_steps, solve
+from misspa_dask._kernels.descent import (
+    BETA,
+    DIAGONAL,
+    RECIPROCAL,
+    SLOPE,
+    STATE_ROWS,
+    TARGET,
+    descend,
+    most_steps,
+    solve,
+)
 from misspa_dask._kernels.strips import add_row, dot, one_at_a_time, set_row
 
 _SEEN, _KEPT = STATE_ROWS, STATE_ROWS + 1
@@ -39,7 +49,17 @@ def solve_features(
     Returns the slopes, and each feature's least gain.
     """
     slopes, gains, t = np.empty(t.shape), np.empty(len(t)), read_only(t)
-    _solve_features(t, _state(t.diagonal()), betas, reciprocals, float(penalty), float(tol), most_steps(tol), slopes, gains)
+    _solve_features(
+        t,
+        _state(t.diagonal()),
+        betas,
+        reciprocals,
+        float(penalty),
+        float(tol),
+        most_steps(tol),
+        slopes,
+        gains,
+    )
     return slopes, gains
 
 
@@ -78,11 +98,23 @@ def fill_patterns(
 ) -> None:
     """The penalised M-step and the fill for each pattern of the centred block x (n, p), in place.
 
-    `starts` and the `rest` are the unpacked `Patterns`, the weights, and the outputs of `conditional.condition`.
+    From `starts` on come the unpacked `Patterns`, the weights, and the outputs of `conditional.condition`.
     """
     shape = int(np.diff(starts).max(initial=0)), len(t) + 1
     room = _state(t.diagonal()), np.empty(shape, np.uint32), np.empty(shape), np.empty(shape[0], np.int64)
-    _fill_patterns(x, read_only(t), betas, slopes, reciprocals, gains, float(penalty), most_steps(tol), *room, starts, *rest)
+    _fill_patterns(
+        x,
+        read_only(t),
+        betas,
+        slopes,
+        reciprocals,
+        gains,
+        float(penalty),
+        most_steps(tol),
+        *room,
+        starts,
+        *rest,
+    )
 
 
 @lean_kernel
@@ -169,9 +201,9 @@ def fill_features(
     count = candidates.shape[1]
     room = [np.empty((count + 1, width), np.float32) for width in (root.shape[1], count + 1)]
     _fill_features(
-        mean, read_only(root), diagonal, read_only(candidates), betas, read_only(query), features, starts, samples,
-        float(penalty), float(tol), most_steps(tol), *room, np.empty((count, count)), _state(np.zeros(count)),
-        values, variances,
+        mean, read_only(root), diagonal, read_only(candidates), betas, read_only(query), features, starts,
+        samples, float(penalty), float(tol), most_steps(tol), *room, np.empty((count, count)),
+        _state(np.zeros(count)), values, variances,
     )  # fmt: skip
 
 
@@ -213,7 +245,22 @@ def _fill_features(
         total = gram[count, count] + diagonal[j]
         least_gain = solve(t, state, total, penalty, tol, steps)
         set_row(betas, j, 1, state, BETA)
-        _fill_feature(t, state, total, penalty, least_gain, steps, mean, query, features[f], candidates, starts, samples, values, variances)
+        _fill_feature(
+            t,
+            state,
+            total,
+            penalty,
+            least_gain,
+            steps,
+            mean,
+            query,
+            features[f],
+            candidates,
+            starts,
+            samples,
+            values,
+            variances,
+        )
 
 
 def fill_from_candidates(
@@ -266,8 +313,27 @@ def _fill_from_candidates(
                 one_at_a_time()
                 t[k, v] = t[v, k] = covariance[near, np.uint32(candidates[j, v])]
             state[DIAGONAL, k], state[RECIPROCAL, k] = t[k, k], 1.0 / t[k, k]
-            state[BETA, k], state[SLOPE, k], state[TARGET, k] = betas[j, near], slopes[j, near], covariance[j, near]
-        _fill_feature(t, state, covariance[j, j], penalty, gains[j], steps, mean, query, j, candidates, starts, samples, values, variances)
+            state[BETA, k], state[SLOPE, k], state[TARGET, k] = (
+                betas[j, near],
+                slopes[j, near],
+                covariance[j, near],
+            )
+        _fill_feature(
+            t,
+            state,
+            covariance[j, j],
+            penalty,
+            gains[j],
+            steps,
+            mean,
+            query,
+            j,
+            candidates,
+            starts,
+            samples,
+            values,
+            variances,
+        )
 
 
 @subroutine

@@ -39,14 +39,19 @@ def _step_and_search(_: Any, t: Any, state: Any, k: Any, step: Any, penalty: Any
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         row, index = Row(context, builder, t, args[0], args[2], LANES), ir.IntType(64)
-        own = [Row(context, builder, state, args[1], index(r), LANES) for r in (DIAGONAL, RECIPROCAL, BETA, SLOPE)]
+        own = [
+            Row(context, builder, state, args[1], index(r), LANES)
+            for r in (DIAGONAL, RECIPROCAL, BETA, SLOPE)
+        ]
         keys, fused = ir.VectorType(index, LANES), ("contract",)
         size, high, low = (repeated(builder, value, LANES) for value in (*args[3:], builder.fneg(args[4])))
         top = cgutils.alloca_once_value(builder, keys(None))
 
         def search(start: Any, mask: Any) -> None:
             diagonal, reciprocal, beta, slope = (one.read(start, mask, row.vector) for one in own)
-            slope = builder.fsub(slope, builder.fmul(size, row.read(start, mask, row.vector), flags=fused), flags=fused)
+            slope = builder.fsub(
+                slope, builder.fmul(size, row.read(start, mask, row.vector), flags=fused), flags=fused
+            )
             own[-1].write(start, mask, slope)
             pull = builder.fadd(builder.fmul(diagonal, beta, flags=fused), slope, flags=fused)
             pull = builder.select(builder.fcmp_ordered("<", pull, high), pull, high)
@@ -54,7 +59,10 @@ def _step_and_search(_: Any, t: Any, state: Any, k: Any, step: Any, penalty: Any
             gain = builder.bitcast(builder.fmul(builder.fmul(change, change), reciprocal), keys)
             # Positive doubles order as their bits do, so the place can ride in the last of them.
             places = builder.add(repeated(builder, start, LANES), keys(list(range(LANES))))
-            key, best = builder.or_(builder.and_(gain, keys([~_PLACE_BITS] * LANES)), places), builder.load(top)
+            key, best = (
+                builder.or_(builder.and_(gain, keys([~_PLACE_BITS] * LANES)), places),
+                builder.load(top),
+            )
             builder.store(builder.select(builder.icmp_signed(">", key, best), key, best), top)
 
         along(builder, row.size, LANES, search)

@@ -45,7 +45,9 @@ def solve_by_samples(
     problem = read_only(z), read_only(base), z[features].astype(np.float64), rows, sizes, candidates, counts
     _check(_by_samples(*problem, design, gram, np.empty((n, n)), np.empty(n), betas, duals))
     fits = np.einsum("fi,fi->f", duals, z[features]) / sizes
-    _predict(features, candidates, counts, betas, read_only(cross), duals, fits, read_only(gaps[0]), *gaps[1:])
+    _predict(
+        features, candidates, counts, betas, read_only(cross), duals, fits, read_only(gaps[0]), *gaps[1:]
+    )
 
 
 @lean_kernel
@@ -132,7 +134,10 @@ def solve_by_candidates(
     absent, sizes = np.argsort(seen, axis=1, kind="stable"), counts + n - seen.sum(axis=1)
     most, left, fits = int(sizes.max(initial=0)) + 1, np.empty(seen.shape), np.empty(features.size)
     design, gram = np.empty((most, n), np.float32), np.empty((most, most), np.float32)
-    problem, betas = (white, whitener, features, absent, sizes, candidates, counts, priors), np.empty((len(seen), most))
+    problem, betas = (
+        (white, whitener, features, absent, sizes, candidates, counts, priors),
+        np.empty((len(seen), most)),
+    )
     _check(_by_candidates(*problem, design, gram, np.empty((most, most)), betas, left, fits))
     fits = np.maximum(fits, 0) / seen.sum(axis=1)
     _predict(features, candidates, counts, betas, read_only(cross), left, fits, read_only(gaps[0]), *gaps[1:])
@@ -197,7 +202,11 @@ def solve_from_covariance(
 
 @lean_kernel
 def _from_covariance(
-    covariance: np.ndarray, candidates: np.ndarray, shrinkage: np.ndarray, system: np.ndarray, betas: np.ndarray
+    covariance: np.ndarray,
+    candidates: np.ndarray,
+    shrinkage: np.ndarray,
+    system: np.ndarray,
+    betas: np.ndarray,
 ) -> bool:
     for f in range(len(candidates)):
         for a in range(len(system)):

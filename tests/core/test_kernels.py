@@ -12,7 +12,7 @@ from misspa_dask._evaluation import simulation
 from misspa_dask._kernels import compiling
 from misspa_dask._kernels.columns import count_values, pair_products, standardise, summarise
 from misspa_dask._kernels.gaps import list_gaps, row_keys
-from misspa_dask._kernels.ridge_systems import solve_by_candidates, solve_by_samples
+from misspa_dask._kernels.ridge_systems import solve_by_candidates, solve_by_samples, solve_from_covariance
 from misspa_dask._kernels.selection import largest, strongest
 from misspa_dask._statistics.patterns import Patterns
 from misspa_dask._statistics.survey import FeatureSummary, RowList, Survey
@@ -29,7 +29,7 @@ def either_way(request):
         yield
 
 
-pytestmark = pytest.mark.usefixtures("either_way")
+both_ways = pytest.mark.usefixtures("either_way")
 
 
 def check_e_step(n, p, missing, seed, independent=False, dtype=np.float64):
@@ -56,6 +56,7 @@ def check_e_step(n, p, missing, seed, independent=False, dtype=np.float64):
     )
 
 
+@both_ways
 @pytest.mark.parametrize("independent", [False, True])
 @given(st.integers(1, 40), st.integers(1, 25), st.floats(0, 1), seeds)
 def test_the_e_step_is_the_conditional_distribution(independent, n, p, missing, seed):
@@ -67,6 +68,7 @@ def test_so_is_the_e_step_in_single_precision(n, p, missing, seed):
     check_e_step(n, p, missing, seed, dtype=np.float32)
 
 
+@both_ways
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize(
     ("n", "p", "missing"),
@@ -77,6 +79,7 @@ def test_large_and_common_patterns_are_solved_on_either_side(n, p, missing, dtyp
     check_e_step(n, p, missing, 0, dtype=dtype)
 
 
+@both_ways
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @given(st.integers(1, 30), st.integers(1, 140), st.floats(0, 1), seeds)
 def test_columns_are_summarised_and_their_gaps_listed(dtype, n, p, missing, seed):
@@ -101,6 +104,7 @@ def test_columns_are_summarised_and_their_gaps_listed(dtype, n, p, missing, seed
     np.testing.assert_array_equal(standardise(x, mean, count), (x - mean) * count)
 
 
+@both_ways
 @given(st.integers(1, 70), seeds)
 def test_products_of_pairs(n, seed):
     random = np.random.default_rng(seed)
@@ -114,6 +118,7 @@ def test_rows_keep_the_keys_under_which_saved_models_know_them():
     assert keys.tolist() == [7125372953577676371, 12214623643087291563]
 
 
+@both_ways
 @given(st.integers(1, 60), st.integers(1, 5), seeds)
 def test_rows_are_grouped_by_pattern(n, p, seed):
     x = np.where(np.random.default_rng(seed).random((n, p)) < 0.4, np.nan, 0.0)
@@ -122,6 +127,7 @@ def test_rows_are_grouped_by_pattern(n, p, seed):
     assert groups == [(rows.tolist(), m.tolist()) for rows, m, _ in oracles.patterns(x)]
 
 
+@both_ways
 @pytest.mark.parametrize("levels", [1, 12, 10**6])
 @given(st.integers(1, 80) | st.integers(2000, 5000), st.integers(0, 250), seeds)
 def test_selection_is_a_stable_sort(levels, width, count, seed):
@@ -134,6 +140,7 @@ def test_selection_is_a_stable_sort(levels, width, count, seed):
     np.testing.assert_array_equal(strongest(scores, count, own), np.argsort(-sizes, kind="stable")[:, :count])
 
 
+@both_ways
 @given(st.integers(1, 39), seeds)
 def test_merged_moments_keep_their_precision_far_from_zero(cut, seed):
     random = np.random.default_rng(seed)
@@ -180,6 +187,19 @@ def test_the_weighted_ridge_is_its_gaussian_process(by_candidates):
         cells = slice(*gaps.starts[j : j + 2])
         np.testing.assert_allclose(values[cells], kernel[np.ix_(~o, o)] @ dual, atol=1e-3)
         np.testing.assert_allclose(misfit[cells], dual @ z[j, o] / o.sum(), rtol=1e-3)
+
+
+def test_ridge_systems_are_cut_from_the_covariance():
+    random = np.random.default_rng(0)
+    covariance, features = np.cov(random.normal(size=(9, 30))), np.array([7, 2])
+    candidates, shrinkage = np.array([[5, 0, 8], [3, 7, 1]], np.int32), random.random((2, 3))
+    betas = solve_from_covariance(covariance, features, candidates, shrinkage)
+    for j, near, ridges, beta in zip(features, candidates, shrinkage, betas, strict=True):
+        np.testing.assert_allclose(
+            (covariance[np.ix_(near, near)] + np.diag(ridges)) @ beta, covariance[j, near]
+        )
+    with pytest.raises(FloatingPointError, match="positive definite"):
+        solve_from_covariance(-covariance, features, candidates, 0 * shrinkage)
 
 
 @pytest.mark.parametrize("model", [1, 2, 3, 4])
