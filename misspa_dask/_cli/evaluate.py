@@ -19,13 +19,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--method",
         action="append",
         metavar="NAME",
-        help="auto, misspa, lasso, mean, knn, softimpute or missglasso; repeatable (default: all)",
+        help="auto, misspa, lasso, mean, knn, softimpute or missglasso; repeatable (default: all); "
+        "also minimum, halfminimum or downshift, which --hide-by intensity adds",
     )
     flag("--hide", type=float, metavar="SHARE", help="of the observed cells (default: 0.1)")
     flag(
         "--hide-by",
-        choices=("cell", "pattern"),
-        help="hide single cells (default), or lend samples one another's real patterns of gaps",
+        choices=("cell", "pattern", "intensity"),
+        help="hide single cells (default), lend samples one another's real patterns of gaps, "
+        "or hide low values most often",
     )
     flag("--seed", type=int, metavar="N", help="chooses the hidden cells (default: 0)")
     flag("--scale", choices=("log", "logit"), help="run and score every method on this scale")

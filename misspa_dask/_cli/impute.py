@@ -36,6 +36,7 @@ def _summary(summary: dict[str, Any]) -> list[str]:
     return [
         f"Input: {samples:,} samples x {features:,} features, with {gaps:,} gaps ({share:.1%}).",
         f"Method: {summary['method']}{detail}.",
+        *_observation(summary),
         _held_out(summary),
         *_wrong_calls(summary.get("calls")),
     ]
@@ -53,6 +54,22 @@ def _wrong_calls(calls: dict[str, Any] | None) -> list[str]:
         "allele frequencies alone.",
         f"By minor allele frequency: {ranges}.",
     ]
+
+
+def _observation(summary: dict[str, Any]) -> list[str]:
+    mechanism, scale, lines = summary.get("mechanism"), summary.get("scale"), []
+    if scale and scale["chosen"]:
+        lines.append(
+            f"Scale: {scale['name']}, chosen for {scale['features']:,} features (--scale linear forbids it)."
+        )
+    if mechanism and mechanism["found"] != "random":
+        limits = mechanism["features_with_limits"]
+        known = f"{limits:,} features have known limits" if limits else "as --mechanism says"
+        lines.append(
+            f"Gaps: beyond a detection limit, {'since ' if mechanism['evidence'] or limits else ''}"
+            f"{mechanism['evidence'] or known}. Held-out cells cannot check how far that moves the fills."
+        )
+    return lines
 
 
 def _held_out(summary: dict[str, Any]) -> str:

@@ -74,7 +74,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             metavar="[FEATURE=]X",
             help=f"the {side} fill: one for all features, or repeated for single ones",
         )
-    flag("--scale", choices=("log", "logit"), help="fit on this scale, and undo it on output")
+    flag(
+        "--scale",
+        choices=("log", "logit", "linear"),
+        help="fit on this scale, and undo it on output (default: auto chooses; linear for the others)",
+    )
+    flag(
+        "--mechanism",
+        choices=("auto", "random", "censored"),
+        help="whether gaps are random or low values (default: auto finds out; random for the other methods)",
+    )
+    for name, side in ("--lower-limit", "below"), ("--upper-limit", "above"):
+        flag(
+            name,
+            type=_limit,
+            action=_Bound,
+            metavar="[FEATURE=]X",
+            help=f"a known limit of detection, {side} which the gaps lie: for all features, or repeated",
+        )
     flag("--infinite", choices=("error", "missing"), help="what an infinite value is (default: error)")
     flag("--fill-empty", type=float, metavar="X", help="the value for a feature that is never observed")
     for kind in "feature", "sample":

@@ -10,6 +10,7 @@ from scipy.linalg.blas import dsyrk
 from misspa_dask._em.prediction import Prediction
 from misspa_dask._em.rows import Batch, batch_spans
 from misspa_dask._kernels.gaps import add_to_sketch
+from misspa_dask._observation.detection import Detection
 from misspa_dask._records import record
 from misspa_dask._statistics.moments import Moments, add_lower_triangle, mirror_lower
 from misspa_dask._statistics.patterns import Patterns
@@ -65,8 +66,13 @@ class Share:
 
 
 def partial_e_step(
-    regression: Regression, bootstrap: tuple[int, ...] | None, sketched: bool, batches: Iterable[Batch]
+    regression: Regression,
+    bootstrap: tuple[int, ...] | None,
+    sketched: bool,
+    batches: Iterable[Batch],
+    censored: tuple[Detection, np.ndarray] | None = None,
 ) -> Share:
+    """`censored` has the detection limits, and the precision by which a row's gaps are correlated."""
     p = regression.mean.size
     weight = gaps = log_determinant = 0.0
     total, gram, single = np.zeros(p), np.zeros((p, p)), np.empty((2, p, p), np.float32)
@@ -79,7 +85,14 @@ def partial_e_step(
             # The batch is summed by itself in single precision, and then added to T in double precision.
             residual = single[0]
             residual.fill(0)
-        log_determinant += regression.fill(x, patterns, weights, out, residual)
+        if censored is None:
+            log_determinant += regression.fill(x, patterns, weights, out, residual)
+        else:
+            out, means = Prediction(*np.empty((2, out.values.size))), regression.mean[patterns.columns]
+            regression.fill(x, patterns, weights, out, np.empty((0, 0)))
+            law = out.values + means, out.variances
+            out.values[:] = censored[0].tilt(z, rows, law, censored[1], (weights, gram)).values - means
+            x[np.isnan(z)] = out.values
         if sketched:
             values = out.values + regression.mean[patterns.columns]
             if given is not None:

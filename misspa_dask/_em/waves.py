@@ -12,6 +12,7 @@ import numpy as np
 from misspa_dask._em.e_step import Regression, Share, partial_e_step
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.rows import Resident, Rows, wave_spans
+from misspa_dask._observation.detection import Detection
 from misspa_dask._records import record
 from misspa_dask._statistics.moments import Moments
 
@@ -19,6 +20,7 @@ WAVES = 4
 _STRICTEST_IN_SINGLE, _FEWEST_CELLS_IN_SINGLE = 1e-5, 2**19
 _ROWS_A_FEATURE = 8
 _WARM_UP_ROWS = 2**14
+_CORRELATION_RIDGE = 0.05
 _ORDINARY_VARIANCE, _STRICTEST = 0.05, 0.03
 
 
@@ -42,6 +44,13 @@ class Schedule:
     """The seed of the rows' bootstrap weights, if they have any."""
     for_fills: bool = False
     """Whether only the fills matter, and not the estimate itself."""
+    detection: Detection | None = None
+
+    def rough(self, max_iter: int, tol: float) -> "Schedule":
+        """For a start from a sample of the rows."""
+        return Schedule(
+            max_iter, tol, None, self.centred, detection=self.detection and self.detection.for_any_rows()
+        )
 
     def is_met(self, changes: list[float], share: Share) -> bool:
         if not self.for_fills or not share.gaps:
@@ -102,7 +111,7 @@ def misspa(
     n, p = rows.shape
     waves = schedule.count(n, p)
     if start is None:
-        rough = Schedule(10, 1e-3, None, schedule.centred)
+        rough = schedule.rough(10, 1e-3)
         start = _warmed_up(rows, partial(misspa, ridge=ridge, schedule=rough))
     # Once the first waves hold enough rows to stand alone, the start would only hold them back.
     shares = [start * (min(n / waves, 2 * p) / start.weight)] * waves
@@ -113,12 +122,12 @@ def misspa(
         before, likelihood = total, 0.0
         for wave in range(waves):
             gaussian = Gaussian(*total.parameters(schedule.centred), ridge)
-            work = partial(partial_e_step, gaussian, schedule.bootstrap, False)
+            censored = schedule.detection and (schedule.detection, gaussian.precision)
+            work = partial(partial_e_step, gaussian, schedule.bootstrap, False, censored=censored)
             spans = wave_spans(n, p, wave, waves)
-            share = in_precision_for(gaussian, rows, schedule.tol).reduce(
-                f"cycle-{cycle}/wave-{wave}", work, spans, f"cycle {cycle}"
-            )
-            likelihood += gaussian.log_likelihood(share)
+            read = rows if censored else in_precision_for(gaussian, rows, schedule.tol)
+            share = read.reduce(f"cycle-{cycle}/wave-{wave}", work, spans, f"cycle {cycle}")
+            likelihood += np.nan if censored else gaussian.log_likelihood(share)
             shares[wave] = share.moments(gaussian.mean)
             total = reduce(add, shares)
         changes.append(largest_change(before, total, schedule.centred))
@@ -142,7 +151,7 @@ def misspa_lasso(
     waves = schedule.count(n, p)
     if start is None:
         # A copy, since an M-step may keep a warm start, and the warm-up may run in another process.
-        rough = Schedule(5, schedule.tol, None, schedule.centred)
+        rough = schedule.rough(5, schedule.tol)
         start = _warmed_up(rows, partial(misspa_lasso, m_step=copy(m_step), schedule=rough))
     total = start * (n / start.weight)
     fills: np.ndarray | None = None
@@ -151,8 +160,10 @@ def misspa_lasso(
         whole: Moments | None = None
         sketches = []
         for wave in range(waves):
-            regression = m_step(*total.parameters(schedule.centred))
-            work = partial(partial_e_step, regression, schedule.bootstrap, True)
+            parameters = total.parameters(schedule.centred)
+            regression, detection = m_step(*parameters), schedule.detection
+            censored = detection and (detection, Gaussian(*parameters, _CORRELATION_RIDGE).precision)
+            work = partial(partial_e_step, regression, schedule.bootstrap, True, censored=censored)
             spans = wave_spans(n, p, wave, waves)
             share = rows.reduce(f"cycle-{cycle}/wave-{wave}", work, spans, f"cycle {cycle}")
             moments = share.moments(regression.mean)

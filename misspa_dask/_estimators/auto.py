@@ -26,8 +26,9 @@ class AutoImputer(BaseImputer):
     min_value, max_value : number, one a feature, or a mapping from features to numbers
         Limits for the filled values. Observed values are never changed. Without them, each feature
         keeps to its natural range: near its observed values, and not negative if they are not.
-    scale : {None, "log", "logit"}
-        Fit on this scale, and undo it on output.
+    scale : {None, "log", "logit", "linear"}
+        Fit on this scale, and undo it on output. With None, `AutoImputer` takes logarithms of censored
+        intensities, and a root of skewed features where held-out cells show a gain; "linear" forbids that.
     infinite : {"error", "missing"}
         Whether an infinite value is refused or is a gap.
     fill_empty : float, optional
@@ -52,6 +53,11 @@ class AutoImputer(BaseImputer):
         Add dosages, genotype probabilities, or each variant's estimated r² to a dataset of calls.
     min_probability : float
         A genotype that is less likely than this is left missing.
+    mechanism : {"auto", "random", "censored"}
+        Why values are missing. "censored" estimates a detection curve, under which low values are the
+        likeliest gaps. "auto" does so only on strong evidence across many features.
+    lower_limit, upper_limit : number, one a feature, or a mapping from features to numbers
+        Known limits of detection. Each gap of such a feature lies beyond one, whatever the mechanism.
 
     Attributes
     ----------
@@ -80,6 +86,9 @@ class AutoImputer(BaseImputer):
         genotypes: bool | None = None,
         genotype_fields: Sequence[str] = (),
         min_probability: float = 0,
+        mechanism: str = "auto",
+        lower_limit: Any = None,
+        upper_limit: Any = None,
     ) -> None:
         self._keep(locals())
 

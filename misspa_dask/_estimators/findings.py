@@ -10,7 +10,6 @@ from misspa_dask._execution.fit import Fit
 from misspa_dask._models.blend import Blend
 from misspa_dask._observation.bounds import has_few_values
 from misspa_dask._observation.features import FEWEST_TO_MODEL
-from misspa_dask._statistics.diagnostics import diagnose
 from misspa_dask._statistics.placeholders import placeholders
 
 _MOST_NAMED = 10
@@ -46,6 +45,8 @@ def about(fit: Fit, samples: np.ndarray | None, features: np.ndarray | None) -> 
         if controls.fill_empty is None
         else f"Filled with {controls.fill_empty}."
     )
+    if not np.isnan(fit.features.plain[survey.count == 0]).all():
+        fate = "Filled as too low to detect, if another group has them."
     texts = {
         "empty": f"Never observed: {{}}. {fate}",
         "skipped": f"More gaps than max_feature_missing={controls.max_feature_missing} allows: {{}}. "
@@ -67,16 +68,30 @@ def about(fit: Fit, samples: np.ndarray | None, features: np.ndarray | None) -> 
         )
     elif (rows := survey.empty_samples).count and survey.count.any():
         named = _named("sample", rows.count, rows.first, samples)
-        found.append(f"Never observed: {named}. Filled with the features' means.")
+        unless = "" if fit.observation.known is None else ", unless they have limits"
+        found.append(f"Never observed: {named}. Filled with the features' means{unless}.")
     if fit.method.is_sequential:
         return found
     found += (
         _seen_apart(fit, features) + _few_values(fit, features) + _placeholders(fit) + warnings_about(fit)
     )
-    numbers = survey.of_features(~fit.features.is_category)
-    if (numbers.count < survey.rows).any():
-        found += diagnose(numbers, rescaled=controls.scale is not None)
-    return found + unconverged(fit)
+    return found + _beyond_limits(fit, features) + unconverged(fit)
+
+
+def _beyond_limits(fit: Fit, labels: np.ndarray | None) -> list[str]:
+    if (known := fit.observation.known) is None:
+        return []
+    least, most = fit.controls.ends(fit.survey)
+    slack = 1e-6 * np.fmax(np.abs(least), np.abs(most))
+    beyond = (least < known.lower - slack) | (most > known.upper + slack)
+    beyond &= (known.loss == 0) & (fit.survey.count < fit.survey.rows)
+    if not beyond.any():
+        return []
+    named = _named("feature", int(beyond.sum()), np.flatnonzero(beyond), labels)
+    return [
+        f"Observed beyond their own detection limits: {named}. Their gaps are still filled beyond those "
+        "limits. If they have another cause, leave the limits out."
+    ]
 
 
 def _seen_apart(fit: Fit, labels: np.ndarray | None) -> list[str]:
@@ -109,7 +124,7 @@ def _few_values(fit: Fit, labels: np.ndarray | None) -> list[str]:
 
 
 def _placeholders(fit: Fit) -> list[str]:
-    survey = fit.survey.of_features(~fit.features.is_category)
+    survey = (fit.observation.unscaled or fit.survey).of_features(~fit.features.is_category)
     if survey.at_minimum is None or survey.at_maximum is None or fit.controls.scale is not None:
         return []
     ends = survey.minimum, survey.maximum, survey.at_minimum, survey.at_maximum

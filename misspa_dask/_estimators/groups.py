@@ -51,6 +51,9 @@ def summarise(summaries: Mapping[Any, dict[str, Any]], kind: str) -> dict[str, A
         **{name: parts[0][name] for name in ("method", "settings", shared)},
         **{name: sum(part[name] for part in parts) for name in (summed, "missing", "held_out_cells")},
         **{name: pooled(name) for name in ("held_out_error", "mean_fill_error")},
+        # Each part decides for itself. The first to depart from the plain model speaks for all here.
+        "mechanism": max((part["mechanism"] for part in parts), key=lambda one: one["found"] != "random"),
+        "scale": max((part["scale"] for part in parts), key=lambda one: one["chosen"]),
         "warnings": [
             f"In {kind} {label!r}: {text}" for label, part in summaries.items() for text in part["warnings"]
         ],

@@ -81,6 +81,9 @@ class MissPA(BaseImputer):
         add_indicator: bool = False,
         sample_dim: Hashable | None = None,
         categorical: Any = False,
+        mechanism: str = "random",
+        lower_limit: Any = None,
+        upper_limit: Any = None,
     ) -> None:
         self._keep(locals())
 

@@ -24,6 +24,8 @@ from misspa_dask._execution.windows import cut
 from misspa_dask._models.method import Method
 from misspa_dask._observation.controls import BadCell, Controls
 from misspa_dask._observation.levels import Categories
+from misspa_dask._observation.limits import Limits
+from misspa_dask._observation.mechanism import MECHANISMS
 from misspa_dask._warning import warn
 
 
@@ -60,6 +62,9 @@ class MatrixImputer(ABC):
     max_feature_missing: float | None
     max_sample_missing: float | None
     categorical: Any
+    mechanism: str
+    lower_limit: Any
+    upper_limit: Any
 
     _fit: Fit
 
@@ -79,8 +84,10 @@ class MatrixImputer(ABC):
             value = getattr(self, name)
             return None if value is None else options.number(name, value, *limits)
 
+        scale = options.one_of("scale", self.scale, (None, "log", "logit", "linear"))
+        options.one_of("mechanism", self.mechanism, MECHANISMS)
         return Controls(
-            options.one_of("scale", self.scale, (None, "log", "logit")),
+            None if scale == "linear" else scale,
             options.one_of("infinite", self.infinite, ("error", "missing")) == "missing",
             optional("fill_empty"),
             optional("max_feature_missing", 0, 1),
@@ -96,6 +103,11 @@ class MatrixImputer(ABC):
         controls = self._controls(self._categories(matrix))
         if isinstance(job, GenotypeJob):
             controls, tuned = genotypes.call_controls(controls, self), False
+        else:
+            job.limits = options.limits(self.lower_limit, self.upper_limit, matrix, controls.categories)
+            method = replace(
+                method, mechanism=self.mechanism, chooses_scale=method.blends and self.scale is None
+            )
         try:
             return job.prepare(method, controls, bounds, panels, tuned)
         except BadCell as bad:
@@ -104,15 +116,28 @@ class MatrixImputer(ABC):
             raise MisspaError(f"In {', '.join(names)}: {bad}" if names else str(bad)) from None
 
     def _fit_matrix(
-        self, matrix: LabelledMatrix, panels: np.ndarray | None, runtime: Runtime, once: bool = False
+        self,
+        matrix: LabelledMatrix,
+        panels: np.ndarray | None,
+        runtime: Runtime,
+        once: bool = False,
+        in_group: bool = False,
     ) -> None:
         """`once` says that the fit is only used to fill this matrix, so large models need not be kept."""
         method, panels = genotypes.method_and_panels(self, self._method(), panels, matrix.contigs)
         samples, features = matrix.samples, matrix.features
         job = (GenotypeJob if method.is_sequential else Job)(matrix.values, runtime)
         fit = job.fit_windows(self._prepare(job, method, matrix, panels), once)
+        if in_group:
+            fit = replace(fit, features=fit.observation.with_absent(fit.features, fit.survey, fit.controls))
         self._fit = replace(fit, warnings=findings.about(fit, samples, features))
         report(fit, self._fit.warnings)
+
+    def _stated_limits(self, matrix: LabelledMatrix) -> Limits | None:
+        """Those of an input to fill. The arguments come before them, as they did at `fit`."""
+        if matrix.limits is None:
+            return None
+        return options.limits(self.lower_limit, self.upper_limit, matrix, self._fitted.controls.categories)
 
     def _plan_matrix(
         self,
@@ -141,11 +166,11 @@ class MatrixImputer(ABC):
         """The plan for filling so many rows from this fit."""
         return outputs.plan_outputs(self._fitted, rows, dtype, chunks, resources)
 
-    def _fill_matrix(self, values: Matrix, runtime: Runtime) -> Cells:
-        return outputs.fill(self._fitted, Job(values, runtime))
+    def _fill_matrix(self, values: Matrix, runtime: Runtime, limits: Limits | None = None) -> Cells:
+        return outputs.fill(self._fitted, Job(values, runtime, limits))
 
-    def _standard_error_matrix(self, values: Matrix, runtime: Runtime) -> Cells:
-        return outputs.standard_error(self._fitted, Job(values, runtime))
+    def _standard_error_matrix(self, values: Matrix, runtime: Runtime, limits: Limits | None = None) -> Cells:
+        return outputs.standard_error(self._fitted, Job(values, runtime, limits))
 
     def _mask_matrix(self, values: Matrix, runtime: Runtime) -> Cells:
         return outputs.mask(self._fitted, Job(values, runtime))
@@ -153,8 +178,10 @@ class MatrixImputer(ABC):
     def _probability_matrix(self, values: Matrix, runtime: Runtime) -> Cells:
         return outputs.probabilities(self._fitted, Job(values, runtime))
 
-    def _draw_matrix(self, values: Matrix, runtime: Runtime, n_draws: int, stream: int = 0) -> Cells:
-        fit, job = self._fitted, Job(values, runtime)
+    def _draw_matrix(
+        self, values: Matrix, runtime: Runtime, n_draws: int, stream: int = 0, limits: Limits | None = None
+    ) -> Cells:
+        fit, job = self._fitted, Job(values, runtime, limits)
         if fit.method.is_sequential:  # the probabilities are already an average over the model's own draws
             return outputs.draws(fit, job, n_draws, stream, refit=False)
         refit = outputs.is_training_data(fit, job, stream)

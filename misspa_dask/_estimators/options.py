@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from misspa_dask._data.document import LabelledMatrix
 from misspa_dask._errors import MisspaError
+from misspa_dask._observation.levels import Categories
+from misspa_dask._observation.limits import Limits
 
 
 def one_of(name: str, value: Any, allowed: Sequence[Any]) -> Any:
@@ -67,6 +70,24 @@ def bounds(least: Any, most: Any, p: int, features: np.ndarray | None) -> tuple[
             f"min_value {lower[j]:g} exceeds max_value {upper[j]:g} for feature {label}. Correct one."
         )
     return lower, upper
+
+
+def limits(lower: Any, upper: Any, matrix: LabelledMatrix, categories: Categories | None) -> Limits:
+    """The detection limits that the arguments give, and elsewhere those that the matrix states."""
+    stated, p = matrix.limits or Limits(), matrix.values.shape[1]
+    sides = []
+    for name, given, own in ("lower_limit", lower, stated.lower), ("upper_limit", upper, stated.upper):
+        side = _bound(name, given, np.nan, p, matrix.features)
+        side = side if own is None else np.where(np.isnan(side), own, side)
+        sides.append(side if categories is None else np.where(categories.among(np.arange(p)), np.nan, side))
+    if (crossed := np.flatnonzero(sides[0] >= sides[1])).size:
+        j = crossed[0]
+        label = j if matrix.features is None else repr(str(matrix.features[j]))
+        raise MisspaError(
+            f"The lower limit {sides[0][j]:g} of feature {label} is not below its upper limit "
+            f"{sides[1][j]:g}. Correct one."
+        )
+    return Limits(sides[0], sides[1], stated.cells)
 
 
 def cycles(estimator: Any) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -26,9 +27,9 @@ from misspa_dask._wording import listed
 class FitInput:
     """A matrix to fit, with the labels that its `groups` and `panels` stand for."""
 
-    def __init__(self, matrix: LabelledMatrix, groups: Any, panels: Any) -> None:
+    def __init__(self, matrix: LabelledMatrix, groups: Any, panels: Any, is_group: bool = False) -> None:
         rows, columns = matrix.values.shape
-        self.matrix = matrix
+        self.matrix, self.is_group = matrix, is_group
         self.groups = self.panels = None
         if groups is not None:
             self.groups = annotation("groups", groups, matrix.sample_notes, matrix.samples, rows)
@@ -76,20 +77,30 @@ class SplitImputer(MatrixImputer):
             ):
                 raise MisspaError("A categorical column has the name of another column. Give each its own.")
         if given.groups is None:
-            self._fit_matrix(matrix, given.panels, runtime, once)
+            self._fit_matrix(matrix, given.panels, runtime, once, given.is_group)
             survey = self._fit.survey
             schema.with_gaps = np.flatnonzero(survey.count < survey.rows)
             return schema
         parts = (
-            (label, FitInput(part, None, given.panels)) for label, _, part in split(matrix, given.groups)
+            (label, FitInput(part, None, given.panels, True))
+            for label, _, part in split(matrix, given.groups)
         )
         self._fit_each("group", parts, runtime, once)
+        self._leave_unseen_missing()
         of_groups = [estimator._schema for estimator in self.estimators_.values()]
         for own in of_groups:
             own.features = schema.features
         schema.with_gaps = np.unique(np.concatenate([own.with_gaps for own in of_groups]))
         schema.split = "group"
         return schema
+
+    def _leave_unseen_missing(self) -> None:
+        """A group fills a feature that it lacks as a low one, but only if another group shows it to exist."""
+        unseen = np.all([one._fit.survey.count == 0 for one in self.estimators_.values()], axis=0)
+        for one in self.estimators_.values():
+            features = one._fit.features
+            plain, doubt = (np.where(unseen, np.nan, part) for part in (features.plain, features.doubt))
+            one._fit = replace(one._fit, features=replace(features, plain=plain, doubt=doubt))
 
     def _fit_each(
         self, kind: str, inputs: Iterable[tuple[Any, FitInput]], runtime: Runtime, once: bool
@@ -115,11 +126,12 @@ class SplitImputer(MatrixImputer):
                 raise MisspaError(
                     "These are genotype calls, and the model was fitted to numbers. Fit it to calls."
                 )
+            limits = leaf._stated_limits(matrix)
             if field == "draws":
-                return leaf._draw_matrix(matrix.values, runtime, n_draws, stream=streams[id(leaf)])
-            methods = {
-                "values": leaf._fill_matrix,
-                "standard_error": leaf._standard_error_matrix,
+                return leaf._draw_matrix(matrix.values, runtime, n_draws, streams[id(leaf)], limits)
+            methods: dict[str, Callable[[Matrix, Runtime], Cells]] = {
+                "values": partial(leaf._fill_matrix, limits=limits),
+                "standard_error": partial(leaf._standard_error_matrix, limits=limits),
                 "mask": leaf._mask_matrix,
                 "probabilities": leaf._probability_matrix,
             }

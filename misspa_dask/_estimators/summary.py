@@ -9,6 +9,8 @@ import numpy as np
 
 from misspa_dask._estimators import findings
 from misspa_dask._execution.fit import Fit
+from misspa_dask._models.blend import Blend
+from misspa_dask._observation.curve import Curve
 
 
 def _shares(fit: Fit) -> np.ndarray:
@@ -72,6 +74,32 @@ def wrong_calls(fits: Iterable[Fit]) -> dict[str, Any]:
     return {"calls": reduce(add, calls).as_dict()} if calls else {}
 
 
+def curves(fit: Fit) -> list[Curve]:
+    """Of the windows whose models the driver holds."""
+    detections = (part.detection for part in fit.parts if isinstance(part, Blend))
+    return [detection.curve for detection in detections if detection and detection.curve]
+
+
+def mechanism(fit: Fit) -> dict[str, Any]:
+    observation, found, curve = fit.observation, curves(fit), None
+    if found:
+        names = "threshold", "spread", "softness", "loss", "sample_spread"
+        curve = {name: float(np.median([getattr(one, name) for one in found])) for name in names}
+        curve["units"] = "values" if found[0].shared else "standard deviations"
+    return {
+        "found": "censored" if observation.censored else "random",
+        "evidence": observation.evidence.describe(),
+        "features_with_limits": 0 if observation.known is None else int(np.sum(observation.known.loss < 1)),
+        "curve": curve,
+    }
+
+
+def scale(fit: Fit) -> dict[str, Any]:
+    powers, name = fit.controls.powers, fit.controls.scale_name
+    features = int(powers.chosen.sum()) if powers else fit.survey.count.size * (name is not None)
+    return {"name": name or "linear", "chosen": powers is not None, "features": features}
+
+
 def summarise(fit: Fit, settings: dict[str, Any]) -> dict[str, Any]:
     survey, run, errors = fit.survey, findings.history(fit), _errors(fit, "error")[0]
     searched = max(fit.tunings, key=lambda tuning: sum(map(len, tuning.trials.values())))
@@ -79,6 +107,8 @@ def summarise(fit: Fit, settings: dict[str, Any]) -> dict[str, Any]:
         "method": fit.method.kind,
         "settings": settings,
         "choices": choices(fit),
+        "mechanism": mechanism(fit),
+        "scale": scale(fit),
         "held_out_error": held_out_error(fit),
         "mean_fill_error": mean_fill_error(fit),
         "held_out_cells": sum(tuning.cells for tuning in fit.tunings),

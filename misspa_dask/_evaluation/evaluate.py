@@ -19,13 +19,15 @@ from misspa_dask._estimators.base import BaseImputer
 from misspa_dask._estimators.impute import METHODS, estimator_class
 from misspa_dask._estimators.summary import setting_names
 from misspa_dask._evaluation.blocks import loaded
+from misspa_dask._evaluation.comparators.low_fills import LOW_FILLS
 from misspa_dask._evaluation.comparators.tuned import COMPARATORS, Comparator, check_cells
 from misspa_dask._evaluation.hiding import Exam, Hiding, Score
 from misspa_dask._execution.progress import Listener, silent
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._wording import listed
 
-NAMES = (*METHODS, "mean", *COMPARATORS)
+_USUAL = (*METHODS, "mean", *COMPARATORS)
+NAMES = (*_USUAL, *LOW_FILLS)
 _OTHER_SPELLINGS = {"knnimpute": "knn", "misspalasso": "lasso", "autoimputer": "auto"}
 _FEWEST_CELLS = 10
 _COLUMNS = ["nrmse", "coverage", "seconds", "unfilled", "settings", "skipped"]
@@ -84,11 +86,13 @@ def evaluate(
         Names from "auto", "misspa", "lasso", "mean", "knn", "softimpute" and "missglasso" (by default
         all of them), or estimators: this package's, or others with scikit-learn's interface. A dict
         gives each its label. One that cannot handle the data is skipped, with the reason.
+        "minimum", "halfminimum" and "downshift" join the default where cells are hidden by intensity.
     hide : float
         The share of the observed cells to hide; with `hide_by="pattern"`, of the samples to hide them in.
-    hide_by : {"cell", "pattern"}
+    hide_by : {"cell", "pattern", "intensity"}
         Hide cells at random, or give samples the real gaps of other samples. The latter shows how well
-        gaps that come in blocks are filled.
+        gaps that come in blocks are filled. "intensity" hides by one detection curve, for features
+        that share their units.
     random_state : int
         Chooses the hidden cells, which are the same for any chunking.
     scale : {"log", "logit"}, optional
@@ -101,7 +105,7 @@ def evaluate(
     progress : callable, optional
         Called with a phase's name, its finished steps and all its steps.
     """
-    chosen = labelled(methods)
+    chosen = labelled(NAMES if methods is None and hide_by == "intensity" else methods)
     if not 0 < options.number("hide", hide, 0, 1) < 1:
         raise MisspaError(f"hide={hide!r} must lie between 0 and 1, such as 0.1 for a tenth of the cells.")
     reader = AutoImputer(
@@ -121,8 +125,10 @@ def evaluate(
     for remark in container.remarks:
         warnings.warn(remark, MisspaWarning, stacklevel=2)
 
-    if options.one_of("hide_by", hide_by, ("cell", "pattern")) == "pattern":
+    if options.one_of("hide_by", hide_by, ("cell", "pattern", "intensity")) == "pattern":
         hiding = hiding.by_patterns_of(matrix.values)
+    elif hide_by == "intensity":
+        hiding = hiding.by_intensity_in(matrix.values)
 
     Exam(np.full((2, 2), 0.5, matrix.values.dtype), hiding)  # Loads compiled code, untimed.
     start = time.perf_counter()
@@ -141,7 +147,7 @@ def evaluate(
             if isinstance(method, str) and method == "mean":
                 score, seconds, settings = exam.score_of_the_mean(), surveying, ""
             else:
-                score, seconds, settings = _run(method, kept, exam, hiding.seed)
+                score, seconds, settings = _run(method, kept, exam, hiding)
         except MisspaError as reason:
             rows[label] = np.nan, np.nan, np.nan, 0, "", str(reason)
         else:
@@ -159,7 +165,7 @@ def labelled(methods: Any) -> dict[Any, Any]:
     if isinstance(methods, Mapping):
         pairs = list(methods.items())
     else:
-        given = NAMES if methods is None else methods
+        given = _USUAL if methods is None else methods
         given = [given] if isinstance(given, str) or not np.iterable(given) else given
         pairs = [(one if isinstance(one, str) else type(one).__name__, one) for one in given]
     chosen = {label: _checked(method) for label, method in pairs}
@@ -184,9 +190,10 @@ def _checked(method: Any) -> Any:
     raise MisspaError(f"There is no method {method!r}. Choose from {listed(NAMES)}, or give an estimator.")
 
 
-def _run(method: Any, kept: LabelledMatrix, exam: Exam, seed: int) -> tuple[Score, float, str]:
+def _run(method: Any, kept: LabelledMatrix, exam: Exam, hiding: Hiding) -> tuple[Score, float, str]:
     """The score, the time taken to tune, fit and fill, and the chosen settings."""
-    if isinstance(method, str):
+    seed = hiding.seed
+    if isinstance(method, str) and method not in LOW_FILLS:
         method = COMPARATORS.get(method) or estimator_class(method)().set_params(random_state=seed)
     if isinstance(method, BaseImputer):
         return _run_own(clone(method), kept, exam)
@@ -195,6 +202,9 @@ def _run(method: Any, kept: LabelledMatrix, exam: Exam, seed: int) -> tuple[Scor
     start = time.perf_counter()
     if isinstance(method, Comparator):
         filled, settings = method.fill(values, seed)
+    elif isinstance(method, str):
+        low, settings = LOW_FILLS[method](values, hiding.controls.scale, seed)
+        filled = np.where(np.isnan(values), low, values)
     else:
         filled, settings = np.asarray(clone(method, safe=False).fit_transform(values.copy())), ""
     seconds = time.perf_counter() - start

@@ -5,7 +5,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from misspa_dask._em.rows import sample_spans
 from misspa_dask._errors import MisspaError
@@ -18,6 +18,9 @@ from misspa_dask._statistics.survey import FeatureMoments
 # Apart from the streams with which the estimators hide cells for their own tuning.
 _STREAM, _PATTERN_STREAM = 601, 602
 _DONORS, _DONOR_RUNS = 256, 16
+_FEATURES_TO_RANK, _SCORES = 2048, np.linspace(-3.5, 3.5, 57)
+_SOFTNESS = 0.5
+"""Of the curve that hides by intensity, in normal scores of the values."""
 _REACH_OF_90_PERCENT = ndtri(0.95)
 
 
@@ -30,6 +33,22 @@ class Hiding:
     controls: Controls
     patterns: np.ndarray | None = None
     """(donors, features / 8): real patterns of gaps, as packed bits, which a share of the rows is lent."""
+    quantiles: np.ndarray | None = None
+    """Of all the values, at `_SCORES`, where low ones are the likeliest to be hidden."""
+
+    def by_intensity_in(self, values: Matrix) -> "Hiding":
+        (n, p), blocks = values.shape, in_blocks(values)
+        spans, step = sample_spans(n, _DONORS, _DONOR_RUNS), -(-p // _FEATURES_TO_RANK)
+        (sample,) = compute(
+            values, da.concatenate([blocks[span.start : span.stop, ::step] for span in spans])
+        )
+        rows = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+        sample = self.controls.on_scale(Tile(sample, rows, np.arange(0, p, step)))
+        if np.isnan(sample).all():
+            raise MisspaError(
+                "The samples looked at have no value to rank. Use hide_by='cell' (--hide-by cell)."
+            )
+        return replace(self, quantiles=np.nanquantile(sample.astype(np.float64), ndtr(_SCORES)))
 
     def by_patterns_of(self, values: Matrix) -> "Hiding":
         blocks, spans = in_blocks(values), sample_spans(values.shape[0], _DONORS, _DONOR_RUNS)
@@ -43,7 +62,11 @@ class Hiding:
             )
         return replace(self, patterns=np.packbits(donors, axis=1))
 
-    def _hidden(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def _hidden(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+        if self.quantiles is not None:
+            threshold = ndtri(self.share) * np.hypot(1, _SOFTNESS)
+            chances = ndtr((threshold - np.interp(values, self.quantiles, _SCORES)) / _SOFTNESS)
+            return uniform((self.seed, _STREAM), rows, columns) < chances
         if self.patterns is None:
             return uniform((self.seed, _STREAM), rows, columns) < self.share
         lot, donor = uniform((self.seed, _PATTERN_STREAM), rows, np.arange(2)).T
@@ -53,7 +76,7 @@ class Hiding:
     def split(self, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
         """What the methods get and what is hidden from them, on the chosen scale, with NaN elsewhere."""
         values = self.controls.on_scale(tile).astype(tile.values.dtype, copy=False)
-        hidden = self._hidden(tile.rows, tile.columns)
+        hidden = self._hidden(tile.rows, tile.columns, values)
         return np.where(hidden, np.nan, values), np.where(hidden, values, np.nan)
 
     def kept(self, values: Matrix) -> Matrix:

@@ -9,6 +9,7 @@ import numpy as np
 from misspa_dask._em.gaussian import Gaussian, factorise
 from misspa_dask._em.prediction import Prediction
 from misspa_dask._em.rows import batch_spans
+from misspa_dask._execution.censored_completion import Censored
 from misspa_dask._execution.level_completion import gap_levels, level_table
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.dense import Dense
@@ -17,6 +18,7 @@ from misspa_dask._models.refinement import Refined, Refinement
 from misspa_dask._models.sparse import Sparse
 from misspa_dask._observation.controls import Controls, Tile
 from misspa_dask._observation.features import Features
+from misspa_dask._observation.limits import KnownLimits
 from misspa_dask._statistics.randomness import normal, uniform
 from misspa_dask._tuning.calibration import Calibration
 
@@ -54,6 +56,10 @@ class Completer:
     """Which columns of a tile are filled. The others only predict them."""
     overlap: Overlap | None
     refinement: Refinement
+    known: KnownLimits | None = None
+    """The input's detection limits, for the tile's columns and in its units."""
+    standardised_limits: KnownLimits | None = None
+    """The same for the models' columns."""
 
     def mask(self, tile: Tile, skipped: np.ndarray | None) -> np.ndarray:
         mask = self.controls.gaps(tile.values) & self.features.fillable
@@ -74,6 +80,9 @@ class Completer:
             if skipped is not None:
                 left = skipped[span][gaps // out.shape[1]]
                 values[left] = spreads[left] = np.nan
+            if self.known is not None:
+                rows, columns = np.divmod(gaps, out.shape[1])
+                values = self.known.enforce(part.rows[rows], columns, values, out.dtype)
             values = self._within_bounds(values, gaps % out.shape[1], out.dtype)
             part.values.ravel()[gaps] = values if noise is None else self._whole(values, gaps % out.shape[1])
             places.append(gaps + span.start * out.shape[1])
@@ -119,15 +128,19 @@ class Completer:
             levels, z = self._drawn_levels(refined, tile, z, noise.seed, model.training_fills is None)
         found = refined.of(z) if refined is not None and modelled.any() else None
         if found is not None and (numbers := modelled & ~coded).any():
-            fills, variances = self._numbers(found.numbers(), tile, z, noise)
+            censored = Censored.of(model, self.standardised_limits)
+            fills, spreads = self._numbers(found.numbers(), tile, z, noise, censored)
             own = columns[numbers]
             fills = features.centre[own] + features.spread[own] * fills
-            spreads = features.spread[own] * self.calibration.standard_error(variances)
+            spreads = features.spread[own] * spreads
             if noise is None and (empty := np.bincount(rows, minlength=len(z)) == tile.columns.size).any():
                 blind = empty[rows[numbers]]
+                if self.known is not None:
+                    blind &= self.known.of_gaps(tile.rows[rows[numbers]], own)[2] == 1
                 fills[blind], spreads[blind] = features.plain[own[blind]], features.doubt[own[blind]]
             values[numbers], errors[numbers] = fills, spreads
-        values, slope = self.controls.off_scale(values)
+        variances = np.where(modelled, errors**2, 0.0) if noise is None and self.controls.powers else 0.0
+        values, slope = self.controls.off_scale(values, tile.columns[columns], variances)
         values, errors = np.where(np.isnan(values), features.constant[columns], values), errors * slope
         if coded.any():
             if noise is None:
@@ -137,21 +150,33 @@ class Completer:
         return values, errors
 
     def _numbers(
-        self, prediction: Prediction, tile: Tile, z: np.ndarray, noise: "_Noise | None"
-    ) -> Prediction:
-        """From all the gaps of z to those of the numbers, with any noise added."""
+        self,
+        prediction: Prediction,
+        tile: Tile,
+        z: np.ndarray,
+        noise: "_Noise | None",
+        censored: Censored | None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From all the gaps of z to the fills of the numbers, with any noise, and their standard errors."""
         (fills, variances), expansion = prediction, self.features.expansion
         if not np.isfinite(fills).all():
             raise FloatingPointError("The model gave values that are not finite.")
+        errors = self.calibration.standard_error(variances)
+        if censored is not None:
+            law = censored.law(z, tile.rows, Prediction(fills, errors**2))
+            fills, errors = law.values, np.sqrt(law.variances)
         if noise is not None:
             # A category's further columns need streams of their own, which no feature has.
             further = np.arange(z.shape[1]) - expansion.by_column(expansion.starts[:-1])
             streams = expansion.by_column(tile.columns[self.features.modelled]) + (further << 40)
-            fills = fills + self.calibration.draw_spread(variances) * noise(z, tile.rows, streams)
+            if censored is None:
+                fills = fills + self.calibration.draw_spread(variances) * noise(z, tile.rows, streams)
+            else:
+                fills = censored.draw(z, tile.rows, law, noise(z, tile.rows, streams))
         if not expansion.categories:
-            return Prediction(fills, variances)
+            return fills, errors
         numbers = expansion.by_column(expansion.is_number)[np.nonzero(np.isnan(z))[1]]
-        return Prediction(fills[numbers], variances[numbers])
+        return fills[numbers], errors[numbers]
 
     def _drawn_levels(
         self, refined: Refined | None, tile: Tile, z: np.ndarray, seed: tuple[int, ...], in_turn: bool

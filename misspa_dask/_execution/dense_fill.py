@@ -37,6 +37,9 @@ def _lone_dense(completer: "Completer", model: Blend) -> Dense | None:
         or completer.refinement.trees
         or (model.twins is not None and (model.twins.partner >= 0).any())
         or model.training_fills is not None
+        or model.detection is not None
+        or completer.known is not None
+        or completer.controls.powers is not None
     )
     dense = model.predictors.get(DenseModel.name)
     alone = _weighed(model.weights) == [DenseModel.name] and not corrected
@@ -71,7 +74,7 @@ class _Filler:
         self.bounds = lower[self.modelled], upper[self.modelled]
         self.slope = weight * features.spread[self.modelled]
         self.offset = features.centre[self.modelled] + self.slope * dense.mean
-        plain = controls.off_scale(features.plain)[0]
+        plain = controls.off_scale(features.plain, np.arange(features.plain.size))[0]
         self.plain = np.clip(np.where(np.isnan(plain), features.constant, plain), lower, upper)[self.others]
 
     def fill(self, tile: Tile) -> np.ndarray:
@@ -87,7 +90,7 @@ class _Filler:
                 return np.ones(len(x), bool)
         if self.controls.scale is not None:
             values = self.controls.off_scale(
-                self.offset[patterns.columns] + self.slope[patterns.columns] * values
+                self.offset[patterns.columns] + self.slope[patterns.columns] * values, patterns.columns
             )[0]
             line = np.zeros(self.slope.size), np.ones(self.slope.size)
         write_gaps(tile.values, self.modelled, patterns.starts, patterns.columns, values, *line, *self.bounds)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 from dask.task_spec import TaskRef
@@ -19,6 +19,7 @@ from misspa_dask._models.blend import Blend
 from misspa_dask._models.method import Choice, Method
 from misspa_dask._observation.controls import Controls
 from misspa_dask._observation.features import Features
+from misspa_dask._observation.observation import Observation
 from misspa_dask._records import migration, record
 from misspa_dask._statistics.survey import Survey
 from misspa_dask._tuning.result import Tuning, Validation
@@ -71,6 +72,7 @@ class Fit:
     warnings: list[str]
     token: str
     """Names the tasks of this fit's outputs."""
+    observation: Observation = field(default_factory=Observation)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickled estimator may outlive this process's scratch folders."""
@@ -97,7 +99,12 @@ class Fit:
         columns = self.windows.read[index]
         read = numbers(columns)
         return Window(
-            columns, self.windows.own(index), self.features[read], self.controls, self.survey.count[read]
+            columns,
+            self.windows.own(index),
+            self.features[read],
+            self.controls,
+            self.survey.count[read],
+            shares_curve=self.observation.shares_curve,
         )
 
     def node(self, graph: Graph, index: int) -> TaskRef:

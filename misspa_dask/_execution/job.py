@@ -10,6 +10,7 @@ import numpy as np
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.fit import Fit, Part, Recipe, map_parts
 from misspa_dask._execution.inputs import choose_inputs, stretches
+from misspa_dask._execution.observing import censoring_of, limits_of, observe
 from misspa_dask._execution.plan import Plan, make_plan
 from misspa_dask._execution.reader import numbers, open_reader
 from misspa_dask._execution.runtime import Runtime
@@ -26,6 +27,8 @@ from misspa_dask._models.window import fit_window
 from misspa_dask._observation.bounds import within_natural_range
 from misspa_dask._observation.controls import Controls
 from misspa_dask._observation.features import Features
+from misspa_dask._observation.limits import Limits
+from misspa_dask._observation.observation import Observation
 from misspa_dask._statistics.survey import Survey
 from misspa_dask._tuning.search import Search
 from misspa_dask._warning import warn
@@ -51,8 +54,8 @@ def _check_finite(survey: Survey) -> None:
 
 
 class Job:
-    def __init__(self, values: Matrix, runtime: Runtime) -> None:
-        self.reader, self.runtime = open_reader(values), runtime
+    def __init__(self, values: Matrix, runtime: Runtime, limits: Limits | None = None) -> None:
+        self.reader, self.runtime, self.limits = open_reader(values), runtime, limits or Limits()
         self.in_memory = isinstance(values, np.ndarray)
 
     def plan(self, method: Method, windows: Windows, wide: bool) -> Plan:
@@ -85,15 +88,27 @@ class Job:
         logger.info("%s", plan.describe())
         survey = self.survey("survey", plan, controls)
         _check_finite(survey)
-        features = Features.of(survey, controls, method.centred, *bounds)
+        observation = Observation()
+        if not of_format_1(checkpoint):
+            work = partial(observe, self.reader, plan, method, controls, survey, self.limits)
+            observation, powers = checkpoint.remember("observation", work)
+            if powers is not None:
+                controls = replace(controls, powers=powers)
+                survey = self.survey("survey-on-scale", plan, controls)
+        if observation.censored:
+            method = replace(method, censored=True)
+            plan = self.plan(method, windows, wide)
+        features = observation.with_rare(Features.of(survey, controls, method.centred, *bounds), survey)
         if method.blends:
-            features = within_natural_range(features, survey, controls)
+            features = within_natural_range(features, survey, controls, observation)
         if controls.categories is not None:
             features = features.with_categories(controls.categories, survey)
         widest = max(features[numbers(columns)].expansion.feature_of.size for columns in windows.read)
         _check_identifiable(method, n - survey.empty_samples.count, widest)
         untuned = Search(method, wide, 0).untuned(n)
-        fit = Fit(method, controls, survey, features, windows, [untuned], plan.as_dict(), [], [], "")
+        fit = Fit(
+            method, controls, survey, features, windows, [untuned], plan.as_dict(), [], [], "", observation
+        )
         if tuning := of_format_1(checkpoint):
             return resumed_from_format_1(fit, tuning)
         if not method.is_sequential and any(stretches(windows, wide)):
@@ -112,11 +127,15 @@ class Job:
         checkpoint's steps.
         """
         plan, recipes = self.plan(fit.method, fit.windows, fit.wide), []
+        known = limits_of(fit, self.limits)
         for index, tuning in enumerate(fit.tunings):
             window, earlier = fit.window(index), fit.parts[index] if fit.parts else None
             start = earlier if isinstance(earlier, Blend) else tuning.start
             data = window.features.offsets, window.targets
-            work = partial(fit_window, *data, fit.method, tuning.choice, bootstrap, start)
+            censoring = censoring_of(window, fit.observation, known, tuning.calibration)
+            work = partial(
+                fit_window, *data, fit.method, tuning.choice, bootstrap, start, censoring=censoring
+            )
             recipes.append(Recipe(self.reader, window, work))
         tunings = [replace(tuning, start=None) for tuning in fit.tunings]
         fit = replace(fit, tunings=tunings, parts=list(recipes), token=uuid.uuid4().hex)

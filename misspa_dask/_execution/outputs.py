@@ -15,6 +15,7 @@ from misspa_dask._execution.fit import Fit
 from misspa_dask._execution.genotypes import CallCompleter
 from misspa_dask._execution.graph import Graph, together
 from misspa_dask._execution.job import Job
+from misspa_dask._execution.observing import limits_of, standardised_limits
 from misspa_dask._execution.plan import Plan, make_plan
 from misspa_dask._execution.reader import numbers
 from misspa_dask._execution.resources import Resources, active_client
@@ -23,6 +24,7 @@ from misspa_dask._execution.streaming import Window
 from misspa_dask._execution.surveying import strips
 from misspa_dask._observation.controls import Controls, Tile
 from misspa_dask._observation.genotypes import CallControls
+from misspa_dask._tuning.calibration import Calibration
 
 if TYPE_CHECKING:
     import dask.array
@@ -59,7 +61,9 @@ class _Tiling:
         reader, self.progress = job.reader, job.runtime.progress
         self.fit, self.reader, self.in_memory, self.draw = fit, reader, job.in_memory, draw
         self.plan = plan_outputs(fit, reader.shape[0], reader.dtype, reader.chunks, job.runtime.resources)
-        self.graph = Graph(tokenize(fit.token, reader.token, self.plan.block_rows, draw))
+        self.known = limits_of(fit, job.limits)
+        limits = () if self.known is None else (self.known.lower, self.known.upper, self.known.marks)
+        self.graph = Graph(tokenize(fit.token, reader.token, self.plan.block_rows, draw, *limits))
 
     def _skipped_rows(self, i: int, rows: range) -> TaskRef | None:
         """A sample's share of gaps is taken over all windows."""
@@ -78,13 +82,17 @@ class _Tiling:
         key, tuning = self.graph.key("completer", index), self.fit.tunings[index]
         if isinstance(window.controls, CallControls):
             return self.graph.share(key, CallCompleter(window))
+        # The maximum-likelihood fit keeps its own variances, on which a censored gap's mean depends.
+        exact = self.fit.method.censored and self.fit.method.is_unpenalised
         completer = Completer(
             window.features,
             window.controls,
-            tuning.calibration,
+            Calibration() if exact else tuning.calibration,
             window.own,
             tuning.overlap,
             tuning.refinement,
+            self.known and self.known.of_columns(numbers(window.columns)),
+            self.known and standardised_limits(window, self.known),
         )
         return self.graph.share(key, completer)
 

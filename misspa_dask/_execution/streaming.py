@@ -34,6 +34,12 @@ class Window:
     """Of each one's observed cells."""
     single: bool = False
     """Whether its batches are float32."""
+    shares_curve: bool = False
+
+    @property
+    def spreads(self) -> np.ndarray | None:
+        """Of the models' columns, where one detection curve holds for all."""
+        return self.features.spread[self.places] if self.shares_curve else None
 
     @property
     def places(self) -> np.ndarray:

@@ -58,7 +58,9 @@ def _spans(search: Search, window: Window, n: int) -> list[range]:
 
 def _sample(search: Search, window: Window, n: int, rows: Resident) -> Sample:
     numbers = np.concatenate([np.arange(span.start, span.stop) for span in _spans(search, window, n)])
-    return Sample(rows.z, window.features.offsets, window.targets, window.features.expansion, numbers)
+    return Sample(
+        rows.z, window.features.offsets, window.targets, window.features.expansion, numbers, window.spreads
+    )
 
 
 def _tune(
@@ -92,8 +94,10 @@ class Tuner:
         fit = self._fit
         windows, modelled = range(len(fit.windows)), fit.features.modelled
         search = Search(fit.method, fit.wide, kept_cells(len(windows)))
+        # Trees learn from observed cells alone, and would put back the bias of a detection limit.
+        trees = 0 if fit.method.censored else MOST_FEATURES // len(windows)
         search = replace(
-            search, most_trees=MOST_FEATURES // len(windows), gives_start=not self._plan.on_demand
+            search, most_trees=trees, gives_start=not (self._plan.on_demand or fit.method.censored)
         )
         self._report()
         first = representatives([int(modelled[columns].sum()) for columns in fit.windows.filled])

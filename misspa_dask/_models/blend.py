@@ -9,6 +9,7 @@ from misspa_dask._em.prediction import Prediction, Predictor
 from misspa_dask._em.waves import History
 from misspa_dask._kernels.gaps import list_gaps, row_keys
 from misspa_dask._models.twins import Twins
+from misspa_dask._observation.detection import Detection
 from misspa_dask._records import record
 
 
@@ -64,6 +65,8 @@ class Blend:
     history: History
     twins: Twins | None = None
     training_fills: TrainingFills | None = None
+    detection: Detection | None = None
+    """Where gaps are censored. `predict` leaves it to the caller, but for the `training_fills`."""
 
     @property
     def first(self) -> Predictor | None:

@@ -2,7 +2,7 @@
 
 On wide data it takes the features as rows, so that T is n x n. They are then scaled but not centred.
 Centring a feature on its observed cells would teach the model that its gaps sum to zero; uncentred, it
-learns the offsets and any centring done upstream.
+learns the offsets and any centring done upstream. Where gaps are censored, a mixture takes its place.
 """
 
 from dataclasses import dataclass
@@ -17,6 +17,7 @@ from misspa_dask._em.prediction import Prediction, Predictor
 from misspa_dask._em.rows import Resident, batch_spans
 from misspa_dask._em.starts import by_stages
 from misspa_dask._em.waves import Schedule, misspa
+from misspa_dask._models.censored_wide import censored_memory
 from misspa_dask._models.fitter import TallFitter, WideFitter
 from misspa_dask._models.method import Method, Settings
 from misspa_dask._models.model import Axis, Model
@@ -45,7 +46,8 @@ class DenseModel(Model):
         return 8 * (5 * rows * width + 12 * width * width)
 
     def wide_memory(self, rows: int, width: int, method: Method) -> int:
-        return 44 * rows * width + 8 * 12 * rows * rows
+        mixture = censored_memory(rows, width) if method.censored else 0
+        return 44 * rows * width + 8 * 12 * rows * rows + mixture
 
     def fit_tall(self, fitter: TallFitter, settings: Settings) -> Predictor:
         method, ridge = fitter.method, settings["ridge"]
@@ -61,6 +63,8 @@ class DenseModel(Model):
         late = _IN_A_BLOCK if fitter.method.blends and fitter.in_blocks else _RARE
         if fitter.start and isinstance(last := fitter.start.first, Dense):
             start, late = Moments.of(last.mean, last.covariance, rows.shape[0]), _RARE
+        if fitter.schedule.detection is not None:
+            return start
         features = rows.observed < late * rows.observed.max()
         return by_stages(rows, ridge, features, start) if features.any() and not fitter.bootstrap else start
 
@@ -73,6 +77,9 @@ class DenseModel(Model):
 
     def fit_wide(self, fitter: WideFitter, settings: Settings) -> tuple[Predictor, Prediction]:
         (n, p), gaps, offsets = fitter.z.shape, fitter.gaps, _bounded(fitter.offsets)
+        if fitter.method.censored:
+            fills, misfit = fitter.fit_mixture(_safe_ridge(settings["ridge"], n, p))
+            return Transposed(np.empty((0, 0), np.float32), offsets, settings["ridge"], misfit), fills
         y = np.add(fitter.z.T, offsets[:, None], order="C")
         if (start := fitter.warm.get(self.name)) is None:
             by_means = np.where(np.isnan(y), offsets[:, None], y)

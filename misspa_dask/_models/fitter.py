@@ -13,9 +13,12 @@ from misspa_dask._em.prediction import Prediction, Predictor
 from misspa_dask._em.rows import Resident, Rows, sample_size
 from misspa_dask._em.waves import History
 from misspa_dask._models.blend import Blend, TrainingFills, combine
+from misspa_dask._models.censored_wide import CensoredWide
+from misspa_dask._models.censoring import Censoring
 from misspa_dask._models.method import Choice, Method, Settings
 from misspa_dask._models.model import Model
 from misspa_dask._models.twins import Twins
+from misspa_dask._observation.detection import Units
 from misspa_dask._statistics.randomness import bootstrap_weights
 from misspa_dask._statistics.screening import screen_covariance, screen_data
 
@@ -143,7 +146,10 @@ class TallFitter(Fitter):
         twins, known = self.twins() if choice.twins else None, None
         if (fills := self.own_fills) is not None:
             known = TrainingFills.of(self.z, fills if twins is None else twins.correct(self.z, fills))
-        return Blend(self.predictors.copy(), choice.weights, choice.guide, self.history, twins, known)
+        detection = self.schedule.detection and replace(self.schedule.detection, known=None)
+        return Blend(
+            self.predictors.copy(), choice.weights, choice.guide, self.history, twins, known, detection
+        )
 
 
 class WideFitter(Fitter):
@@ -157,14 +163,31 @@ class WideFitter(Fitter):
         targets: np.ndarray | None = None,
         bootstrap: tuple[int, ...] | None = None,
         start: Blend | None = None,
+        spreads: np.ndarray | None = None,
+        censoring: Censoring | None = None,
     ) -> None:
-        """`offsets` are the features' means in their standard deviations, which z has had taken off."""
+        """`offsets` are the features' means in their standard deviations, which z has had taken off.
+
+        `spreads` are those deviations, where the features share a detection curve. Trials have no
+        `censoring`, as their held-out cells are missing at random.
+        """
         super().__init__(method, z.shape[1], targets, bootstrap, start)
         self.z, self.offsets, self.gaps = z, offsets, FeatureGaps.of(z)
         self.gapped = np.intersect1d(self.targets, self.gaps.features)
         self.weights = bootstrap_weights(bootstrap, np.arange(len(z)))
         self.predictions: dict[str, Prediction] = {}
+        self._units, self._censoring = Units.of(offsets, spreads), censoring
+        self._mixture: CensoredWide | None = None
         self.guess = Prediction(np.empty(0), np.empty(0))
+
+    def fit_mixture(self, ridge: float) -> tuple[Prediction, np.ndarray]:
+        """The fills, were the gaps random, and each feature's residual variance."""
+        weights = bootstrap_weights(self.bootstrap, np.arange(self.z.shape[1]))
+        self._mixture = CensoredWide(self.z, self._units, ridge, weights, rough=self._censoring is None)
+        if self._censoring is not None:
+            self._mixture.detect(self._censoring)
+        self.history = self._mixture.history
+        return self._mixture.at_random()
 
     def complete_with(self, guess: Prediction) -> None:
         """Set `reference`, the filled (p, n) matrix that later models take their predictors from."""
@@ -187,7 +210,10 @@ class WideFitter(Fitter):
         self.predictors[model.name], self.predictions[model.name] = model.fit_wide(self, settings)
         if model.guides_wide:
             weights = guide if len(self.predictions) > 1 else {model.name: 1.0}
-            self.complete_with(combine(self.predictions, weights, self.gaps.samples.size))
+            if self._mixture is None or not self._mixture.is_sharp:
+                self.complete_with(combine(self.predictions, weights, self.gaps.samples.size))
+            elif len(self.predictions) == 1:
+                self.complete_with(self._mixture.tilted()[0])
 
     def state(self) -> dict[str, Any]:
         return {
@@ -219,6 +245,10 @@ class WideFitter(Fitter):
         if self.targets.size < self.z.shape[1] and self.guess.values.size:
             others = self.gaps.of_features(np.setdiff1d(np.arange(self.z.shape[1]), self.targets)).order
             fills.values[others] = self.guess.values[others]
+        detection = None
+        if self._censoring is not None:
+            assert self._mixture is not None
+            fills, detection = self._mixture.tilted(fills)
         # New rows are predicted from the best fill there is, which the predictors share.
         reference = filled_by_feature(self.z, fills.values)
         predictors: dict[str, Any] = self.predictors
@@ -226,5 +256,11 @@ class WideFitter(Fitter):
             name: replace(one, reference=reference) if hasattr(one, "reference") else one
             for name, one in predictors.items()
         }
+        if detection is not None:
+            # The observed cells alone would put a censored feature too high in every new row.
+            predictors = {
+                name: replace(one, observed=np.ones_like(one.observed)) if hasattr(one, "observed") else one
+                for name, one in predictors.items()
+            }
         known = TrainingFills.of(self.z, fills)
-        return Blend(predictors, choice.weights, choice.guide, self.history, twins, known)
+        return Blend(predictors, choice.weights, choice.guide, self.history, twins, known, detection)

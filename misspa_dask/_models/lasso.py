@@ -80,7 +80,7 @@ def _by_pattern(fitter: TallFitter, moments: Moments | None, betas: np.ndarray |
 
 def _wide_start(fitter: WideFitter) -> tuple[ImplicitLasso, Prediction]:
     """An earlier fit to these very rows, or else the dense model's fills."""
-    if fitter.start and isinstance(last := fitter.start.first, ImplicitLasso):
+    if fitter.start and not fitter.method.censored and isinstance(last := fitter.start.first, ImplicitLasso):
         known = fitter.start.training_fills
         if known is not None and np.array_equal(known.keys, row_keys(fitter.z)):
             fitter.warm["candidates"] = last.candidates

@@ -34,6 +34,11 @@ class Method:
     penalties: tuple[float, ...] = ()
     """Those to choose from, in descending order; none means the default grid."""
     max_predictors: int | str | None = "auto"
+    mechanism: str = "random"
+    """As the user gave it: `auto`, `random` or `censored`."""
+    chooses_scale: bool = False
+    censored: bool = False
+    """Whether the fit has found, or been told, that gaps lie beyond detection limits."""
 
     @property
     def blends(self) -> bool:

@@ -15,6 +15,7 @@ from misspa_dask._models.dense import RIDGES, Dense
 from misspa_dask._models.fitter import TallFitter
 from misspa_dask._models.method import Method, Settings
 from misspa_dask._models.model import Axis, Model
+from misspa_dask._observation.detection import Detection
 from misspa_dask._records import record
 
 _DISTANCES_AT_ONCE = 2**21
@@ -36,7 +37,8 @@ class NeighbourCentredModel(Model):
         return 8 * (7 * rows * width + 12 * width * width)
 
     def fit_tall(self, fitter: TallFitter, settings: Settings) -> Predictor:
-        work = partial(_fit_to_sample, fitter.first, settings, fitter.bootstrap)
+        detection = fitter.schedule.detection and fitter.schedule.detection.for_any_rows()
+        work = partial(_fit_to_sample, fitter.first, settings, fitter.bootstrap, detection)
         return fitter.rows.on_sample(self.name, work, sample_size(fitter.rows.shape[1]))
 
     def probe_tall(self, fitter: TallFitter, settings: Settings) -> Prediction:
@@ -55,11 +57,15 @@ class NeighbourCentredModel(Model):
 
 
 def _fit_to_sample(
-    dense: Dense, settings: Settings, bootstrap: tuple[int, ...] | None, sample: Resident
+    dense: Dense,
+    settings: Settings,
+    bootstrap: tuple[int, ...] | None,
+    detection: Detection | None,
+    sample: Resident,
 ) -> "NeighbourCentred":
-    references = References.of(sample.z, dense)
+    references = References.of(sample.z, dense, detection)
     nearest = references.among_themselves(settings["reach"])
-    return NeighbourCentred.fit(sample.z, references, nearest, settings, bootstrap)
+    return NeighbourCentred.fit(sample.z, references, nearest, settings, bootstrap, detection)
 
 
 @record("references")
@@ -73,11 +79,14 @@ class References:
     """(p, axes): distances are taken after this projection."""
 
     @classmethod
-    def of(cls, z: np.ndarray, dense: Dense) -> "References":
+    def of(cls, z: np.ndarray, dense: Dense, detection: Detection | None = None) -> "References":
         # Partial whitening keeps one strong factor from deciding alone who is near.
         scales, axes = _leading_axes(dense.covariance)
         metric = (axes * (np.maximum(scales, 0) + 0.1) ** -0.15)[:, -_METRIC_AXES:]
-        samples = filled(z, dense.regression.predict(z).values)
+        law = dense.regression.predict(z)
+        if detection is not None:
+            law = Prediction(*detection.tilt(z, np.arange(len(z)), law, dense.regression.precision)[:2])
+        samples = filled(z, law.values)
         return cls(samples.astype(np.float32), row_keys(z), np.ascontiguousarray(metric))
 
     @cached_property
@@ -149,11 +158,14 @@ class NeighbourCentred(Predictor):
         nearest: np.ndarray,
         settings: Settings,
         bootstrap: tuple[int, ...] | None,
+        detection: Detection | None = None,
     ) -> "NeighbourCentred":
         reach, ridge = settings["reach"], settings["ridge"]
-        schedule = Schedule(max_iter=4, tol=1e-2, bootstrap=bootstrap)
+        centres = references.centres(nearest, reach)
+        detection = detection and replace(detection, origin=centres)
+        schedule = Schedule(max_iter=4, tol=1e-2, bootstrap=bootstrap, detection=detection)
         # A start from the references' own fills would save cycles, but costs accuracy where gaps are many.
-        moments = misspa(Resident(z - references.centres(nearest, reach)), ridge, schedule)[0]
+        moments = misspa(Resident(z - centres), ridge, schedule)[0]
         return cls(references, reach, Dense(*moments.parameters(False), ridge))
 
     def predict(self, z: np.ndarray, guess: np.ndarray) -> Prediction:

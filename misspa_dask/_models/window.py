@@ -10,6 +10,7 @@ from misspa_dask._em.rows import Resident, Rows
 from misspa_dask._em.waves import History
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.catalogue import model_named
+from misspa_dask._models.censoring import Censoring
 from misspa_dask._models.fitter import Fitter, TallFitter, WideFitter
 from misspa_dask._models.method import Choice, Method
 
@@ -33,6 +34,7 @@ def fit_window(
     bootstrap: tuple[int, ...] | None,
     start: Blend | None,
     rows: Rows,
+    censoring: Censoring | None = None,
 ) -> Blend:
     """`targets` are the features that the window fills. `start` is an earlier fit to the same rows."""
     if targets.size == 0:
@@ -40,13 +42,18 @@ def fit_window(
     fitter: Fitter
     if choice.wide:
         assert isinstance(rows, Resident)
-        fitter = WideFitter(rows.z, offsets, method, targets, bootstrap, start)
+        spreads = None if censoring is None else censoring.spreads
+        fitter = WideFitter(rows.z, offsets, method, targets, bootstrap, start, spreads, censoring)
     else:
         if method.blends:
             rows = enough_rows(rows)
-        if choice.patterns is not None and not method.literal:
+        # A censored row's share of T is not linear in its values, so a pattern's sums do not give it.
+        if choice.patterns is not None and not method.literal and censoring is None:
             rows = SummedRows(rows, choice.patterns, bootstrap)
         fitter = TallFitter(rows, method, targets, bootstrap, start, in_blocks=choice.in_blocks)
+        if censoring is not None:
+            detection = (start and start.detection) or censoring.detect(rows, offsets, choice)
+            fitter.schedule = replace(fitter.schedule, detection=replace(detection, known=censoring.known))
     for name, settings in choice.settings.items():
         fitter.adopt(model_named(name), settings, choice.guide)
     return fitter.finish(choice)

@@ -8,7 +8,9 @@ from scipy.special import expit, logit
 
 from misspa_dask._errors import MisspaError
 from misspa_dask._observation.levels import Categories
+from misspa_dask._observation.powers import Powers
 from misspa_dask._records import record
+from misspa_dask._statistics.survey import Survey
 
 
 class Tile(NamedTuple):
@@ -39,6 +41,12 @@ class Controls:
     max_feature_missing: float | None = None
     max_sample_missing: float | None = None
     categories: Categories | None = None
+    powers: Powers | None = None
+    """The scale that the fit has chosen, where the user has given none."""
+
+    @property
+    def scale_name(self) -> str | None:
+        return self.scale if self.powers is None else self.powers.name
 
     def gaps(self, values: np.ndarray) -> np.ndarray:
         return ~np.isfinite(values) if self.infinite_is_missing else np.isnan(values)
@@ -55,7 +63,7 @@ class Controls:
                 _refuse(tile, infinite, f"which cannot be modelled. {remedy}")
             values = np.where(infinite, np.nan, values)
         if self.scale is None:
-            return values
+            return self.forward(values, tile.columns)
         if self.categories is not None and (coded := self.categories.among(tile.columns)).any():
             out = values.astype(np.float64)
             out[:, ~coded] = self.on_scale(Tile(values[:, ~coded], tile.rows, tile.columns[~coded]))
@@ -65,12 +73,37 @@ class Controls:
             needs = "above 0" if self.scale == "log" else "strictly between 0 and 1"
             remedy = "Leave the scale out, or mark such values as gaps with missing_values (--missing-value)."
             _refuse(tile, outside, f"but the {self.scale} scale needs values {needs}. {remedy}")
+        return self.forward(values, tile.columns)
+
+    def forward(self, values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """To the scale of the fit, unchecked. `columns` has the feature of each entry along the last axis."""
+        if self.scale is None:
+            return values if self.powers is None else self.powers.forward(values, columns)
         return (np.log if self.scale == "log" else logit)(values, dtype=np.float64)
 
-    def off_scale(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+    def has_scale_of(self, other: "Controls") -> bool:
+        mine, theirs = (() if one.powers is None else one.powers.chosen for one in (self, other))
+        return self.scale_name == other.scale_name and np.array_equal(mine, theirs)
+
+    def limits_on_scale(self, limits: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        if self.scale and (outside := (limits <= 0) | ((limits >= 1) & (self.scale == "logit"))).any():
+            raise MisspaError(
+                f"The detection limit {limits[outside][0]:g} of column {columns[outside][0]} (counted from "
+                f"0) has no place on the {self.scale} scale. Give limits in the units of the data."
+            )
+        return self.forward(limits, columns)
+
+    def ends(self, survey: Survey) -> tuple[np.ndarray, np.ndarray]:
+        """Each feature's least and greatest observed value, in the user's units."""
+        columns = np.arange(survey.count.size)
+        return self.off_scale(survey.minimum, columns)[0], self.off_scale(survey.maximum, columns)[0]
+
+    def off_scale(
+        self, values: np.ndarray, columns: np.ndarray, variances: np.ndarray | float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray | float]:
         """The values in the user's units, and the slope that carries standard errors there."""
         if self.scale is None:
-            return values, 1.0
+            return (values, 1.0) if self.powers is None else self.powers.back(values, columns, variances)
         back = np.exp(values) if self.scale == "log" else expit(values)
         return back, back if self.scale == "log" else back * (1 - back)
 

@@ -8,11 +8,11 @@ import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
-from scipy.special import logit
 
 from misspa_dask._evaluation.blocks import compute, in_blocks, region
 from misspa_dask._execution.fit import Fit
 from misspa_dask._execution.source import Cells, Matrix
+from misspa_dask._observation.controls import Controls
 from misspa_dask._tuning.result import Validation
 
 _MAP_SHAPE = 120, 400
@@ -65,6 +65,11 @@ class Features:
 
     @classmethod
     def of(cls, fits: Sequence[Fit]) -> "Features":
+        missing = 1 - np.sum([fit.survey.count for fit in fits], axis=0) / sum(
+            fit.survey.rows for fit in fits
+        )
+        # Groups choose their scales apart, and moments on different ones cannot be pooled.
+        fits = [fit for fit in fits if fit.controls.has_scale_of(fits[0].controls)]
         count = sum(fit.survey.count for fit in fits)
         with np.errstate(invalid="ignore"):
             mean = sum(np.nan_to_num(fit.survey.mean) * fit.survey.count for fit in fits) / count
@@ -72,9 +77,7 @@ class Features:
             total = sum(
                 np.nan_to_num(part) * fit.survey.count for part, fit in zip(squares, fits, strict=True)
             )
-            return cls(
-                1 - np.asarray(count) / sum(fit.survey.rows for fit in fits), mean, np.sqrt(total / count)
-            )
+            return cls(missing, mean, np.sqrt(total / count))
 
     def missing_by_level(self) -> np.ndarray:
         """The share of gaps in equal sets of features, from the lowest mean to the highest."""
@@ -85,7 +88,7 @@ class Features:
 
 
 def distributions(
-    values: Matrix, filled: Cells, features: Features, scale: str | None
+    values: Matrix, filled: Cells, features: Features, controls: Controls
 ) -> tuple[np.ndarray, np.ndarray]:
     """The counts of observed and of filled cells in each bin.
 
@@ -102,16 +105,21 @@ def distributions(
     for i, j in places:
         columns = slice(borders[j], borders[j + 1])
         parts = before.blocks[i, j], after.blocks[i, j], features.mean[columns], features.sd[columns]
-        counts.append(dask.delayed(_histograms)(*parts, scale))
+        counts.append(dask.delayed(_histograms)(*parts, np.arange(*borders[j : j + 2]), controls))
     observed, imputed = np.sum(compute(values, *counts), axis=0)
     return observed, imputed
 
 
 def _histograms(
-    before: np.ndarray, after: np.ndarray, mean: np.ndarray, sd: np.ndarray, scale: str | None
+    before: np.ndarray,
+    after: np.ndarray,
+    mean: np.ndarray,
+    sd: np.ndarray,
+    columns: np.ndarray,
+    controls: Controls,
 ) -> np.ndarray:
     with np.errstate(all="ignore"):
-        scaled = after if scale is None else (np.log if scale == "log" else logit)(after)
+        scaled = controls.forward(after, columns)
         z = (scaled - mean) / np.where(sd > 0, sd, np.nan)
     observed = np.isfinite(before)
     kinds = (z[cells & np.isfinite(z)].clip(EDGES[0], EDGES[-1]) for cells in (observed, ~observed))

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.special import ndtri
 
+from misspa_dask._report.detection import CurveCheck
 from misspa_dask._report.evidence import EDGES
 from misspa_dask._tuning.result import Validation
 
@@ -65,6 +66,15 @@ def by_level(axes: Axes, shares: np.ndarray) -> None:
     axes.set_xticks([0.08, 0.92], ["lowest", "highest"])
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.set(xlabel="features, by their observed mean", ylabel="missing")
+
+
+def detection_curve(axes: Axes, check: CurveCheck) -> None:
+    axes.plot(*check.observed, "o", color=_BLUE, markersize=3, label="observed")
+    limits = axes.get_xlim()
+    axes.plot(*check.fitted, color=_ORANGE, label="fitted")
+    axes.legend()
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.set(xlabel=check.label, ylabel="missing", xlim=limits)
 
 
 def held_out(axes: Axes, cells: Validation) -> None:

@@ -12,6 +12,7 @@ from misspa_dask._estimators.base import BaseImputer
 from misspa_dask._estimators.summary import setting_names
 from misspa_dask._execution.source import Cells
 from misspa_dask._report import evidence, figures
+from misspa_dask._report.detection import curve_check
 from misspa_dask._version import __version__
 
 # Each list is cut off, and says so, to keep the page's size bounded.
@@ -76,12 +77,13 @@ def _section(subject: Subject, number: int) -> Iterator[str]:
     matrix, imputer = subject.matrix, subject.imputer
     leaves = list(imputer._leaves())
     fits, summaries = [leaf._fit for leaf in leaves], [leaf.summary_ for leaf in leaves[:_MOST_CURVES]]
-    features, cells, scale = evidence.Features.of(fits), evidence.held_out(fits), fits[0].controls.scale
+    features, cells, scale = evidence.Features.of(fits), evidence.held_out(fits), fits[0].controls.scale_name
     n, p = matrix.values.shape
     facts = {
         "samples × features": f"{n:,} × {p:,}",
         "missing": f"{100 * features.missing.mean():.3g}%",
         "method": type(imputer).__name__,
+        "gaps taken as": imputer.summary_["mechanism"]["found"],
         "held-out NRMSE": _number(imputer.held_out_error_, ".3f"),
         "NRMSE of the mean": _number(imputer.mean_fill_error_, ".3f"),
     }
@@ -110,13 +112,21 @@ def _section(subject: Subject, number: int) -> Iterator[str]:
         f"Observed cells that were hidden from the fit, in their feature's standard deviations{on_scale}."
     )
     yield figure("Held-out against imputed", caption, figures.held_out, cells)
-    counts = evidence.distributions(matrix.values, subject.filled, features, scale)
+    counts = evidence.distributions(matrix.values, subject.filled, features, fits[0].controls)
     caption = f"From {counts[1].sum():,} filled cells. Fills are expected values, so they spread less."
     yield figure("Observed and imputed values", caption, figures.distributions, *counts)
     caption = "The standard errors were scaled to cover 90% of these cells. Other levels test the shape."
     yield figure("Interval coverage", caption, figures.coverage, cells)
-    caption = "A fall from left to right suggests a detection limit, below which fills are too high."
-    yield figure("Gaps by intensity", caption, figures.by_level, features.missing_by_level())
+    censored = next((fit for fit in fits if fit.observation.censored), None)
+    caption = 'Gaps were taken as random. If they fall from left to right, try mechanism="censored".'
+    if censored is not None:
+        caption = (
+            "Held-out cells were all observed, so their error cannot check how far a limit moves the fills."
+        )
+    if check := censored and curve_check(censored):
+        yield figure("Detection curve", caption, figures.detection_curve, check)
+    else:
+        yield figure("Gaps by intensity", caption, figures.by_level, features.missing_by_level())
     groups = f" One line for each of {len(summaries)} groups, of {len(leaves):,}." * (len(leaves) > 1)
     histories = [summary["convergence"] for summary in summaries]
     yield figure("Convergence", f"The fit stops below the tolerance.{groups}", figures.convergence, histories)

@@ -44,5 +44,8 @@ class Calibration:
     def standard_error(self, variances: np.ndarray) -> np.ndarray:
         return self.factor * np.sqrt(np.maximum(variances, 0) + self.floor)
 
+    def variance(self, variances: np.ndarray) -> np.ndarray:
+        return self.standard_error(variances) ** 2
+
     def draw_spread(self, variances: np.ndarray) -> np.ndarray:
         return self.draw_factor * np.sqrt(np.maximum(variances, 0))

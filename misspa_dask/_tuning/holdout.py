@@ -27,6 +27,8 @@ class Sample(NamedTuple):
     expansion: Expansion
     rows: np.ndarray
     """Their numbers in the matrix."""
+    spreads: np.ndarray | None = None
+    """The features' standard deviations, where they share a detection curve."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class HeldOut:
 
 def hold_out(sample: Sample, method: Method, wide: bool, cells: int) -> HeldOut | None:
     """About so many `cells`' worth. A small matrix needs several folds for them."""
-    z, offsets, own, expansion, _ = sample
+    z, offsets, own, expansion = sample[:4]
     if not own.size:
         return None
     # A category's columns are hidden together, as they are missing together.
@@ -94,7 +96,8 @@ def hold_out(sample: Sample, method: Method, wide: bool, cells: int) -> HeldOut 
         shift, stretch = _standardise(rest, method.centred)
         fitter: Fitter
         if wide:
-            fitter, rows = WideFitter(rest, (offsets + shift) / stretch, rough, targets), slice(None)
+            spreads, rows = None if sample.spreads is None else sample.spreads * stretch, slice(None)
+            fitter = WideFitter(rest, (offsets + shift) / stretch, rough, targets, spreads=spreads)
             predicted = rest
         else:
             rows = np.flatnonzero(scored.any(axis=1))  # type: ignore[assignment]

@@ -26,7 +26,7 @@ from misspa_dask._workflow.work_folder import WorkFolder
 from misspa_dask._workflow.workers import workers_for_job
 
 _LOADED_SHARE = 1 / 8  # of the memory, for a small matrix together with its outputs
-_RECORDED = ("method", "settings", "choices", "held_out_error", "mean_fill_error")
+_RECORDED = ("method", "settings", "choices", "mechanism", "scale", "held_out_error", "mean_fill_error")
 
 logger = logging.getLogger("misspa_dask")
 

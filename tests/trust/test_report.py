@@ -15,6 +15,7 @@ from PIL import Image
 from misspa_dask import AutoImputer, MissPA, MisspaError, MissPALasso, write_report
 from misspa_dask._cli.main import main
 from misspa_dask._evaluation.simulation import simulate
+from misspa_dask._observation.controls import Controls
 from misspa_dask._report import evidence
 
 pytestmark = pytest.mark.filterwarnings("ignore::misspa_dask.MisspaWarning")
@@ -58,11 +59,11 @@ def test_groups_are_merged_and_distributions_count_the_right_cells():
     np.testing.assert_allclose(features.sd, np.nanstd(np.log(values), axis=0))
     filled = imputer.transform(values, groups=np.arange(200) // 100)
     z = (np.log(filled) - np.nanmean(np.log(values), axis=0)) / features.sd
-    counts = evidence.distributions(values, filled, features, "log")
+    counts = evidence.distributions(values, filled, features, Controls("log"))
     for found, cells in zip(counts, (~np.isnan(values), np.isnan(values)), strict=True):
         np.testing.assert_array_equal(found, np.histogram(z[cells], evidence.EDGES)[0])
     lazy = da.from_array(values, (10, 6)), da.from_array(filled, (20, 6))
-    assert np.sum(evidence.distributions(*lazy, features, "log")) == 4 * 20 * 6
+    assert np.sum(evidence.distributions(*lazy, features, Controls("log"))) == 4 * 20 * 6
 
 
 def test_the_least_reliable_feature_has_many_gaps_and_no_predictor():
@@ -123,6 +124,7 @@ def test_other_data_and_an_existing_file_are_refused(tmp_path):
 def from_the_command(tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
     frame = pd.DataFrame(np.exp(VALUES), columns=[MARKUP, *"abcde"]).rename(index="sample {}".format)
+    frame["never"] = np.nan
     frame.to_csv(folder / "in.csv")
     words = ["impute", str(folder / "in.csv"), str(folder / "out.csv"), "--method", "misspa", "--report"]
     assert main([*words, str(folder / "report.pdf")]) == 1 and not (folder / "out.csv").exists()
@@ -131,7 +133,7 @@ def from_the_command(tmp_path_factory):
 
 
 def test_the_command_writes_each_warning_once(from_the_command):
-    assert Page(from_the_command.read_text("utf-8")).text.count("skewed to the right") == 1
+    assert Page(from_the_command.read_text("utf-8")).text.count("Never observed") == 1
 
 
 @pytest.mark.skipif(shutil.which("chromium") is None, reason="chromium is not on PATH")

@@ -1,0 +1,83 @@
+"""What a window's fit is told of its detection limits, and the curve of a window whose T is explicit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from misspa_dask._em.gaussian import Gaussian
+from misspa_dask._em.prediction import filled
+from misspa_dask._em.rows import Resident, Rows
+from misspa_dask._em.waves import Schedule, misspa
+from misspa_dask._models.method import Choice
+from misspa_dask._observation.curve import Curve, Laws
+from misspa_dask._observation.detection import Detection, Units
+from misspa_dask._observation.limits import KnownLimits
+
+_MOST_CELLS, _FEWEST_ROWS, _MOST_ROWS = 2**19, 512, 4096
+_PRIOR_CELLS = 50
+"""What the common share of random losses counts for, beside a feature's own cells."""
+
+
+@dataclass(frozen=True)
+class Censoring:
+    """For the columns that the models see."""
+
+    known: KnownLimits | None
+    curved: np.ndarray
+    """The columns whose curve is to be estimated."""
+    spreads: np.ndarray | None
+    """Their standard deviations, if they share their units and one curve."""
+    calibrated: Callable[[np.ndarray], np.ndarray]
+    """From the blend's variances to those of its held-out errors."""
+
+    def detect(self, rows: Rows, offsets: np.ndarray, choice: Choice) -> Detection:
+        """On a bounded sample of the rows."""
+        p = rows.shape[1]
+        if not self.curved.any():
+            return Detection.none(p)
+        ridge = next(iter(choice.settings.values())).get("ridge", 0.0)
+        size = max(min(_MOST_CELLS // p, _MOST_ROWS), _FEWEST_ROWS, 2 * p)
+        return rows.on_sample("detection", partial(_detect, self, offsets, ridge), size)
+
+
+def _laws(
+    z: np.ndarray, law: tuple[np.ndarray, np.ndarray], units: Units, curved: np.ndarray, level: bool
+) -> Laws:
+    """With `level`, a feature's gaps share the error of a mean that the observed cells alone have given."""
+    gaps = np.isnan(z)
+    variances = np.ascontiguousarray(filled(z * 0, law[1]).T) * units.spreads[:, None] ** 2
+    shared = np.sqrt(variances * level / np.maximum((~gaps).sum(axis=0), 1)[:, None])
+    parts = np.stack([units.by_feature(filled(z, law[0])), shared, variances])[None]
+    return Laws(units.by_feature(z), parts, np.zeros((z.shape[1], 1)), np.empty((0, 0, 0)), curved)
+
+
+def _detection(curve: Curve, laws: Laws, units: Units) -> Detection:
+    """With many rows, each feature can show its own share of random losses."""
+    seen, posterior = np.count_nonzero(~np.isnan(laws.y), axis=1), curve.tilt(laws)
+    absent = posterior.absent
+    for _ in range(2):
+        lost = posterior.random_losses
+        losses = (lost + _PRIOR_CELLS * curve.loss) / (lost + seen + _PRIOR_CELLS)
+        losses[absent] = 0.0
+        posterior = curve.tilt(laws, losses)
+    return Detection.of(curve, posterior, np.where(laws.curved, losses, 1.0), units)
+
+
+def _detect(censoring: Censoring, offsets: np.ndarray, ridge: float, sample: Resident) -> Detection:
+    """First from a fit that takes the gaps as random, and then from one that knows the first curve."""
+    z, (n, p), units = sample.z, sample.shape, Units.of(offsets, censoring.spreads)
+    # A feature that this sample lacks has no law to judge its gaps by.
+    curved = censoring.curved & ~np.isnan(z).all(axis=0)
+    ridge, schedule = max(ridge, 0.1 * p / n), Schedule(max_iter=4, tol=1e-2)
+    moments = misspa(sample, ridge, schedule)[0]
+    laws = _laws(z, Gaussian(*moments.parameters(False), ridge).predict(z), units, curved, True)
+    curve = Curve.estimate(laws, censoring.spreads is not None)
+    detection = replace(_detection(curve, laws, units), known=censoring.known).for_any_rows()
+
+    moments = misspa(sample, ridge, replace(schedule, max_iter=8, detection=detection), moments)[0]
+    gaussian = Gaussian(*moments.parameters(False), ridge)
+    tilted = detection.tilt(z, np.arange(n), gaussian.predict(z), gaussian.precision)
+    laws = _laws(z, tilted.without_own_factors(), units, curved, False)
+    return _detection(curve.fitted(laws), laws, units)

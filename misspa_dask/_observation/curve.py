@@ -1,0 +1,178 @@
+"""The detection curve, and its estimate from the laws that a model gives each feature's gaps.
+
+    P(gap | y) = loss + (1 - loss) Phi((threshold of the feature + offset of the sample - y) / softness)
+
+The laws stay as they are while the curve is fitted. Were both free, the curve would be bent to explain
+whatever is not Gaussian in the observed values.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from misspa_dask._kernels.feature_laws import tilt_features
+from misspa_dask._records import record
+
+_ABSENT = 0.01
+"""The prior chance that a feature is switched off in some of the samples."""
+_CELLS_TO_ESTIMATE, _FEWEST_TO_ESTIMATE = 30_000, 64
+_MOST_EVALUATIONS = 40
+
+
+class Laws(NamedTuple):
+    """A mixture of K laws for the gaps of each of p features, given its observed cells in n samples."""
+
+    y: np.ndarray
+    """(p, n), with NaN in the gaps."""
+    parts: np.ndarray
+    """(K, 3, p, n): the mean; the loading on what a feature's gaps share; the variance of the rest."""
+    log_weights: np.ndarray
+    """(p, K)"""
+    limits: np.ndarray
+    """(2, p, n) or empty: the lower and upper limits beyond which gaps are known to lie."""
+    curved: np.ndarray
+    """(p): the features that follow the curve."""
+
+    def of_features(self, chosen: np.ndarray) -> "Laws":
+        limits = self.limits.take(chosen, axis=1) if self.limits.size else self.limits
+        parts = self.parts.take(chosen, axis=2)
+        return Laws(self.y[chosen], parts, self.log_weights[chosen], limits, self.curved[chosen])
+
+    def moments(self) -> np.ndarray:
+        """(2, p, n): the mean and the variance."""
+        parts = np.stack([self.parts[:, 0], self.parts[:, 1] ** 2 + self.parts[:, 2]], axis=1)
+        return _mixed(parts, np.exp(self.log_weights))
+
+
+def _mixed(parts: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    mean = np.einsum("pk,kpn->pn", weights, parts[:, 0])
+    return np.stack([mean, np.einsum("pk,kpn->pn", weights, parts[:, 1] + (parts[:, 0] - mean) ** 2)])
+
+
+class Posterior(NamedTuple):
+    """The laws, given also that the gaps are missing. See `tilt_features`."""
+
+    parts: np.ndarray
+    weights: np.ndarray
+    """(p, K + 1). The last law is that of a feature that is switched off where it is missing."""
+    totals: np.ndarray
+    pulls: np.ndarray
+
+    def moments(self) -> np.ndarray:
+        return _mixed(self.parts, self.weights)
+
+    @property
+    def absent(self) -> np.ndarray:
+        return self.weights[:, -1] > 0.5
+
+    @property
+    def offsets(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance of each feature's threshold, less the curve's."""
+        return self.totals[:, 5], np.maximum(self.totals[:, 6] - self.totals[:, 5] ** 2, 0)
+
+    @property
+    def random_losses(self) -> np.ndarray:
+        return self.totals[:, 7]
+
+
+@record("curve")
+@dataclass(frozen=True)
+class Curve:
+    shared: bool
+    """Whether it is in the units of the values, or else in each feature's standard deviations."""
+    threshold: float = -1.5
+    spread: float = 0.5
+    """Of the features' own thresholds."""
+    softness: float = 0.3
+    loss: float = 0.02
+    sample_spread: float = 0.0
+    sample_offsets: np.ndarray | None = None
+
+    def tilt(self, laws: Laws, losses: np.ndarray | None = None) -> Posterior:
+        """`losses` gives each feature a share of random losses of its own."""
+        laws, n = self._with_absence(laws), laws.y.shape[1]
+        losses = np.where(laws.curved, self.loss if losses is None else losses, 1.0)
+        thresholds = self.threshold + (np.zeros(n) if self.sample_offsets is None else self.sample_offsets)
+        return Posterior(
+            *tilt_features(
+                laws.y,
+                laws.parts,
+                laws.log_weights,
+                laws.limits,
+                losses,
+                thresholds,
+                self.spread,
+                self.softness,
+            )
+        )
+
+    def _with_absence(self, laws: Laws) -> Laws:
+        """Nothing in a feature's observed values foretells that it is switched off elsewhere."""
+        gaps = np.isnan(laws.y)
+        n, counts = gaps.shape[1], gaps.sum(axis=1)
+        # Each number of samples is as likely as any other, and so is each choice of them.
+        choices = special.betaln(counts + 1, n - counts + 1)
+        possible = laws.curved & (counts > 1) & self.shared
+        prior = np.where(possible, np.log(_ABSENT) + choices, -np.inf)
+        absent = laws.parts[laws.log_weights.argmax(axis=1), :, np.arange(len(gaps))].swapaxes(0, 1).copy()
+        reach = np.hypot(self.spread, self.softness)
+        absent[0] = np.where(gaps, np.minimum(absent[0], self.threshold - reach), absent[0])
+        absent[1] = np.hypot(absent[1], reach) * gaps
+        parts = np.concatenate([laws.parts, absent[None]])
+        return laws._replace(parts=parts, log_weights=np.column_stack([laws.log_weights, prior]))
+
+    def fitted(self, laws: Laws) -> "Curve":
+        """The curve that makes the gaps likeliest, searched from this one."""
+        from scipy.optimize import minimize
+
+        curved = np.flatnonzero(laws.curved)
+        if not np.isnan(laws.y[curved]).any():
+            return self
+        wanted = max(_CELLS_TO_ESTIMATE // laws.y.shape[1], _FEWEST_TO_ESTIMATE)
+        some = laws.of_features(curved[:: max(curved.size // wanted, 1)])
+        unit = _unit(laws.y) if self.shared else 1.0
+
+        def curve(x: np.ndarray) -> Curve:
+            spread, softness = (unit * np.exp(x[1:3])).tolist()
+            return Curve(self.shared, float(unit * x[0]), spread, softness, float(special.expit(x[3])))
+
+        def cost(x: np.ndarray) -> tuple[float, np.ndarray]:
+            totals = -curve(x).tilt(some).totals.mean(axis=0)
+            return totals[0], totals[1:5] * [unit, 1, 1, 1]
+
+        start = [
+            self.threshold / unit,
+            *np.log([self.spread / unit, self.softness / unit]),
+            special.logit(self.loss),
+        ]
+        bounds = (-30, 30), (-4, 2), (-6, 3), (-10, 2)
+        options = {"maxfun": _MOST_EVALUATIONS, "ftol": 1e-5}
+        found = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        return curve(found.x)._with_samples(laws)
+
+    def _with_samples(self, laws: Laws) -> "Curve":
+        """The samples' offsets, shrunk to a normal law whose variance is only what chance cannot explain."""
+        pulls = self.tilt(laws).pulls
+        pulls -= pulls.mean(axis=1, keepdims=True)
+        score, information = pulls.sum(axis=0), np.square(pulls).sum(axis=0)
+        excess = score**2 - information
+        beyond_chance = excess.sum() - 2 * np.sqrt(2 * information @ information)
+        if not beyond_chance > 0:
+            return self
+        variance = beyond_chance / (information @ information)
+        offsets = score * variance / (1 + variance * information)
+        return replace(self, sample_spread=float(np.sqrt(variance)), sample_offsets=offsets)
+
+    @classmethod
+    def estimate(cls, laws: Laws, shared: bool) -> "Curve":
+        if not shared:
+            return cls(shared).fitted(laws)
+        unit, share = _unit(laws.y), np.clip(np.isnan(laws.y).mean(), 1e-4, 0.9)
+        threshold = np.nanmean(laws.y) + 1.6 * unit * special.ndtri(share)
+        return cls(shared, float(threshold), unit / 2, unit / 2).fitted(laws)
+
+
+def _unit(y: np.ndarray) -> float:
+    return float(np.nanstd(y)) or 1.0
