@@ -78,7 +78,10 @@ class Calls(NamedTuple):
         return out
 
     def probabilities(self) -> np.ndarray:
-        out = (DOSAGES.astype(self.values.dtype)[:, None, None] == self.values).astype(np.float32)
+        """In half precision. Scaled to add up to 1 again, they still show how near to certain a call is."""
+        out = np.zeros((3, *self.values.shape), np.float16)
+        for dosage, plane in enumerate(out):
+            np.copyto(plane, np.float16(1), where=self.values == dosage)
         out[(slice(None), *self.gaps)] = self.law.T
         return out
 
