@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -140,6 +140,7 @@ def evaluate(
             "that differ. Raise hide (--hide), or give more data."
         )
     kept = LabelledMatrix(matrix.name, hiding.kept(matrix.values), matrix.samples, matrix.features)
+    kept = replace(kept, contigs=matrix.contigs)
     rows, by_feature = {}, {}
     for done, (label, method) in enumerate(chosen.items()):
         progress("methods", done, len(chosen))

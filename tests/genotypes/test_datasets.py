@@ -9,7 +9,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from misspa_dask import AutoImputer, MisspaError, impute
+from misspa_dask import AutoImputer, MisspaError, evaluate, impute
 from misspa_dask._data.genotypes import calls as blocks
 from tests.genotypes.data import DIMS, dataset, hide, mosaics, wrong
 
@@ -167,3 +167,9 @@ def test_any_calls_stay_valid_and_observed_ones_are_certain(slots, count, seed):
         assert law[v, i, order.index(alleles)] == law[v, i, : len(order)].max()
         assert law[v, i, : len(order)].sum() == pytest.approx(1, abs=1e-5)
         assert (law[v, i, len(order) :].view(np.uint32) == 0x7F800002).all()
+
+
+def test_evaluate_scores_the_model_that_fills_calls():
+    scores = evaluate(dataset(mosaics(100, 60)), ["auto", "mean"]).scores
+    assert scores.loc["auto", "settings"] == "haplotypes 1.00"
+    assert scores.loc["auto", "nrmse"] < scores.loc["mean", "nrmse"] / 2

@@ -21,7 +21,7 @@ class DataArrayContainer(Document):
         sample_dim = _sample_dim(data, options)
         if isinstance(sample_dim, int) and sample_dim not in data.dims:
             sample_dim = data.dims[sample_axis(sample_dim, data.ndim)]
-        self._labelled = LabelledArray(_within_memory(data), sample_dim, options.markers)
+        self._labelled = LabelledArray(within_memory(data), sample_dim, options.markers)
         self.matrices = [self._labelled.matrix]
         self.sample_dim = _own_name(self._labelled.sample_dim)
         self.warnings = _doubts(data, sample_dim)
@@ -33,7 +33,7 @@ class DataArrayContainer(Document):
 
 class DatasetContainer(Document):
     def __init__(self, data: xr.Dataset, options: ReadOptions) -> None:
-        data = data.assign({name: _within_memory(array).variable for name, array in data.data_vars.items()})
+        data = data.assign({name: within_memory(array).variable for name, array in data.data_vars.items()})
         sample_dim = _sample_dim(data, options)
         chosen = replace(options, sample_dim=sample_dim)
         self._labelled = LabelledDataset(data, chosen, annotations=options.annotations)
@@ -71,7 +71,7 @@ def _like(result: xr.DataArray, labelled: LabelledArray, field: str) -> xr.DataA
     return result.copy(deep=False, data=like(result.data, labelled.array.data, field, bool(labelled.markers)))
 
 
-def _within_memory(array: xr.DataArray) -> xr.DataArray:
+def within_memory(array: xr.DataArray) -> xr.DataArray:
     unread = array.chunks is None and not array.variable._in_memory
     return array.chunk("auto") if unread and array.nbytes > _LARGEST_LOADED else array
 

@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from misspa_dask._data.containers.labelled import within_memory
 from misspa_dask._data.document import Document, LabelledMatrix, ReadOptions
 from misspa_dask._data.genotypes import calls as blocks
 from misspa_dask._data.genotypes.fields import FIELDS, array_name, checked_fields
@@ -37,6 +38,9 @@ class GenotypeDataset(Document):
 
     def __init__(self, dataset: xr.Dataset, options: ReadOptions) -> None:
         _check(dataset, options)
+        dataset = dataset.assign(
+            {name: within_memory(dataset[name]) for name in (CALLS, MASK, PHASED) if name in dataset}
+        )
         self.dataset, self._options, self._fields = dataset, options, checked_fields(options.genotype_fields)
         calls = dataset[CALLS].transpose(*DIMS).data
         self._calls = calls.rechunk({2: -1}) if isinstance(calls, da.Array) else calls

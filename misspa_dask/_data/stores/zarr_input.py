@@ -146,6 +146,10 @@ class ZarrGroup(Document):
             source = ZarrSource(arrays[name], parse_markers(options.missing_values), axis, place / name)
             self.matrices.append(dataclasses.replace(variable.matrix, values=source))
             self.remarks += _remarks_on_gaps(source)
+            if "ploidy" in variable.array.dims:
+                self.remarks.append(
+                    f"Each allele of {name!r} is filled as a number. For calls, add --genotypes."
+                )
 
     def _decode(self, group: zarr.Group, arrays: dict[str, zarr.Array]) -> Any:
         import xarray as xr
