@@ -122,7 +122,7 @@ def evaluate(
         raise MisspaError(f"Choose one of {listed(one.name for one in container.matrices)} with variable=.")
     if not all(matrix.values.shape):
         raise MisspaError(f"The data has the shape {matrix.values.shape}, so there is no cell to hide.")
-    for remark in container.remarks:
+    for remark in container.warnings:
         warnings.warn(remark, MisspaWarning, stacklevel=2)
 
     if options.one_of("hide_by", hide_by, ("cell", "pattern", "intensity")) == "pattern":
