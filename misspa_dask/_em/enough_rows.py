@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from misspa_dask._em.rows import Batch, Resident, Rows, sample_spans
+from misspa_dask._em.rows import Batch, Resident, Rows, Spread, sample_spans
 
 _ROWS_A_FEATURE = 400
 _FEWEST_ROWS = 2**15
@@ -38,6 +38,10 @@ class _Runs(Rows):
     @property
     def single(self) -> Rows | None:
         return (single := self._rows.single) and _Runs(single, self._runs)
+
+    @property
+    def spread(self) -> Spread:
+        return self._rows.spread
 
     def _in_the_matrix(self, spans: list[range]) -> Iterator[range]:
         for span in spans:

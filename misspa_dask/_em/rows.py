@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import starmap
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -58,6 +59,16 @@ def batch_spans(n: int, p: int, single: bool = False) -> Iterator[slice]:
     return (slice(start, min(start + size, n)) for start in range(0, n, size))
 
 
+Spread = Callable[[Callable[..., Any], Iterator[tuple[Any, ...]], int, int], Iterable[Any]]
+"""Gives work(*part) for each part, in order. It is also told their count, and the bytes that they move."""
+
+
+def in_turn(
+    work: Callable[..., Any], parts: Iterator[tuple[Any, ...]], count: int, size: int
+) -> Iterable[Any]:
+    return starmap(work, parts)
+
+
 class Rows(ABC):
     shape: tuple[int, int]
     observed: np.ndarray
@@ -79,6 +90,11 @@ class Rows(ABC):
         """Which of the rows with these numbers lie in `spans`, which ascend."""
         borders = np.array([(span.start, span.stop) for span in spans]).ravel()
         return np.searchsorted(borders, numbers, side="right") % 2 == 1
+
+    @property
+    def spread(self) -> Spread:
+        """For parts of an M-step, which go to the workers that hold the rows if that pays."""
+        return in_turn if self.real is self else self.real.spread
 
     def reduce_given(self, work: Callable[[Iterable[Batch]], Result], batches: list[Batch]) -> Result:
         """Apply `work` to batches that the caller holds, on the workers if that pays."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from misspa_dask._em.e_step import Regression, Share, partial_e_step
 from misspa_dask._em.gaussian import Gaussian
-from misspa_dask._em.rows import Resident, Rows, wave_spans
+from misspa_dask._em.rows import Resident, Rows, Spread, wave_spans
 from misspa_dask._observation.detection import Detection
 from misspa_dask._records import record
 from misspa_dask._statistics.moments import Moments
@@ -139,7 +139,7 @@ def misspa(
 
 def misspa_lasso(
     rows: Rows,
-    m_step: Callable[[np.ndarray, np.ndarray], Regression],
+    m_step: Callable[[np.ndarray, np.ndarray, Spread], Regression],
     schedule: Schedule,
     start: Moments | None = None,
 ) -> tuple[Moments, History]:
@@ -161,7 +161,7 @@ def misspa_lasso(
         sketches = []
         for wave in range(waves):
             parameters = total.parameters(schedule.centred)
-            regression, detection = m_step(*parameters), schedule.detection
+            regression, detection = m_step(*parameters, rows.spread), schedule.detection
             censored = detection and (detection, Gaussian(*parameters, _CORRELATION_RIDGE).precision)
             work = partial(partial_e_step, regression, schedule.bootstrap, True, censored=censored)
             spans = wave_spans(n, p, wave, waves)

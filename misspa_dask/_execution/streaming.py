@@ -4,17 +4,19 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from operator import call
 from typing import Any
 
 import numpy as np
 from dask.task_spec import TaskRef
 
-from misspa_dask._em.rows import Batch, Resident, Rows, batch_spans, sample_spans
+from misspa_dask._em.rows import Batch, Resident, Rows, Spread, batch_spans, sample_spans
 from misspa_dask._execution.graph import Graph
 from misspa_dask._execution.plan import Plan, pieces
 from misspa_dask._execution.reader import Columns, Reader, numbers
 from misspa_dask._execution.runtime import Runtime
+from misspa_dask._execution.spreading import over_workers
 from misspa_dask._observation.controls import Controls, Tile
 from misspa_dask._observation.features import Features
 
@@ -145,6 +147,10 @@ class StreamedRows(Rows):
         report(0)
         total = graph.tree_sum("e-step", shares)
         return graph.compute([total], self.plan.threads, shares, lambda done: report(done / len(shares)))[0]
+
+    @property
+    def spread(self) -> Spread:
+        return partial(over_workers, self.plan)
 
     def reduce_given(self, work: Callable[[Iterable[Batch]], Any], batches: list[Batch]) -> Any:
         """Each batch is a task, where their products outweigh the cost of one."""

@@ -40,29 +40,25 @@ def _matrix(context: Any, builder: Any, kind: Any, array: Any) -> tuple[Any, Any
     return fields.data, builder.extract_value(fields.shape, kind.ndim - 1)
 
 
-def _gram(a: Any, out: Any, of_rows: bool) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data, width = _matrix(context, builder, a, args[0])
-        shape = (_CHARACTER(ord("T")), args[1], width) if of_rows else (_CHARACTER(ord("N")), width, args[1])
-        one, zero = ir.FloatType()(1), ir.FloatType()(0)
-        _call(
-            builder, "ssyrk", _UPPER, *shape, one, data, width, zero, *_matrix(context, builder, out, args[2])
-        )
-        return context.get_dummy_value()
+def _gram(of_rows: bool) -> Any:
+    @intrinsic
+    def routine(_: Any, a: Any, rows: Any, columns: Any, out: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            shape = (
+                (_CHARACTER(ord("T")), *args[1:3]) if of_rows else (_CHARACTER(ord("N")), args[2], args[1])
+            )
+            source, target = _matrix(context, builder, a, args[0]), _matrix(context, builder, out, args[3])
+            _call(builder, "ssyrk", _UPPER, *shape, ir.FloatType()(1), *source, ir.FloatType()(0), *target)
+            return context.get_dummy_value()
 
-    return (types.none(a, types.intp, out), generate) if a.dtype == out.dtype == types.float32 else None
+        fits = a.dtype == out.dtype == types.float32
+        return (types.none(a, types.intp, types.intp, out), generate) if fits else None
 
-
-@intrinsic
-def gram_of_rows(_: Any, a: Any, rows: Any, out: Any) -> Any:
-    """Write the lower triangle of a[:rows] @ a[:rows].T to the start of `out`. Both are float32."""
-    return _gram(a, out, True)
+    return routine
 
 
-@intrinsic
-def gram_of_columns(_: Any, a: Any, rows: Any, out: Any) -> Any:
-    """The same of a[:rows].T @ a[:rows]."""
-    return _gram(a, out, False)
+gram_of_rows, gram_of_columns = _gram(True), _gram(False)
+"""Write the lower triangle of b @ b.T, or of b.T @ b, to the start of `out`; b is a[:rows, :columns]."""
 
 
 @intrinsic

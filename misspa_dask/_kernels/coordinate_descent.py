@@ -42,46 +42,39 @@ def coordinate_pass(
 
 
 def solve_features(
-    t: np.ndarray, betas: np.ndarray, reciprocals: np.ndarray, penalty: float, tol: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Regress each feature on those with a `reciprocals` entry (p, p), from and into betas (p, p).
+    t: np.ndarray, penalty: float, tol: float, features: np.ndarray, start: np.ndarray, allowed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Regress each of `features` on the `allowed` ones, from the coefficients `start`; both (features, p).
 
-    Returns the slopes, and each feature's least gain.
+    Returns the coefficients, their slopes, and each feature's least gain.
     """
-    slopes, gains, t = np.empty(t.shape), np.empty(len(t)), read_only(t)
-    _solve_features(
-        t,
-        _state(t.diagonal()),
-        betas,
-        reciprocals,
-        float(penalty),
-        float(tol),
-        most_steps(tol),
-        slopes,
-        gains,
-    )
-    return slopes, gains
+    out = np.multiply(start, allowed, dtype=np.float64), np.empty(start.shape), np.empty(features.size)
+    problem = read_only(t), read_only(features), allowed / t.diagonal(), float(penalty), float(tol)
+    _solve_features(*problem, most_steps(tol), _state(t.diagonal()), *out)
+    return out
 
 
 @lean_kernel
 def _solve_features(
     t: np.ndarray,
-    state: np.ndarray,
-    betas: np.ndarray,
+    features: np.ndarray,
     reciprocals: np.ndarray,
     penalty: float,
     tol: float,
     steps: int,
+    state: np.ndarray,
+    betas: np.ndarray,
     slopes: np.ndarray,
     gains: np.ndarray,
 ) -> None:
-    for j in range(len(t)):
-        set_row(state, RECIPROCAL, 1, reciprocals, j)
-        set_row(state, BETA, 1, betas, j)
+    for f in range(features.size):
+        j = features[f]
+        set_row(state, RECIPROCAL, 1, reciprocals, f)
+        set_row(state, BETA, 1, betas, f)
         set_row(state, TARGET, 1, t, j)
-        gains[j] = solve(t, state, t[j, j], penalty, tol, steps)
-        set_row(betas, j, 1, state, BETA)
-        set_row(slopes, j, 1, state, SLOPE)
+        gains[f] = solve(t, state, t[j, j], penalty, tol, steps)
+        set_row(betas, f, 1, state, BETA)
+        set_row(slopes, f, 1, state, SLOPE)
 
 
 def fill_patterns(
@@ -233,7 +226,7 @@ def _fill_features(
         j = np.uint64(features[f])
         for k in range(count + 1):
             set_row(gathered, k, 1, root, candidates[j, k] if k < count else features[f])
-        gram_of_rows(gathered, count + 1, gram)
+        gram_of_rows(gathered, count + 1, root.shape[1], gram)
         for k in range(count):
             for v in range(k):
                 one_at_a_time()

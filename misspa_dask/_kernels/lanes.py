@@ -65,6 +65,24 @@ def repeated(builder: Any, value: Any, count: int) -> Any:
     return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(ir.IntType(32), count), None))
 
 
+def gathered(builder: Any, data: Any, cells: Any, mask: Any, vector: Any) -> Any:
+    """For code generators: data[cells] as a `vector`, with zero outside the mask if there is one."""
+    wide, flags = (ir.VectorType(ir.IntType(bits), vector.count) for bits in (64, 1))
+    size = 4 if vector.element == ir.FloatType() else 8
+    offsets = builder.mul(builder.zext(cells, wide), wide([size] * vector.count))
+    addresses = builder.add(repeated(builder, builder.ptrtoint(data, wide.element), vector.count), offsets)
+    pointers = builder.inttoptr(addresses, ir.VectorType(data.type, vector.count))
+    operands = (
+        pointers,
+        ir.IntType(32)(size),
+        flags([1] * vector.count) if mask is None else mask,
+        vector(None),
+    )
+    kind = ir.FunctionType(vector, [operand.type for operand in operands])
+    name = f"llvm.masked.gather.v{vector.count}f{8 * size}.v{vector.count}p0"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)
+
+
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     return builder.gep(builder.bitcast(data, _vector(signature.args[0].dtype).as_pointer()), [args[1]])
@@ -142,20 +160,9 @@ def _cells(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, 
 @intrinsic
 def gather(_: Any, matrix: Any, table: Any, r: Any, c: Any) -> Any:
     """matrix[table[r], table[c]], for a uint32 table (rows, lanes)."""
-    vector, size = _vector(matrix.dtype), matrix.dtype.bitwidth // 8
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data, cells = _cells(context, builder, signature, args)
-        wide, flags = (ir.VectorType(ir.IntType(bits), vector.count) for bits in (64, 1))
-        offsets = builder.mul(builder.zext(cells, wide), wide([size] * vector.count))
-        addresses = builder.add(
-            repeated(builder, builder.ptrtoint(data, wide.element), vector.count), offsets
-        )
-        pointers = builder.inttoptr(addresses, ir.VectorType(data.type, vector.count))
-        operands = pointers, ir.IntType(32)(size), flags([1] * vector.count), vector(None)
-        kind = ir.FunctionType(vector, [operand.type for operand in operands])
-        name = f"llvm.masked.gather.v{vector.count}f{8 * size}.v{vector.count}p0"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)
+        return gathered(builder, *_cells(context, builder, signature, args), None, _vector(matrix.dtype))
 
     return _Lanes(matrix.dtype)(matrix, table, types.intp, types.intp), generate
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from misspa_dask._kernels.blas import gram_of_columns, gram_of_rows, solves
 from misspa_dask._kernels.compiling import lean_kernel, read_only
-from misspa_dask._kernels.strips import add_row, dot, one_at_a_time, set_row
+from misspa_dask._kernels.strips import add_row, dot, one_at_a_time, set_row, take_row
 
 _ROUNDING = 1e-6
 """This share of the diagonal covers the rounding of a float32 product."""
@@ -41,9 +41,9 @@ def solve_by_samples(
     n, counts, seen = z.shape[1], np.count_nonzero(priors, axis=1), observed[features]
     betas, duals = np.sqrt(priors), np.zeros(seen.shape)
     rows, sizes = np.argsort(~seen, axis=1, kind="stable").astype(np.uint32), seen.sum(axis=1)
-    design, gram = np.empty((priors.shape[1], n), np.float32), np.empty((n, n), np.float32)
-    problem = read_only(z), read_only(base), z[features].astype(np.float64), rows, sizes, candidates, counts
-    _check(_by_samples(*problem, design, gram, np.empty((n, n)), np.empty(n), betas, duals))
+    design, gram = np.zeros((priors.shape[1], n), np.float32), np.zeros((n, n), np.float32)
+    problem = read_only(z), read_only(base), features, rows, sizes, candidates, counts
+    _check(_by_samples(*problem, design, gram, np.zeros((n, n)), np.empty(n), betas, duals))
     fits = np.einsum("fi,fi->f", duals, z[features]) / sizes
     _predict(
         features, candidates, counts, betas, read_only(cross), duals, fits, read_only(gaps[0]), *gaps[1:]
@@ -54,7 +54,7 @@ def solve_by_samples(
 def _by_samples(
     z: np.ndarray,
     base: np.ndarray,
-    targets: np.ndarray,
+    features: np.ndarray,
     rows: np.ndarray,
     sizes: np.ndarray,
     candidates: np.ndarray,
@@ -70,23 +70,22 @@ def _by_samples(
     for f in range(counts.size):
         count, size = counts[f], sizes[f]
         for k in range(count):
-            set_row(design, k, betas[f, k], z, candidates[f, k])
-        gram_of_columns(design, count, gram)
+            take_row(design, k, betas[f, k], z, candidates[f, k], rows, f, size)
+        gram_of_columns(design, count, size, gram)
         for a in range(size):
-            i = rows[f, a]
-            solution[a] = targets[f, i]
-            for b in range(a + 1):
-                one_at_a_time()
-                other = rows[f, b]
-                system[a, b] = base[i, other] + gram[i, other]
-            system[a, a] += _ROUNDING * gram[i, i]
+            take_row(system, a, 1, base, rows[f, a], rows, f, a + 1)
+            add_row(system, a, 1, gram, a)
+            system[a, a] += _ROUNDING * gram[a, a]
+        # The zeros at its end keep what earlier features left in `design` out of the products.
+        set_row(solution, 0, 0, base, 0)
+        take_row(solution, 0, 1, z, features[f], rows, f, size)
         if not solves(system, solution, size):
             return False
         for a in range(size):
             one_at_a_time()
             duals[f, rows[f, a]] = solution[a]
         for k in range(count):
-            betas[f, k] *= dot(design, k, duals, f)
+            betas[f, k] *= dot(design, k, solution, 0)
     return True
 
 
@@ -168,7 +167,7 @@ def _by_candidates(
         for k in range(count, size):
             set_row(design, k, 1, whitener, absent[f, k - count])
         set_row(design, size, 1, white, features[f])
-        gram_of_rows(design, size + 1, gram)
+        gram_of_rows(design, size + 1, white.shape[1], gram)
         for a in range(size):
             betas[f, a] = gram[size, a]
             for b in range(a + 1):
@@ -210,10 +209,7 @@ def _from_covariance(
 ) -> bool:
     for f in range(len(candidates)):
         for a in range(len(system)):
-            k = candidates[f, a]
-            for b in range(a + 1):
-                one_at_a_time()
-                system[a, b] = covariance[k, candidates[f, b]]
+            take_row(system, a, 1, covariance, candidates[f, a], candidates, f, a + 1)
             system[a, a] += shrinkage[f, a]
         if not solves(system, betas[f], len(system)):
             return False

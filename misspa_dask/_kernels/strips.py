@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from misspa_dask._kernels.lanes import VECTOR_BYTES, intrinsic, repeated
+from misspa_dask._kernels.lanes import VECTOR_BYTES, gathered, intrinsic, repeated
 
 WORD = 64
 _INDEX, _LANE = ir.IntType(64), ir.IntType(32)
@@ -27,7 +27,7 @@ class Row:
         self.builder, self.size = builder, builder.extract_value(fields.shape, kind.ndim - 1)
         self.data = builder.gep(fields.data, [builder.mul(row, self.size)])
         self.vector = ir.VectorType(context.get_data_type(kind.dtype), width)
-        self.suffix = f"v{width}f{kind.dtype.bitwidth}.p0"
+        self.suffix = f"v{width}{'f' if isinstance(kind.dtype, types.Float) else 'i'}{kind.dtype.bitwidth}.p0"
 
     def _at(self, start: Any) -> Any:
         return self.builder.bitcast(self.builder.gep(self.data, [start]), self.vector.as_pointer())
@@ -126,6 +126,29 @@ def add_row(_: Any, a: Any, i: Any, factor: Any, b: Any, j: Any) -> Any:
 def set_row(_: Any, a: Any, i: Any, factor: Any, b: Any, j: Any) -> Any:
     """a[i] = factor * b[j], over the length of a's rows."""
     return _scaled_row(False, a, b)
+
+
+@intrinsic
+def take_row(_: Any, a: Any, i: Any, factor: Any, b: Any, j: Any, table: Any, k: Any, count: Any) -> Any:
+    """a[i, :count] = factor * b[j, table[k, :count]], for a uint32 table. a is as precise as b, or more."""
+    width, index = 8 * VECTOR_BYTES // a.dtype.bitwidth, types.intp
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rows = (a, *args[:2]), (b, *args[3:5]), (table, *args[5:7])
+        out, source, places = (Row(context, builder, *row, width) for row in rows)
+        factors = repeated(builder, args[2], width)
+
+        def step(start: Any, mask: Any) -> None:
+            cells = gathered(
+                builder, source.data, places.read(start, mask, places.vector), mask, source.vector
+            )
+            out.write(start, mask, builder.fmul(factors, builder.fpext(cells, out.vector)))
+
+        along(builder, args[7], width, step)
+        return context.get_dummy_value()
+
+    fits = _are_matrices(a, b) and table.dtype == types.uint32 and table.layout == "C"
+    return (types.none(a, index, a.dtype, b, index, table, index, index), generate) if fits else None
 
 
 @intrinsic

@@ -8,6 +8,7 @@ from misspa_dask._em.by_pattern import LassoByPattern
 from misspa_dask._em.implicit import ImplicitLasso, cycles
 from misspa_dask._em.penalised import Lasso
 from misspa_dask._em.prediction import Prediction, Predictor
+from misspa_dask._em.rows import Spread
 from misspa_dask._em.waves import misspa_lasso
 from misspa_dask._kernels.gaps import row_keys
 from misspa_dask._models.dense import USUAL_RIDGE, DenseModel
@@ -52,7 +53,9 @@ class LassoModel(Model):
             moments, fitter.history = misspa_lasso(fitter.rows, m_step, fitter.schedule, moments)
             betas = m_step.betas
         fitter.warm[self.name] = moments, betas
-        return Sparse.fit(*moments.parameters(method.centred), penalty, method.tol, predictors, betas)
+        return Sparse.fit(
+            *moments.parameters(method.centred), penalty, method.tol, predictors, betas, fitter.rows.spread
+        )
 
     def try_tall(self, fitter: TallFitter, settings: Settings) -> Prediction:
         predictor = self.fit_tall(fitter, settings)
@@ -97,7 +100,7 @@ class _WarmLasso:
     ) -> None:
         self.options, self.betas = (penalty, tol, max_predictors), betas
 
-    def __call__(self, mean: np.ndarray, covariance: np.ndarray) -> Lasso:
-        lasso = Lasso(mean, covariance, *self.options, self.betas)
+    def __call__(self, mean: np.ndarray, covariance: np.ndarray, spread: Spread) -> Lasso:
+        lasso = Lasso(mean, covariance, *self.options, self.betas, spread)
         self.betas = lasso.betas
         return lasso

@@ -9,6 +9,7 @@ from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.implicit import ImplicitLasso, cycles
 from misspa_dask._em.penalised import Lasso
 from misspa_dask._em.prediction import Prediction, Predictor
+from misspa_dask._em.rows import Spread, in_turn
 from misspa_dask._em.waves import Schedule
 from misspa_dask._models.fitter import TallFitter, WideFitter
 from misspa_dask._models.method import CANDIDATES, Method, Settings
@@ -38,11 +39,15 @@ class SparseModel(Model):
 
     def fit_tall(self, fitter: TallFitter, settings: Settings) -> Predictor:
         dense = fitter.first
-        return Sparse.fit(dense.mean, dense.covariance, settings["penalty"], _TALL_TOL, CANDIDATES, None)
+        return Sparse.fit(
+            dense.mean, dense.covariance, settings["penalty"], _TALL_TOL, CANDIDATES, None, fitter.rows.spread
+        )
 
     def try_tall(self, fitter: TallFitter, settings: Settings) -> Prediction:
         dense = fitter.first
-        lasso = Lasso(dense.mean, dense.covariance, settings["penalty"], _TALL_TOL, CANDIDATES)
+        lasso = Lasso(
+            dense.mean, dense.covariance, settings["penalty"], _TALL_TOL, CANDIDATES, wanted=fitter.targets
+        )
         return lasso.predict(fitter.scored, fitter.targets)
 
     def fit_wide(self, fitter: WideFitter, settings: Settings) -> tuple[Predictor, Prediction]:
@@ -83,8 +88,9 @@ class Sparse(Predictor):
         tol: float,
         max_predictors: int | None,
         start: np.ndarray | None,
+        spread: Spread = in_turn,
     ) -> "Sparse":
-        betas = Lasso(mean, covariance, penalty, tol, max_predictors, start).betas
+        betas = Lasso(mean, covariance, penalty, tol, max_predictors, start, spread).betas
         places = np.flatnonzero(betas)
         return cls(mean, covariance, penalty, tol, max_predictors, places, betas.flat[places])
 

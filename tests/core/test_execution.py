@@ -52,6 +52,19 @@ def test_streamed_waves_on_a_cluster_give_what_one_task_does(estimator, request,
     assert len({task["worker"] for task in stream.data if "e-step" in str(task["key"])}) == 2
 
 
+def test_a_costly_m_step_is_spread_over_the_workers(streamed, request, monkeypatch):
+    x, lasso = correlated(200, 24)[1], MissPALasso(0.02, max_iter=2, tol=1)
+    expected = impute(x, lasso)
+    monkeypatch.setattr("misspa_dask._em.penalised._FEATURES_A_PART", 3)
+    monkeypatch.setattr("misspa_dask._execution.spreading._SECONDS_A_GRAPH", -1)
+    from distributed import get_task_stream
+
+    with get_task_stream(request.getfixturevalue("client")) as stream:
+        filled = impute(da.from_array(x, chunks=(100, 24)), lasso).compute()
+    np.testing.assert_allclose(filled, expected, atol=1e-8)
+    assert len({task["key"] for task in stream.data if "m-step-part" in str(task["key"])}) >= 12
+
+
 def test_wide_panels_on_a_cluster_give_what_this_process_does(request):
     x = correlated(20, 150)[1]
     panels = np.arange(150) % 3
