@@ -20,6 +20,7 @@ _STRICTEST_IN_SINGLE, _FEWEST_CELLS_IN_SINGLE = 1e-5, 2**19
 _ROWS_A_FEATURE = 8
 _WARM_UP_ROWS = 2**14
 _ORDINARY_VARIANCE, _STRICTEST = 0.05, 0.03
+_SLOW, _DRIFT, _FEW_ENTRIES = 0.85, 10, 0.005
 
 
 @record("history")
@@ -43,7 +44,7 @@ class Schedule:
     for_fills: bool = False
     """Whether only the fills matter, and not the estimate itself."""
 
-    def is_met(self, changes: list[float], share: Share) -> bool:
+    def is_met(self, changes: list[float], share: Share, before: Moments, after: Moments) -> bool:
         if not self.for_fills or not share.gaps:
             return changes[-1] <= self.tol
         # The changes shrink at a steady rate, which gives the sum of those to come.
@@ -53,7 +54,8 @@ class Schedule:
         to_come = changes[-1] * (rate / (1 - rate) if rate < 0.5 else 1.0)
         # Where gaps can be filled almost exactly, a small change in T is a large one in their error.
         variance = np.exp(-share.log_determinant / share.gaps)
-        return bool(to_come <= self.tol * np.clip(variance / _ORDINARY_VARIANCE, _STRICTEST, 1.0))
+        tolerance = self.tol * float(np.clip(variance / _ORDINARY_VARIANCE, _STRICTEST, 1.0))
+        return bool(to_come <= tolerance) or _only_drifting(changes, tolerance, before, after)
 
     def count(self, n: int, p: int) -> int:
         """Several waves pay only where a wave's rows outweigh its M-step, which costs p cubed."""
@@ -81,6 +83,17 @@ def _warmed_up(rows: Rows, fit: Callable[[Resident], tuple[Moments, History]]) -
 def largest_change(before: Moments, after: Moments, centred: bool) -> float:
     pairs = zip(before.parameters(centred), after.parameters(centred), strict=True)
     return max(float(np.abs(new - old).max()) for old, new in pairs)
+
+
+def _only_drifting(changes: list[float], tolerance: float, before: Moments, after: Moments) -> bool:
+    """Whether all has settled but a slow drift among a few features.
+
+    The indicators of rare levels do that for scores of cycles, where the few rows that have one lack another.
+    """
+    if len(changes) < 2 or not _SLOW * changes[-2] < changes[-1] <= _DRIFT * tolerance:
+        return False
+    moving = np.abs(after.parameters(False)[1] - before.parameters(False)[1]) > tolerance
+    return bool(moving.mean() < _FEW_ENTRIES)
 
 
 def relative_change(before: np.ndarray, after: np.ndarray, observed_square: float) -> float:
@@ -123,7 +136,7 @@ def misspa(
             total = reduce(add, shares)
         changes.append(largest_change(before, total, schedule.centred))
         likelihoods.append(likelihood)
-        if converged := schedule.is_met(changes, share):
+        if converged := schedule.is_met(changes, share, before, total):
             break
     return total, History(changes, likelihoods, converged)
 

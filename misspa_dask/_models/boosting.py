@@ -14,8 +14,8 @@ from misspa_dask._records import record
 _DEPTH = 4
 _MOST_ROUNDS = 300
 _ROUNDS_A_CHECK = 3
-_PATIENCE, _LEAST_PROGRESS = 2, 2e-3
-"""Boosting stops once so many checks together have saved less than this share of the loss."""
+_PATIENCE, _PROGRESS = 2, (5e-4, 2e-3)
+"""Boosting stops once so many checks have saved less than this share of the loss: patiently, or not."""
 _LARGEST = float(np.finfo(np.float32).max)
 _COMMON = {
     "tree_method": "hist",
@@ -27,9 +27,10 @@ _COMMON = {
     "verbosity": 0,
     "disable_default_eval_metric": 1,
 }
-_NUMBERS = {"objective": "reg:squarederror", "eta": 0.15, "min_child_weight": 10}
-_TWO_CLASSES = {"objective": "binary:logistic", "eta": 0.2}
-_MORE_CLASSES = {"objective": "multi:softprob", "eta": 0.3}
+_NUMBERS: dict[str, Any] = {"objective": "reg:squarederror", "eta": 0.15, "min_child_weight": 10}
+_CLASSES = {"colsample_bytree": 0.5, "subsample": 0.8, "reg_lambda": 6.0}
+_TWO_CLASSES: dict[str, Any] = {**_CLASSES, "objective": "binary:logistic", "eta": 0.1}
+_MORE_CLASSES = {**_CLASSES, "objective": "multi:softprob", "eta": 0.18}
 
 
 @record("forest")
@@ -94,14 +95,16 @@ class Task(NamedTuple):
     """(rows, outputs): the prediction to correct. It is a number, one log-odds, or a logit a class."""
     classes: int
     """0 for a number."""
+    hasty: bool
+    """Whether to learn a category in larger steps, which saves half the time and costs a little."""
 
-    def losses(self, margins: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def loss(self, margins: np.ndarray, rows: np.ndarray | slice = slice(None)) -> float:
         target = self.target[rows]
         if self.classes > 2:
-            return -log_softmax(margins, axis=1)[np.arange(target.size), target]
+            return -float(log_softmax(margins, axis=1)[np.arange(target.size), target].sum())
         if self.classes:
-            return np.logaddexp(0, margins[:, 0] * (1 - 2 * target))
-        return (margins[:, 0] - target) ** 2
+            return float(np.logaddexp(0, margins[:, 0] * (1 - 2 * target)).sum())
+        return float(np.square(margins[:, 0] - target).sum())
 
 
 def _library() -> Any:
@@ -132,23 +135,24 @@ def boost(task: Task, folds: np.ndarray, seed: int) -> Forest | None:
     xgboost = _library()
     x = np.column_stack([_coarse(*pair) for pair in zip(as_inputs(task.x).T, task.bins, strict=True)])
     kind = {0: _NUMBERS, 2: _TWO_CLASSES}.get(task.classes, {**_MORE_CLASSES, "num_class": task.classes})
-    runs = []
+    step = kind["eta"] * (2 if task.hasty and task.classes else 1)
+    enough, runs = 1 - _PROGRESS[task.hasty or not task.classes], []
     for fold in range(folds.max() + 1):
         out = folds == fold
         train = xgboost.DMatrix(x[~out], task.target[~out], base_margin=task.start[~out], nthread=1)
         test = xgboost.DMatrix(x[out], base_margin=task.start[out], nthread=1)
         # The start replaces XGBoost's own intercept, which it would otherwise estimate first.
-        options = {**_COMMON, **kind, "base_score": 0.5, "seed": (seed + fold) % 2**31}
+        options = {**_COMMON, **kind, "eta": step, "base_score": 0.5, "seed": (seed + fold) % 2**31}
         runs.append((xgboost.Booster(options, [train, test]), train, test, out))
-    losses = [task.losses(task.start).sum()]
+    losses = [task.loss(task.start)]
     for first in range(0, _MOST_ROUNDS, _ROUNDS_A_CHECK):
         losses.append(0.0)
         for booster, train, test, out in runs:
-            for step in range(first, first + _ROUNDS_A_CHECK):
-                booster.update(train, step)
+            for turn in range(first, first + _ROUNDS_A_CHECK):
+                booster.update(train, turn)
             margins = booster.predict(test, output_margin=True, validate_features=False)
-            losses[-1] += task.losses(margins.reshape(len(margins), -1), out).sum()
-        if min(losses[-_PATIENCE:]) > min(losses[:-_PATIENCE], default=np.inf) * (1 - _LEAST_PROGRESS):
+            losses[-1] += task.loss(margins.reshape(len(margins), -1), out)
+        if min(losses[-_PATIENCE:]) > min(losses[:-_PATIENCE], default=np.inf) * enough:
             break
     rounds = _ROUNDS_A_CHECK * int(np.argmin(losses))
     return Forest.of([booster[:rounds] for booster, *_ in runs]) if rounds else None

@@ -14,7 +14,14 @@ from scipy.special import log_softmax
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.rows import sample_size
 from misspa_dask._models.boosting import Task, boost
-from misspa_dask._models.trees import FOLDS, Context, FeatureTrees, input_features, with_positions
+from misspa_dask._models.trees import (
+    FOLDS,
+    Context,
+    FeatureTrees,
+    input_features,
+    pooled_terms,
+    with_positions,
+)
 from misspa_dask._observation.level_link import BY_INDICATOR, BY_SHARE, fit_weights, linear_terms
 from misspa_dask._observation.levels import Expansion
 from misspa_dask._statistics.nonlinearity import Screen
@@ -23,12 +30,13 @@ from misspa_dask._statistics.randomness import uniform
 MOST_FEATURES = 256
 """Of a whole matrix, which bounds the time that trees take and the size of the model."""
 _FEWEST_ROWS, _MOST_ROWS, _MOST_CELLS = 300, 20_000, 2**21
-_ROWS_A_COLUMN = 5
+_ROWS_A_COLUMN, _MANY_COLUMNS = 5, 64
 _INPUTS, _PRODUCTS = 16, 3
 _TRUST = 0.5
 """The part of the Gaussian model's logits from which trees start. They could not undo all its outliers."""
 _ANY_AT_ALL, _WORTH_TRYING = 1e-3, 0.2
 """The p-values that the window as a whole, and then each feature, must reach."""
+_POOLING_FIRMNESS = 10.0
 _SURE = 0.5
 """In standard errors, the gain that keeps a feature's trees."""
 _FOLD, _DONOR = 141, 142
@@ -135,43 +143,75 @@ class Training:
         first, *others = (np.argsort(np.argsort(-score, kind="stable")) for score in scores)
         return usable[np.argsort(np.minimum(first, 2 * np.minimum(*others) + 1), kind="stable")]
 
-    def grow(self, feature: int) -> FeatureTrees | None:
-        """None where the trees gain nothing on rows that they have not seen."""
-        span, indicators = self.expansion.span(feature), self.expansion.by_feature.get(feature)
+    def _plan(
+        self, feature: int, context: Context, truth: np.ndarray, predicted: np.ndarray, link: np.ndarray
+    ) -> FeatureTrees | None:
+        """The inputs of a feature's trees; None if there are none."""
         has = ~self._gaps[:, feature]
-        truth = self.z[has, span]
-        context = Context.of(self._hidden(feature), self.expansion, self.gaussian)
-        predicted = linear = mean = self._left_out(context, span, truth)
-        target, link = truth[:, 0], np.empty(0)
-        if indicators is not None:
-            target, terms = indicators.classes_in(truth), linear_terms(indicators, predicted)
-            link = fit_weights([(terms, target)], BY_INDICATOR)
-            linear = log_softmax(terms @ link, axis=1)
-            truth, predicted = np.eye(indicators.width + 1)[target], np.exp(linear)
-            if indicators.width == 1:
-                truth, predicted, linear = truth[:, 1:], predicted[:, 1:], linear[:, 1:] - linear[:, :1]
-            link = _TRUST * link + (1 - _TRUST) * BY_SHARE
         targets, residuals = np.zeros((2, truth.shape[1], has.size), np.float32)
         targets[:, has], residuals[:, has] = (truth - truth.mean(axis=0)).T, (truth - predicted).T
         usable = np.flatnonzero(~np.isnan(context.observed).all(axis=0))
         if not usable.size:
             return None
         order = self._inputs(usable, targets, residuals)
-        if indicators is not None and self._screen.test(order, residuals) < -np.log(_WORTH_TRYING):
-            return None
         products = self._screen.products(order, residuals, _PRODUCTS).ravel()
-        trees = FeatureTrees(feature, *(tuple(part.tolist()) for part in (order[:_INPUTS], products, link)))
-        x, bins = trees.table(context, np.arange(len(truth)), self.expansion)
-        start, folds = trees.start(mean, indicators), fold_of(self.seed, self.rows[has])
-        task = Task(x, bins, target, start, 0 if indicators is None else indicators.width + 1)
-        trees = replace(trees, forest=boost(task, folds, self.seed + FOLDS * feature))
-        if trees.forest is None:
+        return FeatureTrees(feature, *(tuple(part.tolist()) for part in (order[:_INPUTS], products, link)))
+
+    def _boost(
+        self, trees: FeatureTrees, context: Context, mean: np.ndarray, target: np.ndarray
+    ) -> tuple[FeatureTrees, np.ndarray]:
+        """Also returns each row's margins, from the trees that have not seen it."""
+        indicators = self.expansion.by_feature.get(trees.feature)
+        x, bins = trees.table(context, np.arange(target.size), self.expansion)
+        start = trees.start(mean, indicators)
+        folds = fold_of(self.seed, self.rows[~self._gaps[:, trees.feature]])
+        classes = 0 if indicators is None else indicators.width + 1
+        task = Task(x, bins, target, start, classes, hasty=self.z.shape[1] > _MANY_COLUMNS)
+        if (forest := boost(task, folds, self.seed + FOLDS * trees.feature)) is None:
+            return trees, start
+        return replace(trees, forest=forest), start + forest.predict(x, start.shape[1], folds)
+
+    def _for_number(
+        self, feature: int, context: Context, truth: np.ndarray, mean: np.ndarray
+    ) -> FeatureTrees | None:
+        if (trees := self._plan(feature, context, truth, mean, np.empty(0))) is None:
             return None
-        before = task.losses(linear)
-        saved = before - task.losses(start + trees.forest.predict(x, start.shape[1], folds))
-        if saved.mean() <= _SURE * saved.std() / np.sqrt(saved.size):
+        trees, margins = self._boost(trees, context, mean, truth[:, 0])
+        return _if_better(trees, (truth - mean) ** 2, (truth - margins) ** 2)
+
+    def _for_category(
+        self, feature: int, context: Context, truth: np.ndarray, mean: np.ndarray
+    ) -> FeatureTrees | None:
+        indicators = self.expansion.by_feature[feature]
+        classes, terms = indicators.classes_in(truth), linear_terms(indicators, mean)
+        link = fit_weights([(terms, classes)], BY_INDICATOR)
+        linear, telling = log_softmax(terms @ link, axis=1), slice(int(indicators.width == 1), None)
+        flags, start = np.eye(indicators.width + 1)[classes], _TRUST * link + (1 - _TRUST) * BY_SHARE
+        if (
+            trees := self._plan(feature, context, flags[:, telling], np.exp(linear[:, telling]), start)
+        ) is None:
             return None
-        return replace(trees, gain=float(saved.sum() / before.sum()))
+        trees, margins = self._boost(trees, context, mean, classes)
+        terms = pooled_terms(terms, margins)
+        pooling = fit_weights([(terms, classes)], np.eye(link.size + 1)[-1], _POOLING_FIRMNESS)
+        before, after = (-(flags * one).sum(axis=1) for one in (linear, log_softmax(terms @ pooling, axis=1)))
+        return _if_better(replace(trees, pooling=tuple(pooling.tolist())), before, after)
+
+    def grow(self, feature: int) -> FeatureTrees | None:
+        """None where the trees gain nothing on rows that they have not seen."""
+        span = self.expansion.span(feature)
+        truth = self.z[~self._gaps[:, feature], span]
+        context = Context.of(self._hidden(feature), self.expansion, self.gaussian)
+        grow = self._for_number if self.expansion.is_number[feature] else self._for_category
+        return grow(feature, context, truth, self._left_out(context, span, truth))
+
+
+def _if_better(trees: FeatureTrees, before: np.ndarray, after: np.ndarray) -> FeatureTrees | None:
+    """From each row's loss without the trees, and with them."""
+    saved = before - after
+    if trees.forest is None or saved.mean() <= _SURE * saved.std() / np.sqrt(saved.size):
+        return None
+    return replace(trees, gain=float(saved.sum() / before.sum()))
 
 
 def grow_trees(training: Training, features: Sequence[int]) -> list[FeatureTrees]:

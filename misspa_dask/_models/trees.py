@@ -17,17 +17,22 @@ from misspa_dask._records import record
 
 FOLDS = 3
 _OWN_CLASSES = 4
-_BEST_INPUTS = 4
-"""These are cut finely, and enter twice: with their gaps at the mean, and filled."""
+_BEST_INPUTS = 7
+"""These enter twice: with their gaps at the mean, and filled."""
+_FINELY_CUT = 4
 _FINE, _MEDIUM, _COARSE = 255, 32, 16
 
 
 def with_positions(z: np.ndarray, expansion: Expansion) -> np.ndarray:
     """The inputs on offer: the columns, and then the position of each category that has several."""
     several = [(feature, one) for feature, one in expansion.by_feature.items() if one.width > 1]
-    positions = [one.expected(z[:, expansion.span(feature)]) @ one.positions for feature, one in several]
-    # Rounded, since a product's last bits vary with the rows around it, and a split may lie on a position.
-    return np.column_stack([z, *np.round(positions, 6)]) if several else z
+    out = np.empty((len(z), z.shape[1] + len(several)))
+    out[:, : z.shape[1]] = z
+    for place, (feature, one) in enumerate(several, z.shape[1]):
+        slopes = (one.positions[1:] - one.positions[0]) / (one.corners[1:].diagonal() - one.corners[0])
+        # Rounded, since a product's last bits vary with the batch, and a split may lie on a position.
+        out[:, place] = np.round(z[:, expansion.span(feature)] @ slopes, 6)
+    return out
 
 
 def input_features(expansion: Expansion) -> np.ndarray:
@@ -68,6 +73,8 @@ class FeatureTrees:
     """The share of the loss that they saved on rows that they had not seen."""
     weight: float = 1.0
     """Of a number's correction."""
+    pooling: tuple[float, ...] = ()
+    """For a category, the weights of `pooled_terms`."""
 
     @property
     def variance_left(self) -> float:
@@ -97,7 +104,8 @@ class FeatureTrees:
             (np.round(context.variances[rows, span].mean(axis=1, keepdims=True), 6), _COARSE),
             (context.completed[np.ix_(rows, best)], 2 * _MEDIUM),
             (factors[:, ::2] * factors[:, 1::2], _MEDIUM),
-            (context.observed[np.ix_(rows, best)], _FINE),
+            (context.observed[np.ix_(rows, best[:_FINELY_CUT])], _FINE),
+            (context.observed[np.ix_(rows, best[_FINELY_CUT:])], _MEDIUM),
             (context.observed[np.ix_(rows, rest)], _COARSE),
         ]
         x = np.hstack([part for part, _ in parts])
@@ -108,13 +116,20 @@ class FeatureTrees:
         self, context: Context, rows: np.ndarray, expansion: Expansion, folds: np.ndarray | None = None
     ) -> np.ndarray:
         """For a number, the correction (rows, 1). For a category, the logits (rows, classes)."""
+        assert self.forest is not None
         x, mean = (
             self.table(context, rows, expansion)[0],
             context.completed[rows, expansion.span(self.feature)],
         )
-        start = self.start(mean, expansion.by_feature.get(self.feature))
-        assert self.forest is not None
+        indicators = expansion.by_feature.get(self.feature)
+        start = self.start(mean, indicators)
         correction = self.forest.predict(x, start.shape[1], None if folds is None else folds[rows] % FOLDS)
-        if self.feature not in expansion.by_feature:
+        if indicators is None:
             return correction
-        return start + correction if start.shape[1] > 1 else np.hstack([0 * start, start + correction])
+        return pooled_terms(linear_terms(indicators, mean), start + correction) @ np.array(self.pooling)
+
+
+def pooled_terms(linear: np.ndarray, margins: np.ndarray) -> np.ndarray:
+    """The `linear_terms`, and then the trees' logits. Two classes have one margin, their log-odds."""
+    logits = margins if margins.shape[1] > 1 else np.hstack([0 * margins, margins])
+    return np.concatenate([linear, logits[..., None]], axis=2)

@@ -91,11 +91,10 @@ class Screen:
         best = np.argsort(-surprises, kind="stable")[:most]
         return paired[pairs.T[best[surprises[best] > np.log(max(surprises.size, 1) / _BEYOND_CHANCE)]]]
 
-    def test(self, order: np.ndarray, residuals: np.ndarray, prediction: np.ndarray | None = None) -> float:
+    def test(self, order: np.ndarray, residuals: np.ndarray, prediction: np.ndarray) -> float:
         """Minus the logarithm of a p-value for "nothing is left", from inputs in their order of promise."""
         inputs, paired = order[:_CANDIDATES], order[:_PAIRED]
         found = [self.surprises(inputs, residuals), self.paired_surprises(paired, residuals).ravel()]
-        if prediction is not None:
-            found.append(Screen.of(prediction[:, None]).surprises(np.zeros(1, np.int64), residuals))
+        found.append(Screen.of(prediction[:, None]).surprises(np.zeros(1, np.int64), residuals))
         tests = 1 + inputs.size + paired.size * (paired.size + 1) // 2
         return float(np.concatenate(found).max() - np.log(tests))

@@ -158,10 +158,12 @@ def refine(
     for feature in cases.keys() & kept.keys():
         if _harm(cases[feature], _halfway(linear, BY_BLEND)):
             del kept[feature]
+    # Trees have been calibrated on all their rows, which these few cells must clearly contradict to count.
+    with_trees = _link([cases[j] for j in cases if j in kept], BY_TREES, BY_TREES).for_draws
     refinement = Refinement(
         tuple(kept.values()),
         _link([cases[j] for j in cases if j not in kept], linear, _halfway(linear, BY_BLEND)),
-        _link([cases[j] for j in cases if j in kept], BY_TREES, BY_TREES),
+        LevelLink(with_trees, with_trees),
         uses_gaussian,
     )
     importance = {feature: held.importance[cells[feature].places].sum(axis=1) for feature in cases}
