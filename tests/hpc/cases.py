@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 
-def low_rank(samples, features, seed=0):
-    """Return a complete matrix, and a copy with a tenth of its cells missing."""
+def low_rank(samples, features, seed=0, missing=0.1):
+    """Return a complete matrix, and a copy with a share of its cells missing."""
     random = np.random.default_rng(seed)
     truth = random.normal(size=(samples, 3)) @ random.normal(size=(3, features))
     truth += 0.3 * random.normal(size=truth.shape)
-    return truth, np.where(random.random(truth.shape) < 0.1, np.nan, truth)
+    return truth, np.where(random.random(truth.shape) < missing, np.nan, truth)
 
 
 def save(dataset, path, **options):
@@ -49,7 +49,8 @@ def make_case(kind, folder):
     from misspa_dask._cli.main import main
 
     if kind == "tall":
-        truth, values = low_rank(140_000, 16)
+        # With fewer gaps the patterns are few, and one pass over their sums replaces the waves.
+        truth, values = low_rank(140_000, 16, missing=0.25)
         dataset, chunks, flags = xr.Dataset({"x": (("s", "f"), values)}), (16_384, 16), ()
     else:
         truth, values = (matrix.T for matrix in low_rank(30, 3000))

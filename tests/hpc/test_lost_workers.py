@@ -12,8 +12,8 @@ from tests.hpc.processes import wait_until
 
 # For each phase, the name of its tasks and how many of them start before the blow falls.
 PHASES = {
-    "tall": {"survey": 3, "pilot": 1, "e-step": 12, "write": 4},
-    "wide": {"survey": 3, "pilot": 1, "model": 3, "write": 6},
+    "tall": {"survey": 3, "tuning": 1, "e-step": 12, "write": 4},
+    "wide": {"survey": 3, "tuning": 1, "model": 3, "write": 6},
 }
 
 
