@@ -21,6 +21,7 @@ from misspa_dask._execution.surveying import survey as take_survey
 from misspa_dask._execution.threads import serial_blas
 from misspa_dask._execution.tuning import Tuner, of_format_1, resumed_from_format_1
 from misspa_dask._execution.windows import Windows, cut
+from misspa_dask._kernels.compiling import announce_for_workers
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.method import Method
 from misspa_dask._models.window import fit_window
@@ -86,6 +87,8 @@ class Job:
             _check_identifiable(method, n, windows.widest)
             raise
         logger.info("%s", plan.describe())
+        if not plan.resources.in_process:
+            announce_for_workers()
         survey = self.survey("survey", plan, controls)
         _check_finite(survey)
         observation = Observation()

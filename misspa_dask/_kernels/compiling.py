@@ -104,6 +104,17 @@ class _SharedCache(FunctionCache):
             logger.info("A compiled kernel could not be kept for later runs: %s", error)
 
 
+def announce_for_workers() -> None:
+    """Workers keep their logs to themselves. So the driver says that they compile, if its cache is empty."""
+    try:
+        folder = FunctionCache(is_small).cache_path
+    except RuntimeError:
+        _announce(None)
+    else:
+        if not any(Path(folder).glob("*.nbi")):
+            _announce(folder)
+
+
 @cache
 def _announce(folder: str | None) -> None:
     if folder is None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from misspa_dask._kernels.compiling import is_small, lean_kernel, subroutine
+from misspa_dask._kernels.compiling import is_small, lean_kernel, read_only, subroutine
 from misspa_dask._kernels.lanes import (
     aligned,
     gather,
@@ -14,7 +14,7 @@ from misspa_dask._kernels.lanes import (
     subtract_at,
     vectors,
 )
-from misspa_dask._kernels.strips import dot, one_at_a_time, set_row
+from misspa_dask._kernels.strips import dot, one_at_a_time, prefetch_row, set_row
 
 
 def room_to_sweep(m: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
@@ -91,6 +91,7 @@ def _to_lanes(
     """
     for k in range(rows.size):
         i, at = rows[k], places[k]
+        prefetch_row(x, rows[k + 2 * (k + 2 < rows.size)])
         set_row(row, 0, 1, x, i)
         for gap in range(starts[i], starts[i + 1]):
             j = table[at] = columns[np.uint64(gap)]
@@ -154,6 +155,7 @@ def _from_lanes(
 ) -> None:
     for k in range(rows.size):
         i, at = rows[k], places[k]
+        prefetch_row(x, rows[k + 2 * (k + 2 < rows.size)])
         for gap in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
             one_at_a_time()
             x[np.uint64(i), columns[gap]] = values[gap] = fills[at]
@@ -179,7 +181,7 @@ def condition(
     triangle of `residual` (p, p) gains the weighted residual covariances; it then returns the weighted
     sum over rows of log det precision[m, m].
     """
-    lanes, sizes = lanes_of(x.dtype), starts[rows + 1] - starts[rows]
+    precision, lanes, sizes = read_only(precision), lanes_of(x.dtype), starts[rows + 1] - starts[rows]
     # Rows with much the same number of gaps make a group, with a lane each.
     order = np.argsort(sizes.astype(np.uint16), kind="stable")[::-1]
     borders = np.concatenate([[0], np.cumsum(sizes[order[::lanes]])])

@@ -69,7 +69,7 @@ def gathered(builder: Any, data: Any, cells: Any, mask: Any, vector: Any) -> Any
     """For code generators: data[cells] as a `vector`, with zero outside the mask if there is one."""
     wide, flags = (ir.VectorType(ir.IntType(bits), vector.count) for bits in (64, 1))
     size = 4 if vector.element == ir.FloatType() else 8
-    offsets = builder.mul(builder.zext(cells, wide), wide([size] * vector.count))
+    offsets = builder.mul(builder.sext(cells, wide), wide([size] * vector.count))
     addresses = builder.add(repeated(builder, builder.ptrtoint(data, wide.element), vector.count), offsets)
     pointers = builder.inttoptr(addresses, ir.VectorType(data.type, vector.count))
     operands = (

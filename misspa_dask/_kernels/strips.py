@@ -152,6 +152,25 @@ def take_row(_: Any, a: Any, i: Any, factor: Any, b: Any, j: Any, table: Any, k:
 
 
 @intrinsic
+def prefetch_row(_: Any, a: Any, i: Any) -> Any:
+    """Start to bring a[i] into the cache."""
+    width = 8 * VECTOR_BYTES // a.dtype.bitwidth
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        row, kind = (
+            Row(context, builder, a, *args, width),
+            ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[_LANE] * 3]),
+        )
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        with cgutils.for_range_slice(builder, _INDEX(0), row.size, _INDEX(width)) as (start, _):
+            address = builder.bitcast(builder.gep(row.data, [start]), cgutils.voidptr_t)
+            builder.call(fetch, [address, _LANE(0), _LANE(2), _LANE(1)])
+        return context.get_dummy_value()
+
+    return types.none(a, types.intp), generate
+
+
+@intrinsic
 def nan_bits(_: Any, a: Any, i: Any, start: Any) -> Any:
     """A bit for each NaN in a[i, start:start + WORD], the lowest first."""
 

@@ -2,6 +2,10 @@ import os
 import subprocess
 import sys
 
+import numba
+
+from misspa_dask._kernels.compiling import _announce, announce_for_workers
+
 SCRIPT = """
 import logging, sys
 import numpy as np
@@ -35,3 +39,14 @@ def test_processes_that_start_together_compile_once_and_say_so(tmp_path):
     assert compiling.startswith("Compiling kernels")
     assert str(tmp_path) in compiling
     assert at_once(1, tmp_path) == ["compiled 0\n"]
+
+
+def test_the_driver_says_that_workers_will_compile_while_its_cache_is_empty(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    caplog.set_level("INFO", "misspa_dask")
+    for expected in 1, 0:
+        caplog.clear()
+        _announce.cache_clear()
+        announce_for_workers()
+        assert caplog.text.count("Compiling kernels") == expected
+        (next(tmp_path.iterdir()) / "kernel.nbi").touch()
