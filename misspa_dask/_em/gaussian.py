@@ -90,7 +90,7 @@ class Gaussian(Regression):
 
     @cached_property
     def _single_precision(self) -> np.ndarray:
-        precision = aligned(*self.precision.shape, np.dtype(np.float32))
+        precision = aligned(self.mean.size, self.mean.size, np.dtype(np.float32))
         precision[:, : self.mean.size] = self.precision
         # Products of such entries would be subnormal numbers, on which processors are slow.
         precision *= np.abs(precision) > 1e-10 * precision.diagonal().min()

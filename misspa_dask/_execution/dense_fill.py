@@ -53,7 +53,7 @@ def fill_tile(completer: "Completer", model: Blend, tile: Tile, skipped: np.ndar
     single = out.dtype == np.float32 and dense.regression.bears_single_precision
     filler = _Filler(completer, dense, model.weights[DenseModel.name], out.dtype, single)
     left = np.zeros(len(out), bool) if skipped is None else skipped.copy()
-    for span in batch_spans(*out.shape, single):
+    for span in batch_spans(len(out), out.shape[1], single):
         out[span] = tile.values[span]
         left[span] |= filler.fill(Tile(out[span], tile.rows[span], tile.columns))
     out = out if completer.own.all() else np.compress(completer.own, out, axis=1)

@@ -60,7 +60,7 @@ class Window:
 
     def batches(self, tiles: Iterable[Tile]) -> Iterator[Batch]:
         for values, rows, columns in tiles:
-            for span in batch_spans(*values.shape, self.single):
+            for span in batch_spans(len(values), columns.size, self.single):
                 part, dtype = (
                     Tile(values[span], rows[span], columns),
                     np.float32 if self.single else np.float64,

@@ -55,9 +55,8 @@ def subroutine(function: Callable[..., Any]) -> Any:
 
 
 def _compiled(function: Callable[..., Any], **options: bool) -> Any:
-    return numba.njit(nogil=True, fastmath=_FAST, error_model="numpy", no_cfunc_wrapper=True, **options)(
-        function
-    )
+    njit: Any = numba.njit  # Its annotations leave these options out.
+    return njit(function, nogil=True, fastmath=_FAST, error_model="numpy", no_cfunc_wrapper=True, **options)
 
 
 def _cached(dispatcher: Any) -> Any:

@@ -38,9 +38,9 @@ def _step_and_search(_: Any, t: Any, state: Any, k: Any, step: Any, penalty: Any
     result = types.Tuple([types.float64, types.intp])
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        row, index = Row(context, builder, t, args[0], args[2], LANES), ir.IntType(64)
+        row, index = Row(context, builder, LANES, t, args[0], args[2]), ir.IntType(64)
         own = [
-            Row(context, builder, state, args[1], index(r), LANES)
+            Row(context, builder, LANES, state, args[1], index(r))
             for r in (DIAGONAL, RECIPROCAL, BETA, SLOPE)
         ]
         keys, fused = ir.VectorType(index, LANES), ("contract",)

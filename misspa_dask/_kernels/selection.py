@@ -84,7 +84,7 @@ def _floor(keys: np.ndarray, maxima: np.ndarray, count: int) -> np.int64:
             reached = np.int32(reached + np.int32(maxima[k] >= middle))
         if reached == count:
             return np.int64(middle)
-        low, high = (np.int64(middle), high) if reached > count else (low, middle - 1)
+        low, high = (np.int64(middle), high) if reached > count else (low, np.int64(middle) - 1)
     return low
 
 

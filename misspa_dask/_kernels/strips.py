@@ -22,7 +22,7 @@ _CONTRACT = ("contract",)
 class Row:
     """Reads and writes `width` cells at a time, or those under a mask. It is for code generators."""
 
-    def __init__(self, context: Any, builder: Any, kind: Any, array: Any, row: Any, width: int) -> None:
+    def __init__(self, context: Any, builder: Any, width: int, kind: Any, array: Any, row: Any) -> None:
         fields = context.make_array(kind)(context, builder, array)
         self.builder, self.size = builder, builder.extract_value(fields.shape, kind.ndim - 1)
         self.data = builder.gep(fields.data, [builder.mul(row, self.size)])
@@ -79,7 +79,7 @@ def dot(_: Any, a: Any, i: Any, b: Any, j: Any) -> Any:
     width = 16 * VECTOR_BYTES // dtype.bitwidth
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        rows = Row(context, builder, a, *args[:2], width), Row(context, builder, b, *args[2:], width)
+        rows = Row(context, builder, width, a, *args[:2]), Row(context, builder, width, b, *args[2:])
         vector = ir.VectorType(context.get_data_type(dtype), width)
         total = cgutils.alloca_once_value(builder, vector(None))
 
@@ -101,7 +101,7 @@ def _scaled_row(accumulate: bool, a: Any, b: Any) -> Any:
     width = 8 * VECTOR_BYTES // dtype.bitwidth
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        out, source = Row(context, builder, a, *args[:2], width), Row(context, builder, b, *args[3:], width)
+        out, source = Row(context, builder, width, a, *args[:2]), Row(context, builder, width, b, *args[3:])
         factor = repeated(builder, args[2], width)
 
         def step(start: Any, mask: Any) -> None:
@@ -135,7 +135,7 @@ def take_row(_: Any, a: Any, i: Any, factor: Any, b: Any, j: Any, table: Any, k:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         rows = (a, *args[:2]), (b, *args[3:5]), (table, *args[5:7])
-        out, source, places = (Row(context, builder, *row, width) for row in rows)
+        out, source, places = (Row(context, builder, width, *row) for row in rows)
         factors = repeated(builder, args[2], width)
 
         def step(start: Any, mask: Any) -> None:
@@ -158,7 +158,7 @@ def prefetch_row(_: Any, a: Any, i: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         row, kind = (
-            Row(context, builder, a, *args, width),
+            Row(context, builder, width, a, *args),
             ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[_LANE] * 3]),
         )
         fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
@@ -175,7 +175,7 @@ def nan_bits(_: Any, a: Any, i: Any, start: Any) -> Any:
     """A bit for each NaN in a[i, start:start + WORD], the lowest first."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        row = Row(context, builder, a, *args[:2], WORD)
+        row = Row(context, builder, WORD, a, *args[:2])
         cells = row.read(args[2], _first(builder, builder.sub(row.size, args[2]), WORD), row.vector)
         return builder.bitcast(builder.fcmp_unordered("uno", cells, cells), _INDEX)
 
@@ -188,7 +188,7 @@ def centre_cells(_: Any, x: Any, z: Any, i: Any, start: Any, mean: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         rows = (x, args[0], args[2]), (z, args[1], args[2]), (mean, args[4], _INDEX(0))
-        out, source, means = (Row(context, builder, *row, WORD) for row in rows)
+        out, source, means = (Row(context, builder, WORD, *row) for row in rows)
         mask = _first(builder, builder.sub(out.size, args[3]), WORD)
         cells = source.read(args[3], mask, out.vector)
         gaps = builder.fcmp_unordered("uno", cells, cells)
