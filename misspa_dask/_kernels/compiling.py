@@ -55,9 +55,8 @@ def subroutine(function: Callable[..., Any]) -> Any:
 
 
 def _compiled(function: Callable[..., Any], **options: bool) -> Any:
-    return numba.njit(nogil=True, fastmath=_FAST, error_model="numpy", no_cfunc_wrapper=True, **options)(
-        function
-    )
+    njit: Any = numba.njit  # Its annotations leave these options out.
+    return njit(function, nogil=True, fastmath=_FAST, error_model="numpy", no_cfunc_wrapper=True, **options)
 
 
 def _cached(dispatcher: Any) -> Any:
@@ -102,6 +101,17 @@ class _SharedCache(FunctionCache):
             super().save_overload(sig, data)
         except OSError as error:
             logger.info("A compiled kernel could not be kept for later runs: %s", error)
+
+
+def announce_for_workers() -> None:
+    """Workers keep their logs to themselves. So the driver says that they compile, if its cache is empty."""
+    try:
+        folder = FunctionCache(is_small).cache_path
+    except RuntimeError:
+        _announce(None)
+    else:
+        if not any(Path(folder).glob("*.nbi")):
+            _announce(folder)
 
 
 @cache
