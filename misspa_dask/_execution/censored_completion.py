@@ -27,10 +27,14 @@ class Censored:
     def law(self, z: np.ndarray, rows: np.ndarray, calibrated: Prediction) -> Prediction:
         first = self.model.first
         precision = first.gaussian.precision if isinstance(first, Dense | Sparse) else NOTHING
-        out = Prediction(*self.detection.tilt(z, rows, calibrated, precision)[:2])
-        if self.model.detection is not None and self.model.training_fills is not None:
-            # The fit has matched the moments of its own rows, with all the gaps of a feature together.
-            self.model.training_fills.recall(z, out)
+        if self.model.detection is None or self.model.training_fills is None:
+            return Prediction(*self.detection.tilt(z, rows, calibrated, precision)[:2])
+        # The fit has matched the moments of its own rows, with all the gaps of a feature together.
+        out = Prediction(*np.empty((2, calibrated.values.size)))
+        new, gaps = self.model.training_fills.recall(z, out)
+        if new.any():
+            law = calibrated.values[gaps], calibrated.variances[gaps]
+            out.values[gaps], out.variances[gaps] = self.detection.tilt(z[new], rows[new], law, precision)[:2]
         return out
 
     def draw(self, z: np.ndarray, rows: np.ndarray, law: Prediction, noise: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from misspa_dask._kernels.conditional import sweep
 from misspa_dask._kernels.lanes import LANES
 
 _LARGEST_IN_LANES = 160
-_MOST_SWEEPS, _SETTLED = 3, 0.03
+_MOST_SWEEPS, _SETTLED, _NEWTON_STEPS = 3, 0.03, 4
 _CERTAIN = 5.0
 """A factor so many standard deviations inside its bound is taken as 1."""
 
@@ -46,22 +46,74 @@ def _either_side(below: float, above: float, loss: float, decide: bool) -> tuple
 
 
 @kernel
-def sample_offsets(z: np.ndarray, lower: np.ndarray, softness: np.ndarray, sway: np.ndarray) -> np.ndarray:
-    """Each row's standard normal offset given its observed cells, as (n, 2) means and variances.
+def move_by_samples(z: np.ndarray, table: np.ndarray, starts: np.ndarray, cells: np.ndarray) -> None:
+    """Move the gaps' thresholds by their row's offset, a standard normal that Newton's method finds.
 
-    The offset moves the thresholds `lower` (p) by `sway` (p) times itself.
+    `table` (p, 9) has each feature's curve and `cells` each gap's, as in `tilt_rows`.
     """
-    out = np.empty((len(z), 2))
     for i in range(len(z)):
-        mean, variance = 0.0, 1.0
-        for j in range(z.shape[1]):
-            if sway[j] > 0 and z[i, j] == z[i, j]:
-                step = sway[j] / math.sqrt(softness[j] ** 2 + variance * sway[j] ** 2)
-                _, slope, bend = probit(((z[i, j] - lower[j]) / sway[j] - mean) * step, 0.0)
-                mean -= variance * step * slope
-                variance -= (variance * step) ** 2 * bend
-        out[i, 0], out[i, 1] = mean, variance
-    return out
+        offset, information = 0.0, 1.0
+        for _ in range(_NEWTON_STEPS):
+            score, information = -offset, 1.0
+            for j in range(z.shape[1]):
+                if table[j, 6] > 0 and z[i, j] == z[i, j]:
+                    step = table[j, 6] / max(table[j, 4], table[j, 6] / 10)
+                    _, slope, bend = probit(((z[i, j] - table[j, 2]) / table[j, 6] - offset) * step, 0.0)
+                    score, information = score - slope * step, information + bend * step * step
+            for k in range(starts[i], starts[i + 1]):
+                if cells[k, 6] > 0:
+                    step = cells[k, 6] / math.sqrt(cells[k, 4] ** 2 + cells[k, 1] + 1e-18)
+                    distance = (cells[k, 2] - cells[k, 0]) / cells[k, 6] + offset
+                    _, slope, bend = probit(distance * step, cells[k, 5])
+                    score, information = score + slope * step, information + max(bend, 0.0) * step * step
+            offset += score / information
+        for k in range(starts[i], starts[i + 1]):
+            cells[k, 2] += cells[k, 6] * offset
+            cells[k, 4] = math.sqrt(cells[k, 4] ** 2 + cells[k, 6] ** 2 / information)
+
+
+@kernel
+def _match(cell: np.ndarray, mean: float, variance: float, decide: bool) -> tuple[float, float]:
+    """The moments of a normal law times the cell's factor."""
+    step = 1 / math.sqrt(cell[4] ** 2 + variance)
+    slope, bend = _either_side((cell[2] - mean) * step, (mean - cell[3]) * step, cell[5], decide)
+    return mean + variance * slope * step, variance * max(1 - variance * bend * step * step, 1e-6)
+
+
+@kernel
+def tilt_singly(cells: np.ndarray) -> None:
+    """As `tilt_rows`, for the means and variances of gaps that are not correlated."""
+    for cell in cells:
+        if cell[5] < 1:
+            cell[0], cell[1] = _match(cell, cell[0], max(cell[1], 1e-18), True)
+
+
+@kernel
+def _propagate(a: np.ndarray, cells: np.ndarray, link: np.ndarray, decide: bool) -> None:
+    """Expectation propagation over one row's m gaps, whose covariance a (m, m) is overwritten."""
+    m, unchanged = len(a), 0
+    for turn in range(_MOST_SWEEPS * m):
+        k, unchanged = turn % m, unchanged + 1
+        if turn >= m and unchanged >= m:
+            break
+        cell, variance = cells[k], max(a[k, k], 1e-18)
+        rest = 1 - cell[7] * variance
+        if cell[5] >= 1 or rest < 1e-6:
+            continue
+        # The law without this gap's own factor, as an earlier sweep has matched it.
+        other_mean, other = (cell[0] - variance * cell[8]) / rest, variance / rest
+        new_mean, new = _match(cell, other_mean, other, decide)
+        slope, bend = (new_mean - cell[0]) / variance, (variance - new) / variance**2
+        if turn >= m and slope**2 * variance + (bend * variance / 2) ** 2 < _SETTLED**2:
+            continue
+        cell[7], cell[8], unchanged = 1 / new - 1 / other, new_mean / new - other_mean / other, 0
+        for r in range(m):
+            link[r] = a[k, r]
+        for r in range(m):
+            cells[r, 0] += slope * link[r]
+            factor, row = bend * link[r], a[r]
+            for c in range(m):
+                row[c] -= factor * link[c]
 
 
 @kernel
@@ -69,51 +121,21 @@ def _tilt_row(
     inverse: np.ndarray,
     missing: np.ndarray,
     cells: np.ndarray,
-    offset: np.ndarray,
     decide: bool,
     work: np.ndarray,
     weight: float,
     residual: np.ndarray,
 ) -> None:
-    """Expectation propagation over a row's m gaps, with its offset as one more. See `tilt_rows`."""
+    """The gaps keep their own variances, and take their correlations from `inverse`."""
     m = missing.size
-    size = m + 1
-    a = work[: size * size].reshape(size, size)
-    mean, link, root = work[-3 * size : -2 * size], work[-2 * size : -size], work[-size:]
+    a, root = work[: m * m].reshape(m, m), work[m * m :]
     for r in range(m):
-        mean[r], root[r] = cells[r, 0], math.sqrt(max(cells[r, 1], 1e-18) / inverse[r, r])
+        root[r] = math.sqrt(max(cells[r, 1], 1e-18) / inverse[r, r])
         for c in range(r + 1):
             a[r, c] = a[c, r] = inverse[r, c] * root[r] * root[c]
-        a[r, m] = a[m, r] = 0.0
-    mean[m], a[m, m] = offset[0], offset[1]
-    unchanged = 0
-    for turn in range(_MOST_SWEEPS * m):
-        k, unchanged = turn % m, unchanged + 1
-        if turn >= m and unchanged >= m:
-            break
-        lower, upper, softness, loss, sway = cells[k, 2], cells[k, 3], cells[k, 4], cells[k, 5], cells[k, 6]
-        variance = max(a[k, k] - sway * (2 * a[m, k] - sway * a[m, m]), 1e-18)
-        centre, rest = mean[k] - sway * mean[m], 1 - cells[k, 7] * variance
-        if loss >= 1 or rest < 1e-6:
-            continue
-        # The law without this gap's own factor, as an earlier sweep has matched it.
-        other_mean, other = (centre - variance * cells[k, 8]) / rest, variance / rest
-        step = 1 / math.sqrt(softness**2 + other)
-        slope, bend = _either_side((lower - other_mean) * step, (other_mean - upper) * step, loss, decide)
-        new_mean, new = other_mean + other * slope * step, other * max(1 - other * bend * step * step, 1e-6)
-        slope, bend = (new_mean - centre) / variance, (variance - new) / variance**2
-        if turn >= m and slope**2 * variance + (bend * variance / 2) ** 2 < _SETTLED**2:
-            continue
-        cells[k, 7], cells[k, 8], unchanged = 1 / new - 1 / other, new_mean / new - other_mean / other, 0
-        for r in range(size):
-            link[r] = a[k, r] - sway * a[m, r]
-        for r in range(size):
-            mean[r] += slope * link[r]
-            factor = bend * link[r]
-            for c in range(size):
-                a[r, c] -= factor * link[c]
+    _propagate(a, cells, root, decide)
     for r in range(m):
-        cells[r, 0], cells[r, 1] = mean[r], max(a[r, r], 0.0)
+        cells[r, 1] = max(a[r, r], 0.0)
         if residual.size:
             for c in range(r + 1):
                 residual[missing[r], missing[c]] += weight * a[r, c]
@@ -127,7 +149,6 @@ def tilt_rows(
     first: np.ndarray,
     following: np.ndarray,
     cells: np.ndarray,
-    offsets: np.ndarray,
     decide: bool,
     weights: np.ndarray,
     residual: np.ndarray,
@@ -136,19 +157,19 @@ def tilt_rows(
 
     `cells` (gaps, 9) holds each gap's mean and variance, which are overwritten; its lower, upper, s, loss
     and sway; and zeros, in place of the precision and the precision times the mean that its factor adds.
-    A row's gaps are correlated as `precision` (p, p) has them; if it is empty, not at all. Unless it is
-    empty, the lower triangle of `residual` (p, p) gains the weighted covariances.
+    A row's gaps are correlated as `precision` (p, p) has them. Unless it is empty, the
+    lower triangle of `residual` (p, p) gains the weighted covariances.
     """
     if first.size == 0:
         return
     largest = starts[first[-1] + 1] - starts[first[-1]]
     small = min(largest, _LARGEST_IN_LANES)
     packed, spare = np.zeros(((small + 2) * (small + 3) // 2, LANES)), np.empty((9 * (small + 2), LANES))
-    work = np.empty((largest + 1) * (largest + 4))
+    work = np.empty(largest * (largest + 1))
     done = 0
     while done < first.size:
         m = starts[first[done] + 1] - starts[first[done]]
-        in_lanes, used = precision.size > 0 and m <= small, 1
+        in_lanes, used = m <= small, 1
         while in_lanes and used < LANES and done + used < first.size:
             if starts[first[done + used] + 1] - starts[first[done + used]] != m:
                 break
@@ -163,19 +184,19 @@ def tilt_rows(
                 for lane in range(LANES):
                     packed[r, lane] = 0.0
             sweep(packed, spare, m, True)
-        inverse = np.eye(m)
+        inverse = np.empty((m, m))
         for lane in range(used):
             i = first[done + lane]
             missing = columns[starts[i] : starts[i] + m]
-            for r in range(m if precision.size else 0):
+            for r in range(m):
                 for c in range(r + 1):
                     inverse[r, c] = (
                         -packed[r * (r + 1) // 2 + c, lane] if in_lanes else precision[missing[r], missing[c]]
                     )
-            if precision.size and not in_lanes:
+            if not in_lanes:
                 invert_in_place(inverse)
             while i >= 0:
                 own = cells[starts[i] : starts[i] + m]
-                _tilt_row(inverse, missing, own, offsets[i], decide, work, weights[i], residual)
+                _tilt_row(inverse, missing, own, decide, work, weights[i], residual)
                 i = following[i]
         done += used

@@ -16,6 +16,7 @@ from misspa_dask._observation.features import FEWEST_TO_MODEL
 _CELLS_AT_ONCE, _CELLS_IN_A_TRIAL = 2**17, 2**12
 _FEATURES_A_SAMPLE, _MOST_FEATURES = 40, 4096
 _CYCLES_A_COMPONENT, _TOL = 6, 1e-4
+_RIDGE_OF_TRIALS = 0.1
 _SHARP_ROUNDS = 2
 _FEWEST_ABSENT = 5
 _NO_LIMITS = np.empty((0, 0, 0))
@@ -35,15 +36,16 @@ def censored_memory(n: int, p: int) -> int:
 class CensoredWide:
     """It is fitted to the first of several interleaved parts of the features, and applied to each in turn."""
 
-    def __init__(self, z: np.ndarray, units: Units, ridge: float, weights: np.ndarray, rough: bool) -> None:
-        """`weights` are the features' in a bootstrap. A `rough` fit is for a trial."""
+    def __init__(self, z: np.ndarray, units: Units, weights: np.ndarray, ridge: float | None = None) -> None:
+        """`weights` are the features' in a bootstrap. Without a `ridge` it is a rough fit, for trials."""
+        rough = ridge is None
         self.z, self.units, (n, p) = z, units, z.shape
         count = _parts(n, p, rough)
         self.parts = [slice(part, None, count) for part in range(count)]
         self.y = units.by_feature(z, self.parts[0])
         self.gaps = np.isnan(self.y)
         self.weights = (weights[self.parts[0]] * (np.count_nonzero(~self.gaps, axis=1) > 1))[:, None]
-        self.mixture = Mixture.start(self.y, ridge)
+        self.mixture = Mixture.start(self.y, ridge or _RIDGE_OF_TRIALS)
         self.found = self.mixture.condition(self.y)
         changes: list[float] = []
         while len(changes) < _CYCLES_A_COMPONENT * components(n, len(self.y)) / (1 + rough):
@@ -60,6 +62,10 @@ class CensoredWide:
 
     def _refit(self, mixture: Mixture) -> None:
         self.mixture, self.found = mixture, mixture.condition(self.y)
+
+    def try_ridge(self, ridge: float) -> None:
+        """The covariances hardly depend on it, so they are kept."""
+        self._refit(replace(self.mixture, ridge=ridge))
 
     def _each(self) -> Iterator[tuple[slice, np.ndarray, Conditioned]]:
         yield self.parts[0], self.y, self.found
@@ -161,7 +167,7 @@ class CensoredWide:
             own, counts = self.at_random()[0], np.count_nonzero(~np.isnan(self.z), axis=0)
             shifts = filled(self.z * 0, blended.values - own.values)
             shifts *= self.units.spreads * (counts >= FEWEST_TO_MODEL)
-            known = blended.variances > 0
+            known = (blended.variances > 0) & (counts >= FEWEST_TO_MODEL)[np.nonzero(np.isnan(self.z))[1]]
             ratios = self.censoring.calibrated(blended.variances[known]) / own.variances[known]
             factor = float(np.median(ratios)) if ratios.size else 1.0
         moments, totals = np.empty((2, p, n)), np.empty((p, 8))

@@ -19,6 +19,7 @@ from misspa_dask._models.method import Choice, Method, Settings
 from misspa_dask._models.model import Model
 from misspa_dask._models.twins import Twins
 from misspa_dask._observation.detection import Units
+from misspa_dask._observation.features import FEWEST_TO_MODEL
 from misspa_dask._statistics.randomness import bootstrap_weights
 from misspa_dask._statistics.screening import screen_covariance, screen_data
 
@@ -178,14 +179,20 @@ class WideFitter(Fitter):
         self.predictions: dict[str, Prediction] = {}
         self._units, self._censoring = Units.of(offsets, spreads), censoring
         self._mixture: CensoredWide | None = None
+        if spreads is not None:
+            # One that is seen once or twice is left to the mixture.
+            self.gapped = self.gapped[len(z) - np.diff(self.gaps.starts)[self.gapped] >= FEWEST_TO_MODEL]
         self.guess = Prediction(np.empty(0), np.empty(0))
 
     def fit_mixture(self, ridge: float) -> tuple[Prediction, np.ndarray]:
         """The fills, were the gaps random, and each feature's residual variance."""
         weights = bootstrap_weights(self.bootstrap, np.arange(self.z.shape[1]))
-        self._mixture = CensoredWide(self.z, self._units, ridge, weights, rough=self._censoring is None)
         if self._censoring is not None:
+            self._mixture = CensoredWide(self.z, self._units, weights, ridge)
             self._mixture.detect(self._censoring)
+        else:
+            self._mixture = self._mixture or CensoredWide(self.z, self._units, weights)
+            self._mixture.try_ridge(ridge)
         self.history = self._mixture.history
         return self._mixture.at_random()
 

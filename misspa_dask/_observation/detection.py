@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from misspa_dask._kernels.censoring import sample_offsets, tilt_rows
+from misspa_dask._kernels.censoring import move_by_samples, tilt_rows, tilt_singly
 from misspa_dask._observation.curve import Curve, Posterior
 from misspa_dask._observation.limits import KnownLimits
 from misspa_dask._records import record
@@ -63,15 +63,20 @@ class Detection:
         """For rows that have lost their numbers, and so their marked cells."""
         return self if self.known is None else replace(self, known=replace(self.known, marks=None))
 
-    def _factors(self, z: np.ndarray, rows: np.ndarray, patterns: Patterns) -> np.ndarray:
-        columns, counts = patterns.columns, patterns.sizes
+    @property
+    def _table(self) -> np.ndarray:
+        """A row for each feature, as `tilt_rows` has one for each gap."""
         table = np.zeros((self.loss.size, 9))
         table[:, 3] = np.inf
         table[:, [2, 4, 5, 6]] = np.column_stack([self.threshold, self.softness, self.loss, self.sway])
-        cells = table[columns]
+        return table
+
+    def _factors(self, z: np.ndarray, rows: np.ndarray, patterns: Patterns) -> np.ndarray:
+        columns, counts = patterns.columns, patterns.sizes
+        cells = self._table[columns]
         if (failed := counts == z.shape[1]).any():
             # A sample without any value has failed, and says nothing of its values.
-            cells[np.repeat(failed, counts), 5] = 1.0
+            cells[np.repeat(failed, counts), 5:7] = 1.0, 0.0
         if self.known is not None:
             lower, upper, loss = self.known.of_gaps(np.repeat(rows, counts), columns)
             stated = loss < 1
@@ -96,14 +101,16 @@ class Detection:
         patterns = Patterns.of(z)
         cells = self._factors(z, rows, patterns)
         cells[:, 0], cells[:, 1] = law
-        if self.origin is not None:
-            cells[:, 2:4] -= self.origin[rows][np.isnan(z)][:, None]
-            z = z + self.origin[rows]
-        offsets = np.zeros((len(z), 2))
+        origin = None if self.origin is None else self.origin[rows]
+        if origin is not None:
+            cells[:, 2:4] -= origin[np.isnan(z)][:, None]
         if self.sway.any():
-            offsets = sample_offsets(z, self.threshold, self.softness, self.sway)
-        weights, residual = sums or (np.ones(len(z)), NOTHING)
-        tilt_rows(precision, *patterns, cells, offsets, sums is None, weights, residual)
+            move_by_samples(z if origin is None else z + origin, self._table, patterns.starts, cells)
+        if precision.size:
+            weights, residual = sums or (np.ones(len(z)), NOTHING)
+            tilt_rows(precision, *patterns, cells, sums is None, weights, residual)
+        else:
+            tilt_singly(cells)
         return Tilted(cells[:, 0].copy(), cells[:, 1].copy(), cells[:, 7], cells[:, 8])
 
     def deviations(

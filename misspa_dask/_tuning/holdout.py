@@ -73,6 +73,9 @@ class HeldOut:
 def hold_out(sample: Sample, method: Method, wide: bool, cells: int) -> HeldOut | None:
     """About so many `cells`' worth. A small matrix needs several folds for them."""
     z, offsets, own, expansion = sample[:4]
+    if sample.spreads is not None:
+        # A shared curve lets features be modelled that have no cell to spare.
+        own = own[np.count_nonzero(~np.isnan(z), axis=0)[own] > _FEWEST_LEFT]
     if not own.size:
         return None
     # A category's columns are hidden together, as they are missing together.
