@@ -11,30 +11,40 @@ from misspa_dask._models.sparse import Sparse
 from misspa_dask._observation.detection import NOTHING, Detection
 from misspa_dask._observation.limits import KnownLimits
 
+_DOUBTFUL_SHARE = 0.3
+"""Of a shift. It rests on the shape of a tail that nobody has seen, so this much is added to the error."""
+
 
 @dataclass(frozen=True)
 class Censored:
     model: Blend
     detection: Detection
+    exact: bool
+    """Whether the model's own law is wanted, as of a maximum-likelihood fit."""
 
     @classmethod
-    def of(cls, model: Blend, known: KnownLimits | None) -> "Censored | None":
+    def of(cls, model: Blend, known: KnownLimits | None, exact: bool) -> "Censored | None":
         """`known` has the limits of the input at hand, for the models' columns."""
         if known is None:
-            return None if model.detection is None else cls(model, model.detection)
-        return cls(model, replace(model.detection or Detection.none(known.loss.size), known=known))
+            return None if model.detection is None else cls(model, model.detection, exact)
+        return cls(model, replace(model.detection or Detection.none(known.loss.size), known=known), exact)
 
-    def law(self, z: np.ndarray, rows: np.ndarray, calibrated: Prediction) -> Prediction:
+    def _tilted(self, z: np.ndarray, rows: np.ndarray, law: Prediction) -> Prediction:
         first = self.model.first
         precision = first.gaussian.precision if isinstance(first, Dense | Sparse) else NOTHING
+        values, variances = self.detection.tilt(z, rows, law, precision)[:2]
+        doubt = 0.0 if self.exact else _DOUBTFUL_SHARE * (values - law.values)
+        return Prediction(values, variances + doubt**2)
+
+    def law(self, z: np.ndarray, rows: np.ndarray, calibrated: Prediction) -> Prediction:
         if self.model.detection is None or self.model.training_fills is None:
-            return Prediction(*self.detection.tilt(z, rows, calibrated, precision)[:2])
+            return self._tilted(z, rows, calibrated)
         # The fit has matched the moments of its own rows, with all the gaps of a feature together.
         out = Prediction(*np.empty((2, calibrated.values.size)))
         new, gaps = self.model.training_fills.recall(z, out)
         if new.any():
-            law = calibrated.values[gaps], calibrated.variances[gaps]
-            out.values[gaps], out.variances[gaps] = self.detection.tilt(z[new], rows[new], law, precision)[:2]
+            law = Prediction(calibrated.values[gaps], calibrated.variances[gaps])
+            out.values[gaps], out.variances[gaps] = self._tilted(z[new], rows[new], law)
         return out
 
     def draw(self, z: np.ndarray, rows: np.ndarray, law: Prediction, noise: np.ndarray) -> np.ndarray:

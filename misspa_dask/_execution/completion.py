@@ -60,6 +60,8 @@ class Completer:
     """The input's detection limits, for the tile's columns and in its units."""
     standardised_limits: KnownLimits | None = None
     """The same for the models' columns."""
+    exact: bool = False
+    """Whether censored gaps get the model's own law, with no calibration."""
 
     def mask(self, tile: Tile, skipped: np.ndarray | None) -> np.ndarray:
         mask = self.controls.gaps(tile.values) & self.features.fillable
@@ -128,7 +130,7 @@ class Completer:
             levels, z = self._drawn_levels(refined, tile, z, noise.seed, model.training_fills is None)
         found = refined.of(z) if refined is not None and modelled.any() else None
         if found is not None and (numbers := modelled & ~coded).any():
-            censored = Censored.of(model, self.standardised_limits)
+            censored = Censored.of(model, self.standardised_limits, self.exact)
             fills, spreads = self._numbers(found.numbers(), tile, z, noise, censored)
             own = columns[numbers]
             fills = features.centre[own] + features.spread[own] * fills

@@ -93,6 +93,7 @@ class _Tiling:
             tuning.refinement,
             self.known and self.known.of_columns(numbers(window.columns)),
             self.known and standardised_limits(window, self.known),
+            exact,
         )
         return self.graph.share(key, completer)
 

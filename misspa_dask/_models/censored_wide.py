@@ -19,6 +19,7 @@ _CYCLES_A_COMPONENT, _TOL = 6, 1e-4
 _RIDGE_OF_TRIALS = 0.1
 _SHARP_ROUNDS = 2
 _FEWEST_ABSENT = 5
+_DOUBT_OF_SLOPES = 0.15
 _NO_LIMITS = np.empty((0, 0, 0))
 
 
@@ -31,6 +32,13 @@ def censored_memory(n: int, p: int) -> int:
     """The bytes beside the dense model's: some 24 numbers a cell and component, in the largest part."""
     features = p // _parts(n, p)
     return 8 * 24 * (components(n, features) + 1) * n * features
+
+
+def with_extrapolation(tilted: Prediction, at_random: Prediction) -> Prediction:
+    """A feature's regression has seen no value as far out as its censored gaps, which adds to their error."""
+    moved = np.abs(tilted.values - at_random.values) / np.sqrt(tilted.variances + 1e-18)
+    doubt = _DOUBT_OF_SLOPES * tilted.values * np.minimum(moved, 1)
+    return Prediction(tilted.values, tilted.variances + doubt**2)
 
 
 class CensoredWide:

@@ -13,7 +13,7 @@ from misspa_dask._em.prediction import Prediction, Predictor
 from misspa_dask._em.rows import Resident, Rows, sample_size
 from misspa_dask._em.waves import History
 from misspa_dask._models.blend import Blend, TrainingFills, combine
-from misspa_dask._models.censored_wide import CensoredWide
+from misspa_dask._models.censored_wide import CensoredWide, with_extrapolation
 from misspa_dask._models.censoring import Censoring
 from misspa_dask._models.method import Choice, Method, Settings
 from misspa_dask._models.model import Model
@@ -179,6 +179,7 @@ class WideFitter(Fitter):
         self.predictions: dict[str, Prediction] = {}
         self._units, self._censoring = Units.of(offsets, spreads), censoring
         self._mixture: CensoredWide | None = None
+        self._adopted: dict[str, Model] = {}
         if spreads is not None:
             # One that is seen once or twice is left to the mixture.
             self.gapped = self.gapped[len(z) - np.diff(self.gaps.starts)[self.gapped] >= FEWEST_TO_MODEL]
@@ -215,6 +216,7 @@ class WideFitter(Fitter):
 
     def adopt(self, model: Model, settings: Settings, guide: dict[str, float]) -> None:
         self.predictors[model.name], self.predictions[model.name] = model.fit_wide(self, settings)
+        self._adopted[model.name] = model
         if model.guides_wide:
             weights = guide if len(self.predictions) > 1 else {model.name: 1.0}
             if self._mixture is None or not self._mixture.is_sharp:
@@ -243,6 +245,17 @@ class WideFitter(Fitter):
             likeliest[self.targets] = self.candidates[self.targets, 0]
         return Twins.find(self.z, likeliest)
 
+    def _once_more(self, fills: Prediction, choice: Choice) -> Prediction:
+        """Under sharp limits a gap's best predictors are gaps too, so their better fills are worth using."""
+        guided = [model for name, model in self._adopted.items() if model.guided and choice.weights.get(name)]
+        if not guided or self._mixture is None or self.targets.size < self.z.shape[1]:
+            return fills
+        self.complete_with(self._mixture.tilted(fills)[0])
+        for model in guided:
+            self.adopt(model, choice.settings[model.name], choice.guide)
+        again = combine(self.predictions, choice.weights, fills.values.size)
+        return self.twins().correct(self.z, again) if choice.twins else again
+
     def finish(self, choice: Choice) -> Blend:
         self._cache.clear()
         fills = combine(self.predictions, choice.weights, self.gaps.samples.size)
@@ -255,7 +268,10 @@ class WideFitter(Fitter):
         detection = None
         if self._censoring is not None:
             assert self._mixture is not None
-            fills, detection = self._mixture.tilted(fills)
+            if self._mixture.is_sharp:
+                fills = self._once_more(fills, choice)
+            tilted, detection = self._mixture.tilted(fills)
+            fills = with_extrapolation(tilted, fills)
         # New rows are predicted from the best fill there is, which the predictors share.
         reference = filled_by_feature(self.z, fills.values)
         predictors: dict[str, Any] = self.predictors

@@ -15,8 +15,6 @@ from scipy import special
 from misspa_dask._kernels.feature_laws import tilt_features
 from misspa_dask._records import record
 
-_ABSENT = 0.01
-"""The prior chance that a feature is switched off in some of the samples."""
 _CELLS_TO_ESTIMATE, _FEWEST_TO_ESTIMATE = 30_000, 64
 _MOST_EVALUATIONS = 40
 
@@ -89,6 +87,8 @@ class Curve:
     loss: float = 0.02
     sample_spread: float = 0.0
     sample_offsets: np.ndarray | None = None
+    absence: float = 0.01
+    """The share of the features that is switched off in some of the samples."""
 
     def tilt(self, laws: Laws, losses: np.ndarray | None = None) -> Posterior:
         """`losses` gives each feature a share of random losses of its own."""
@@ -115,7 +115,7 @@ class Curve:
         # Each number of samples is as likely as any other, and so is each choice of them.
         choices = special.betaln(counts + 1, n - counts + 1)
         possible = laws.curved & (counts > 1) & self.shared
-        prior = np.where(possible, np.log(_ABSENT) + choices, -np.inf)
+        prior = np.where(possible, np.log(self.absence) + choices, -np.inf)
         absent = laws.parts[laws.log_weights.argmax(axis=1), :, np.arange(len(gaps))].swapaxes(0, 1).copy()
         reach = np.hypot(self.spread, self.softness)
         absent[0] = np.where(gaps, np.minimum(absent[0], self.threshold - reach), absent[0])
@@ -136,7 +136,8 @@ class Curve:
 
         def curve(x: np.ndarray) -> Curve:
             spread, softness = (unit * np.exp(x[1:3])).tolist()
-            return Curve(self.shared, float(unit * x[0]), spread, softness, float(special.expit(x[3])))
+            loss = float(special.expit(x[3]))
+            return Curve(self.shared, float(unit * x[0]), spread, softness, loss, absence=self.absence)
 
         def cost(x: np.ndarray) -> tuple[float, np.ndarray]:
             totals = -curve(x).tilt(some).totals.mean(axis=0)
@@ -150,12 +151,20 @@ class Curve:
         bounds = (-30, 30), (-4, 2), (-6, 3), (-10, 2)
         options = {"maxfun": _MOST_EVALUATIONS, "ftol": 1e-5}
         found = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        return curve(found.x)._with_samples(laws)
+        posterior = curve(found.x).tilt(laws)
+        return curve(found.x)._with_samples(posterior)._with_share_absent(posterior)
 
-    def _with_samples(self, laws: Laws) -> "Curve":
+    def _with_share_absent(self, posterior: Posterior) -> "Curve":
+        """By EM, which only has to weigh the same evidence anew."""
+        chances, share = posterior.weights[:, -1], self.absence
+        for _ in range(20):
+            odds = chances * share / self.absence
+            share = max(np.sum(odds / (odds + 1 - chances)), 0.5) / (chances.size + 1)
+        return replace(self, absence=float(share))
+
+    def _with_samples(self, posterior: Posterior) -> "Curve":
         """The samples' offsets, shrunk to a normal law whose variance is only what chance cannot explain."""
-        pulls = self.tilt(laws).pulls
-        pulls -= pulls.mean(axis=1, keepdims=True)
+        pulls = posterior.pulls - posterior.pulls.mean(axis=1, keepdims=True)
         score, information = pulls.sum(axis=0), np.square(pulls).sum(axis=0)
         excess = score**2 - information
         beyond_chance = excess.sum() - 2 * np.sqrt(2 * information @ information)
