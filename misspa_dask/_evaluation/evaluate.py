@@ -11,7 +11,8 @@ import pandas as pd
 from sklearn.base import clone
 
 from misspa_dask._data.containers import open_container
-from misspa_dask._data.document import LabelledMatrix
+from misspa_dask._data.document import LabelledMatrix, ReadOptions
+from misspa_dask._data.numeric_levels import NumericLevels
 from misspa_dask._errors import MisspaError, MisspaWarning
 from misspa_dask._estimators import options
 from misspa_dask._estimators.auto import AutoImputer
@@ -24,35 +25,41 @@ from misspa_dask._evaluation.comparators.tuned import COMPARATORS, Comparator, c
 from misspa_dask._evaluation.hiding import Exam, Hiding, Score
 from misspa_dask._execution.progress import Listener, silent
 from misspa_dask._execution.runtime import Runtime
+from misspa_dask._observation.controls import Controls
 from misspa_dask._wording import listed
 
 _USUAL = (*METHODS, "mean", *COMPARATORS)
 NAMES = (*_USUAL, *LOW_FILLS)
 _OTHER_SPELLINGS = {"knnimpute": "knn", "misspalasso": "lasso", "autoimputer": "auto"}
 _FEWEST_CELLS = 10
-_COLUMNS = ["nrmse", "coverage", "seconds", "unfilled", "settings", "skipped"]
+_COLUMNS = ["nrmse", "wrong_levels", "coverage", "seconds", "unfilled", "settings", "skipped"]
 
 
 @dataclass(frozen=True, repr=False)
 class Evaluation:
     scores: pd.DataFrame
     """A row for each method, best first: `nrmse`, the `coverage` of 90% intervals, `seconds`, the hidden
-    cells left `unfilled`, the `settings` it chose, and why it was `skipped`, if it was."""
+    cells left `unfilled`, the `settings` it chose, and why it was `skipped`, if it was. With
+    categories it has the share of `wrong_levels` too, for which "mean" fills the commonest level."""
     by_feature: pd.DataFrame
-    """Each method's root mean squared error, in the feature's standard deviations; NaN if none is hidden."""
+    """Each method's root mean squared error, in the feature's standard deviations; NaN if none is hidden.
+    For a category it is the share of wrong levels."""
     hidden: int
     """The number of cells scored."""
 
     def __repr__(self) -> str:
         width = max(len("method"), *(len(str(name)) for name in self.scores.index))
-        lines = [f"{self.hidden:,} hidden cells", f"{'method':{width}}   NRMSE  90% cover  seconds  settings"]
+        levels = "wrong_levels" in self.scores
+        heads = f"{'method':{width}}   NRMSE{'  wrong levels' * levels}  90% cover  seconds  settings"
+        lines = [f"{self.hidden:,} hidden cells", heads]
         for name, row in self.scores.iterrows():
             if row.skipped:
                 lines.append(f"{name!s:{width}}  skipped: {row.skipped}")
                 continue
             cover = "" if np.isnan(row.coverage) else f"{row.coverage:.1%}"
             left = f" ({row.unfilled:,} cells left missing, scored as the mean)" * (row.unfilled > 0)
-            line = f"{name!s:{width}}  {row.nrmse:6.4f}  {cover:>9}  {row.seconds:7.2f}  {row.settings}{left}"
+            errors = f"{row.nrmse:6.4f}" + (f"  {row.wrong_levels:12.1%}" if levels else "")
+            line = f"{name!s:{width}}  {errors}  {cover:>9}  {row.seconds:7.2f}  {row.settings}{left}"
             lines.append(line.rstrip())
         return "\n".join(lines)
 
@@ -68,6 +75,7 @@ def evaluate(
     infinite: str = "error",
     missing_values: Any = np.nan,
     sample_dim: Hashable | None = None,
+    categorical: Any = False,
     variable: str | None = None,
     layer: str | None = None,
     progress: Listener = silent,
@@ -98,7 +106,7 @@ def evaluate(
     scale : {"log", "logit"}, optional
         Run and score every method on this scale. To learn whether a scale helps, leave this out
         and compare two estimators that differ in theirs.
-    infinite, missing_values, sample_dim
+    infinite, missing_values, sample_dim, categorical
         As for the estimators.
     variable, layer : str, optional
         Which variable of a Dataset, or layer of an AnnData, to take.
@@ -114,9 +122,10 @@ def evaluate(
         infinite=infinite,
         missing_values=missing_values,
         sample_dim=sample_dim,
+        categorical=categorical,
     )
-    hiding = Hiding(float(hide), reader._method().seed, reader._controls())
-    container = open_container(data, reader._reading(variables=(variable,) if variable else (), layer=layer))
+    reading = reader._reading(variables=(variable,) if variable else (), layer=layer)
+    container = open_container(data, reading)
     matrix, *others = container.matrices
     if others:
         raise MisspaError(f"Choose one of {listed(one.name for one in container.matrices)} with variable=.")
@@ -125,22 +134,28 @@ def evaluate(
     for remark in container.warnings:
         warnings.warn(remark, MisspaWarning, stacklevel=2)
 
+    matrix = NumericLevels(matrix, reading.categorical).matrix
+    hiding = Hiding(float(hide), reader._method().seed, reader._controls(reader._categories(matrix)))
     if options.one_of("hide_by", hide_by, ("cell", "pattern", "intensity")) == "pattern":
         hiding = hiding.by_patterns_of(matrix.values)
     elif hide_by == "intensity":
+        if matrix.levels:
+            raise MisspaError("Levels have no intensity. Leave out categorical, or hide by cell or pattern.")
         hiding = hiding.by_intensity_in(matrix.values)
 
-    Exam(np.full((2, 2), 0.5, matrix.values.dtype), hiding)  # Loads compiled code, untimed.
+    Exam(
+        np.full((2, 2), 0.5, matrix.values.dtype), Hiding(0.5, 0, Controls())
+    )  # Loads compiled code, untimed.
     start = time.perf_counter()
     exam = Exam(matrix.values, hiding)
     surveying = time.perf_counter() - start
-    if exam.cells < _FEWEST_CELLS or not exam.spread > 1e-12:
+    if exam.levels.cells < _FEWEST_CELLS and (exam.cells < _FEWEST_CELLS or not exam.spread > 1e-12):
         raise MisspaError(
             f"Only {exam.cells} hidden cells lie in features that vary, and a score needs {_FEWEST_CELLS} "
             "that differ. Raise hide (--hide), or give more data."
         )
     kept = LabelledMatrix(matrix.name, hiding.kept(matrix.values), matrix.samples, matrix.features)
-    kept = replace(kept, contigs=matrix.contigs)
+    kept = replace(kept, contigs=matrix.contigs, levels=matrix.levels)
     rows, by_feature = {}, {}
     for done, (label, method) in enumerate(chosen.items()):
         progress("methods", done, len(chosen))
@@ -150,15 +165,25 @@ def evaluate(
             else:
                 score, seconds, settings = _run(method, kept, exam, hiding)
         except MisspaError as reason:
-            rows[label] = np.nan, np.nan, np.nan, 0, "", str(reason)
+            rows[label] = np.nan, np.nan, np.nan, np.nan, 0, "", str(reason)
         else:
-            rows[label] = score.nrmse, score.coverage, seconds, score.unfilled, settings, ""
+            rows[label] = (
+                score.nrmse,
+                score.wrong_levels,
+                score.coverage,
+                seconds,
+                score.unfilled,
+                settings,
+                "",
+            )
             by_feature[label] = score.by_feature
     progress("methods", len(chosen), len(chosen))
     scores = pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS).rename_axis("method")
     features = pd.Index(range(matrix.values.shape[1]) if matrix.features is None else matrix.features)
     table = pd.DataFrame(by_feature, index=features).rename_axis(index=["feature"] * features.nlevels)
-    return Evaluation(scores.sort_values("nrmse", kind="stable"), table, exam.cells)
+    scores = scores.sort_values(["nrmse", "wrong_levels"], kind="stable")
+    scores = scores if matrix.levels else scores.drop(columns="wrong_levels")
+    return Evaluation(scores, table, exam.cells + exam.levels.cells)
 
 
 def labelled(methods: Any) -> dict[Any, Any]:
@@ -185,6 +210,8 @@ def _checked(method: Any) -> Any:
     elif isinstance(method, BaseImputer):
         if method.sample_dim is not None or not np.all(pd.isna(method.missing_values)):
             raise MisspaError("Give sample_dim and missing_values to evaluate, and not to its estimators.")
+        if ReadOptions.of(categorical=method.categorical).categorical:
+            raise MisspaError("Give categorical to evaluate, and not to its estimators.")
         return method
     elif hasattr(method, "fit_transform") and not isinstance(method, type):
         return method

@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 from misspa_dask._em.rows import sample_spans
 from misspa_dask._errors import MisspaError
 from misspa_dask._evaluation.blocks import compute, in_blocks, region
+from misspa_dask._evaluation.levels import LevelExam
 from misspa_dask._execution.source import Cells, Matrix, Source
 from misspa_dask._observation.controls import Controls, Tile
 from misspa_dask._statistics.randomness import uniform
@@ -106,6 +107,7 @@ class Score:
     by_feature: np.ndarray
     unfilled: int = 0
     coverage: float = np.nan
+    wrong_levels: float = np.nan
 
 
 class Exam:
@@ -113,6 +115,7 @@ class Exam:
 
     def __init__(self, values: Matrix, hiding: Hiding) -> None:
         self._values, self._hiding = values, hiding
+        self.levels = LevelExam(values, hiding.split, hiding.controls.categories)
         blocks = in_blocks(values)
         moments = da.map_blocks(
             _moments,
@@ -126,6 +129,8 @@ class Exam:
         kept, hidden = (FeatureMoments(table) for table in merged[0].transpose(1, 2, 0))
         count, mean, square, _, low, high = (kept + hidden).table
         self._scored = (kept.table[0] > 0) & (hidden.table[0] > 0) & (low < high)
+        if hiding.controls.categories is not None:
+            self._scored &= ~hiding.controls.categories.among(np.arange(low.size))
         self._variance = np.where(self._scored, square / np.maximum(count - 1, 1), np.nan)
         self._mean = kept.table[1]
         self._count, hidden_mean, hidden_square = hidden.table[:3] * self._scored
@@ -137,7 +142,7 @@ class Exam:
         """The variance of the standardised hidden cells."""
 
     def score_of_the_mean(self) -> Score:
-        return self._from_squares(self._mean_fill_squares)
+        return self._with_levels(self._from_squares(self._mean_fill_squares), None)
 
     def score(self, filled: Cells, standard_error: Cells | None = None) -> Score:
         """A hidden cell that is left missing counts as filled with the mean, so all are judged alike."""
@@ -157,11 +162,17 @@ class Exam:
         )
         squares, unfilled, covered = compute(self._values, sums.sum(axis=0))[0].T
         coverage = covered.sum() / max(self.cells - unfilled.sum(), 1) if errors else np.nan
-        return self._from_squares(squares, int(unfilled.sum()), float(coverage))
+        return self._with_levels(self._from_squares(squares, int(unfilled.sum()), float(coverage)), filled)
+
+    def _with_levels(self, score: Score, filled: Cells | None) -> Score:
+        if not self.levels.cells:
+            return score
+        overall, each = self.levels.wrong(filled)
+        return replace(score, by_feature=np.fmax(score.by_feature, each), wrong_levels=overall)
 
     def _from_squares(self, squares: np.ndarray, *more: Any) -> Score:
         scaled = squares / self._variance
-        overall = np.sqrt(scaled[self._scored].sum() / self.cells / self.spread)
+        overall = np.sqrt(scaled[self._scored].sum() / self.cells / self.spread) if self.cells else np.nan
         return Score(float(overall), np.sqrt(scaled / np.maximum(self._count, 1)), *more)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import log_softmax, softmax
+from scipy.special import chdtri, log_softmax, softmax
 
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.prediction import Prediction, filled
@@ -16,6 +16,8 @@ from misspa_dask._observation.levels import Expansion
 from misspa_dask._records import record
 
 Weights = tuple[float, ...]
+
+_RULED_OUT = 1e-9
 
 BY_BLEND: Weights = (1.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 BY_DISCRIMINANT: Weights = (0.0, 0.0, 0.0, 0.0, 1.0, 0.0)
@@ -70,6 +72,13 @@ class Evidence:
 
     def correction(self, feature: int, rows: np.ndarray) -> np.ndarray:
         return self.trees[feature].predict(self._context, rows, self._expansion, self._folds)[:, 0]
+
+    def implausible(self, rows: np.ndarray) -> np.ndarray:
+        """Whether the Gaussian model all but rules out a row's observed cells, as it does a gross error."""
+        assert self._gaussian is not None
+        centred = self._context.completed[rows, : self._z.shape[1]] - self._gaussian.mean
+        distances = np.einsum("ij,ij->i", centred @ self._gaussian.precision, centred)
+        return distances > chdtri(np.maximum((~np.isnan(self._z[rows])).sum(axis=1), 1), _RULED_OUT)
 
     def terms(self, feature: int, rows: np.ndarray, blended: np.ndarray) -> np.ndarray:
         """(rows, classes, 6): the blend's `linear_terms`, the discriminant, and the trees."""
@@ -153,8 +162,13 @@ class Gaps:
         for trees in corrected:
             column = expansion.starts[trees.feature]
             if (rows := np.flatnonzero(gaps[:, column])).size:
-                values[places[rows, column]] += trees.weight * self.evidence.correction(trees.feature, rows)
-                variances[places[rows, column]] *= trees.variance_left
+                cells, (least, most) = places[rows, column], trees.ends
+                values[cells] += trees.weight * self.evidence.correction(trees.feature, rows)
+                variances[cells] *= trees.variance_left
+                # The feature is known not to be linear, so a wild row is no ground to extrapolate it.
+                outside = (values[cells] < least) | (values[cells] > most)
+                wild = cells[outside][self.evidence.implausible(rows[outside])]
+                values[wild] = np.clip(values[wild], least, most)
         return Prediction(values, variances)
 
     def chances(self, feature: int, rows: np.ndarray) -> np.ndarray:

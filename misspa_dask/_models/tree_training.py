@@ -177,6 +177,7 @@ class Training:
         if (trees := self._plan(feature, context, truth, mean, np.empty(0))) is None:
             return None
         trees, margins = self._boost(trees, context, mean, truth[:, 0])
+        trees = replace(trees, ends=(float(truth.min()), float(truth.max())))
         return _if_better(trees, (truth - mean) ** 2, (truth - margins) ** 2)
 
     def _for_category(

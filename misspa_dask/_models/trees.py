@@ -75,6 +75,8 @@ class FeatureTrees:
     """Of a number's correction."""
     pooling: tuple[float, ...] = ()
     """For a category, the weights of `pooled_terms`."""
+    ends: tuple[float, float] = (-np.inf, np.inf)
+    """For a number, the least and the largest value that the trees learned from."""
 
     @property
     def variance_left(self) -> float:

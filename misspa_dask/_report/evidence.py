@@ -77,6 +77,8 @@ class Features:
             total = sum(
                 np.nan_to_num(part) * fit.survey.count for part, fit in zip(squares, fits, strict=True)
             )
+            # Codes have no mean, and so categories stay out of the figures that need one.
+            mean = np.where(fits[0].features.is_category, np.nan, mean)
             return cls(missing, mean, np.sqrt(total / count))
 
     def missing_by_level(self) -> np.ndarray:
@@ -148,7 +150,7 @@ def least_reliable(fits: Sequence[Fit], most: int) -> pd.DataFrame:
         constant = (fit.survey.sd == 0) & (fit.survey.count > 2)
         expected = (square + _WEIGHT_OF_STATED * stated) / (count + _WEIGHT_OF_STATED)
         error = np.where(fit.features.modelled, np.minimum(expected, 1), ~constant)
-        gaps = (fit.survey.rows - fit.survey.count) * fit.features.fillable
+        gaps = (fit.survey.rows - fit.survey.count) * (fit.features.fillable & ~fit.features.is_category)
         filled, wrong, cells, squares = filled + gaps, wrong + gaps * error, cells + count, squares + square
     rows = sum(fit.survey.rows for fit in fits)
     with np.errstate(invalid="ignore"):

@@ -10,6 +10,7 @@ import numpy as np
 from misspa_dask._data.document import LabelledMatrix
 from misspa_dask._estimators.base import BaseImputer
 from misspa_dask._estimators.summary import setting_names
+from misspa_dask._execution.fit import Fit
 from misspa_dask._execution.source import Cells
 from misspa_dask._report import evidence, figures
 from misspa_dask._report.detection import curve_check
@@ -134,6 +135,7 @@ def _section(subject: Subject, number: int) -> Iterator[str]:
     yield "</div>"
 
     yield from _wrong_calls(imputer.summary_.get("calls"))
+    yield from _wrong_levels(imputer.summary_, fits)
     worst = evidence.least_reliable(fits, _MOST_ROWS)
     yield "<h3>Least reliable features</h3>"
     yield (
@@ -160,6 +162,37 @@ def _wrong_calls(calls: dict[str, Any] | None) -> Iterator[str]:
     )
     yield "<h3>Wrong calls</h3>"
     yield _table(("minor allele frequency", "held-out calls", "wrong", "wrong by frequency alone"), rows)
+
+
+def _wrong_levels(summary: dict[str, Any], fits: Sequence[Fit]) -> Iterator[str]:
+    if summary.get("wrong_levels") is None:
+        return
+    yield "<h3>Categories</h3>"
+    yield (
+        f'<p class="aside">Of the held-out levels, {summary["wrong_levels"]:.1%} were filled wrongly. The '
+        f"commonest level would be wrong for {summary['commonest_level_wrong']:.1%}.</p>"
+    )
+    scored = [(name, one) for name, one in summary["categories"].items() if one["held_out_cells"]]
+    scored.sort(key=lambda pair: -pair[1]["wrong_levels"])
+    rows = (
+        (
+            name,
+            len(one["levels"]),
+            f"{one['wrong_levels']:.1%}",
+            f"{one['commonest_level_wrong']:.1%}",
+            f"{one['held_out_cells']:,}",
+        )
+        for name, one in scored[:_MOST_ROWS]
+    )
+    heads = "category", "levels", "wrong levels", "commonest level wrong", "held-out cells"
+    yield _table(heads, rows) + _more(len(scored), _MOST_ROWS, "categories")
+    bins = np.sum([one.levels.reliability for fit in fits for one in fit.tunings if one.levels], axis=0)
+    shares = (
+        (f"{stated / weight:.0%}", f"{right / weight:.0%}", f"{weight / bins[:, 0].sum():.0%}")
+        for weight, stated, right in bins
+        if weight > bins[:, 0].sum() / 100
+    )
+    yield _table(("stated probability of the filled level", "right", "share of the held-out cells"), shares)
 
 
 def _choices(imputer: BaseImputer, first: dict[str, Any]) -> Iterator[str]:

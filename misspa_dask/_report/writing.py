@@ -68,6 +68,7 @@ def write_report(
                 f"The report describes a fit. Give the {rows:,} samples that the estimator was fitted to, "
                 "with the features in the same order."
             )
+        matrix = own._with_levels(matrix).matrix
         filled = own._for_each_group(
             matrix, groups, lambda leaf, part: leaf._fill_matrix(part.values, Runtime())
         )

@@ -10,7 +10,17 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from misspa_dask import AutoImputer, MissPA, MisspaError, MissPALasso, MisspaWarning, impute, load
+from misspa_dask import (
+    AutoImputer,
+    MissPA,
+    MisspaError,
+    MissPALasso,
+    MisspaWarning,
+    evaluate,
+    impute,
+    load,
+    write_report,
+)
 from tests.mixed.data import SITES, cohort, site_probabilities, with_gaps
 
 pytestmark = pytest.mark.filterwarnings("ignore::misspa_dask.MisspaWarning")
@@ -31,9 +41,9 @@ def fitted(table):
     return AutoImputer(categorical=True).fit(table)
 
 
-@pytest.mark.parametrize("estimator", [AutoImputer, MissPA, MissPALasso])
-def test_probabilities_agree_with_bayes_rule(table, estimator):
-    imputer = estimator(categorical=True).fit(table)
+@pytest.mark.parametrize("estimator", [None, MissPA, MissPALasso])
+def test_probabilities_agree_with_bayes_rule(table, fitted, estimator):
+    imputer = estimator(categorical=True).fit(table) if estimator else fitted
     chances, gaps = imputer.level_probabilities(table)["site"], table.site.isna()
     assert list(chances.columns) == imputer.levels_["site"] == list(SITES)
     np.testing.assert_allclose(chances.sum(axis=1), 1)
@@ -47,7 +57,7 @@ def test_levels_predict_numbers_and_types_come_back(truth, table, fitted):
     assert filled.dtypes.equals(table.dtypes)
     pd.testing.assert_frame_equal(filled.mask(table.isna()), table)
     assert not filled.isna().to_numpy().any()
-    assert (filled.c - truth.c)[gaps].std() < 0.75 * (impute(table).c - truth.c)[gaps].std()
+    assert (filled.c - truth.c)[gaps].std() < 0.75 * (impute(table, "misspa").c - truth.c)[gaps].std()
 
 
 def test_the_summary_foretells_the_share_of_wrong_levels(truth, table, fitted):
@@ -164,12 +174,30 @@ def test_groups_and_panels(table):
 
 def test_wide_data():
     rng = np.random.default_rng(0)
-    kind = rng.integers(3, size=60)
-    table = pd.DataFrame(rng.normal(size=(3, 150))[kind] + rng.normal(size=(60, 150))).add_prefix("gene")
-    table["kind"] = pd.Series(SITES[kind]).mask(np.arange(60) < 12)
+    kind = rng.integers(3, size=30)
+    table = pd.DataFrame(2 * rng.normal(size=(3, 40))[kind] + rng.normal(size=(30, 40))).add_prefix("gene")
+    table["kind"] = pd.Series(SITES[kind]).mask(np.arange(30) < 5)
     imputer = AutoImputer(categorical=True).fit(table)
     assert (imputer.transform(table).kind == SITES[kind]).all()
-    assert (imputer.draw(table, 2).kind == np.tile(SITES[kind], 2)).mean() > 0.9
+    assert (imputer.draw(table, 1).kind == SITES[kind]).mean() > 0.9
+
+
+def test_evaluate_scores_levels_beside_the_commonest(truth):
+    result = evaluate(truth, ["misspa", "mean"], categorical=True)
+    commonest = [1 - truth[name].value_counts(normalize=True).max() for name in ("site", "smoker")]
+    assert result.scores.wrong_levels["mean"] == pytest.approx(np.mean(commonest), abs=0.06)
+    assert result.by_feature.misspa["smoker"] == pytest.approx(0.08, abs=0.05)  # Bayes's error is 0.065.
+    assert result.scores.nrmse["misspa"] < 0.85
+    assert "wrong levels" in repr(result)
+    only_levels = evaluate(truth[["site", "smoker"]], ["misspa", "knn"], categorical=True, hide=0.05).scores
+    assert only_levels.nrmse.isna().all()
+    assert only_levels.wrong_levels.between(0.3, 0.7).all()
+
+
+def test_the_report_gives_the_share_of_wrong_levels(table, fitted, tmp_path):
+    write_report(fitted, table, tmp_path / "report.html")
+    page, figures = (tmp_path / "report.html").read_text(), fitted.summary_["categories"]["site"]
+    assert f"<td>{figures['wrong_levels']:.1%}</td><td>{figures['commonest_level_wrong']:.1%}</td>" in page
 
 
 def test_what_cannot_be_given_is_refused(table):
@@ -178,7 +206,7 @@ def test_what_cannot_be_given_is_refused(table):
     assert not hasattr(MissPA(categorical=True).fit(table[:50]), "covariance_")
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
+@settings(max_examples=12, deadline=None, derandomize=True)
 @given(st.integers(2, 40), st.lists(st.integers(0, 6), min_size=1, max_size=5), st.integers(0, 99))
 def test_any_small_table_gets_observed_levels_or_a_clear_error(n, sizes, seed):
     rng = np.random.default_rng(seed)

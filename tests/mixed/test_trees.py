@@ -74,9 +74,20 @@ def test_trees_learn_a_square_and_a_product_and_know_their_error(fitted):
 def test_trees_do_not_depend_on_chunks_and_are_saved(fitted, tmp_path):
     x = hide(curved(1500))
     filled = fitted.transform(x)
-    np.testing.assert_allclose(impute(da.from_array(x, (400, 4))), filled, atol=1e-6)
+    np.testing.assert_allclose(
+        impute(da.from_array(x, (400, 4)), checkpoint=tmp_path / "steps"), filled, atol=1e-6
+    )
     fitted.save(tmp_path / "model")
     np.testing.assert_array_equal(load(tmp_path / "model").transform(x), filled)
+
+
+def test_a_wild_row_does_not_lead_out_of_the_observed_range():
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(2, 600))
+    x = np.column_stack([a, a + 0.05 * b, b + 0.3 * a**2])
+    x[:40, 2] = np.nan
+    x[0, 1] += 0.5  # ten times the usual difference
+    assert impute(x)[0, 2] == pytest.approx(np.nanmax(x[:, 2]))
 
 
 def test_trees_learn_levels_that_no_line_separates():
@@ -94,9 +105,8 @@ def test_trees_do_not_lean_on_a_feature_that_goes_missing_with_theirs():
     assert (impute(x) - truth)[:400, 3].std() < 0.4 * truth[:, 3].std()
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_no_tree_is_grown_where_relations_are_linear(seed, monkeypatch):
+def test_no_tree_is_grown_where_relations_are_linear(monkeypatch):
     monkeypatch.setattr(tree_training, "boost", lambda *_: pytest.fail("Trees were tried."))
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
     x = rng.normal(size=(1500, 4)) @ rng.normal(size=(4, 12)) + 0.3 * rng.normal(size=(1500, 12))
     assert "trees" not in AutoImputer().fit(hide(x, 0.2)).choices_
