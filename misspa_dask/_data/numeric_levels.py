@@ -38,7 +38,7 @@ def _gather(values: Cells, named: list[int], others: bool) -> dict[int, np.ndarr
     if isinstance(values, np.ndarray):
         few, lists = _few_values(values) if others else None, [[values[:, j]] for j in named]
     else:
-        ends = values.map_blocks(_few_values, chunks=(3, values.chunks[1]), dtype=values.dtype)
+        ends = da.map_blocks(_few_values, values, chunks=(3, values.chunks[1]), dtype=values.dtype)
         parts = [[dask.delayed(_distinct)(block) for block in values[:, j].to_delayed()] for j in named]
         few, lists = dask.compute(ends if others else None, parts)
     found = {j: _distinct(np.concatenate(own)) for j, own in zip(named, lists, strict=True)}

@@ -101,7 +101,8 @@ class _Tiling:
         fit, graph, blocks = self.fit, self.graph, self.plan.blocks
         skipped = [self._skipped_rows(i, rows) for i, rows in enumerate(blocks)]
         sizes = np.array([0 if one is None else one.counts.size for one in fit.features.indicators])
-        owners, tasks = [], []
+        owners: list[np.ndarray] = []
+        tasks = []
         for j, columns in enumerate(map(numbers, fit.windows.filled)):
             if sizes[columns].any():
                 window = fit.window(j)

@@ -155,7 +155,9 @@ class Training:
             return None
         order = self._inputs(usable, targets, residuals)
         products = self._screen.products(order, residuals, _PRODUCTS).ravel()
-        return FeatureTrees(feature, *(tuple(part.tolist()) for part in (order[:_INPUTS], products, link)))
+        return FeatureTrees(
+            feature, tuple(order[:_INPUTS].tolist()), tuple(products.tolist()), tuple(link.tolist())
+        )
 
     def _boost(
         self, trees: FeatureTrees, context: Context, mean: np.ndarray, target: np.ndarray

@@ -69,13 +69,13 @@ class Features:
         neutral = {"centre": 0.0, "spread": 1.0, "constant": np.nan, "lower": -np.inf, "upper": np.inf}
         changed = {name: np.where(coded, value, getattr(self, name)) for name, value in neutral.items()}
         changed |= {"modelled": modelled, "plain": plain, "doubt": doubt, "whole": survey.whole & ~coded}
-        return replace(self, indicators=tuple(indicators), **changed)  # type: ignore[arg-type]
+        return replace(self, indicators=tuple(indicators), **changed)
 
     def __getitem__(self, columns: np.ndarray) -> "Features":
         parts = {field.name: getattr(self, field.name) for field in fields(self)}
         arrays = {name: part[columns] for name, part in parts.items() if isinstance(part, np.ndarray)}
         indicators = tuple(self.indicators[j] for j in columns) if self.indicators else ()
-        return replace(self, indicators=indicators, **arrays)  # type: ignore[arg-type]
+        return replace(self, indicators=indicators, **arrays)
 
     @cached_property
     def is_category(self) -> np.ndarray:
