@@ -155,7 +155,9 @@ class Training:
             return None
         order = self._inputs(usable, targets, residuals)
         products = self._screen.products(order, residuals, _PRODUCTS).ravel()
-        return FeatureTrees(feature, *(tuple(part.tolist()) for part in (order[:_INPUTS], products, link)))
+        return FeatureTrees(
+            feature, tuple(order[:_INPUTS].tolist()), tuple(products.tolist()), tuple(link.tolist())
+        )
 
     def _boost(
         self, trees: FeatureTrees, context: Context, mean: np.ndarray, target: np.ndarray
@@ -177,6 +179,7 @@ class Training:
         if (trees := self._plan(feature, context, truth, mean, np.empty(0))) is None:
             return None
         trees, margins = self._boost(trees, context, mean, truth[:, 0])
+        trees = replace(trees, ends=(float(truth.min()), float(truth.max())))
         return _if_better(trees, (truth - mean) ** 2, (truth - margins) ** 2)
 
     def _for_category(
