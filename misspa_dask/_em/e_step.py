@@ -12,7 +12,7 @@ from misspa_dask._em.rows import Batch, batch_spans
 from misspa_dask._kernels.gaps import add_to_sketch
 from misspa_dask._observation.detection import Detection
 from misspa_dask._records import record
-from misspa_dask._statistics.moments import Moments, add_lower_triangle, mirror_lower
+from misspa_dask._statistics.moments import Moments, mirror_lower, move_lower_triangles
 from misspa_dask._statistics.patterns import Patterns
 from misspa_dask._statistics.randomness import bootstrap_weights
 
@@ -75,7 +75,7 @@ def partial_e_step(
     """`censored` has the detection limits, and the precision by which a row's gaps are correlated."""
     p = regression.mean.size
     weight = gaps = log_determinant = 0.0
-    total, gram, single = np.zeros(p), np.zeros((p, p)), np.empty((2, p, p), np.float32)
+    total, gram, single = np.zeros(p), np.zeros((p, p)), np.zeros((2, p, p), np.float32)
     sketch = np.zeros(_SKETCH_SIZE if sketched else 0)
     for z, rows, given in batches:
         x, patterns = Patterns.centred(z, regression.mean)
@@ -84,7 +84,6 @@ def partial_e_step(
         if x.dtype == np.float32:
             # The batch is summed by itself in single precision, and then added to T in double precision.
             residual = single[0]
-            residual.fill(0)
         if censored is None:
             log_determinant += regression.fill(x, patterns, weights, out, residual)
         else:
@@ -106,6 +105,5 @@ def partial_e_step(
         if residual is gram:
             dsyrk(1.0, x.T, 1.0, gram.T, overwrite_c=True)
         else:
-            residual += np.matmul(x.T, x, out=single[1])
-            add_lower_triangle(gram, residual)
+            move_lower_triangles(gram, np.matmul(x.T, x, out=single[1]), residual)
     return Share(weight, total, gram, gaps, log_determinant, sketch)

@@ -164,6 +164,47 @@ def _from_lanes(
             at += lanes
 
 
+class _Layout:
+    """Moves the gaps of some rows of x to their lanes and back. rows[k] has the lane from places[k] on."""
+
+    def __init__(
+        self, x: np.ndarray, starts: np.ndarray, columns: np.ndarray, rows: np.ndarray, places: np.ndarray
+    ) -> None:
+        self.x, self.gaps = x, (starts, columns, rows, places, np.uint64(lanes_of(x.dtype)))
+
+    def to_lanes(self, precision: np.ndarray, table: np.ndarray, real: np.ndarray, pulls: np.ndarray) -> None:
+        padded = aligned(1, precision.shape[1], self.x.dtype)[0]
+        _to_lanes(self.x, precision, *self.gaps, padded[: self.x.shape[1]], padded, table, real, pulls)
+
+    def from_lanes(
+        self, fills: np.ndarray, diagonals: np.ndarray, values: np.ndarray, variances: np.ndarray
+    ) -> None:
+        _from_lanes(self.x, *self.gaps, fills, diagonals, values, variances)
+
+
+class _SmallLayout(_Layout):
+    def __init__(
+        self, x: np.ndarray, starts: np.ndarray, columns: np.ndarray, rows: np.ndarray, places: np.ndarray
+    ) -> None:
+        sizes = starts[rows + 1] - starts[rows]
+        own = np.repeat(np.arange(rows.size), sizes)
+        steps = np.arange(own.size) - (np.cumsum(sizes) - sizes)[own]
+        self.x, self.in_values = x, starts[rows[own]] + steps
+        self.in_x = rows[own], columns[self.in_values]
+        self.in_lanes = places[own].astype(np.intp) + lanes_of(x.dtype) * steps
+
+    def to_lanes(self, precision: np.ndarray, table: np.ndarray, real: np.ndarray, pulls: np.ndarray) -> None:
+        table[self.in_lanes], real[self.in_lanes] = self.in_x[1], 1
+        pulls[self.in_lanes] = -(self.x @ precision)[self.in_x]
+
+    def from_lanes(
+        self, fills: np.ndarray, diagonals: np.ndarray, values: np.ndarray, variances: np.ndarray
+    ) -> None:
+        self.x[self.in_x] = values[self.in_values] = fills[self.in_lanes]
+        if variances.size:
+            variances[self.in_values] = -diagonals[self.in_lanes]
+
+
 def condition(
     x: np.ndarray,
     precision: np.ndarray,
@@ -189,20 +230,21 @@ def condition(
     places[order] = (lanes * borders[:-1, None] + np.arange(lanes)).ravel()[: rows.size]
     group_weights = np.zeros((borders.size - 1, lanes), x.dtype)
     group_weights.ravel()[: rows.size] = weights[rows[order]]
-    layout = starts, columns, rows, places, np.uint64(lanes)
 
-    table, padded = np.zeros((borders[-1], lanes), np.uint32), aligned(1, precision.shape[1], x.dtype)[0]
-    (real, fills), (diagonals, pivots) = (
-        np.zeros((2, *table.shape), x.dtype),
-        np.empty((2, *table.shape), x.dtype),
+    table = np.zeros((borders[-1], lanes), np.uint32)
+    real, fills = np.zeros((2, *table.shape), x.dtype)
+    diagonals, pivots = np.empty((2, *table.shape), x.dtype)
+    # A small block can afford its whole product with the precision.
+    layout = (_SmallLayout if is_small(x.size * x.shape[1] // 64) else _Layout)(
+        x, starts, columns, rows, places
     )
-    _to_lanes(x, precision, *layout, padded[: x.shape[1]], padded, table.ravel(), real.ravel(), fills.ravel())
+    layout.to_lanes(precision, table.ravel(), real.ravel(), fills.ravel())
     m, invert = int(borders[1]), variances.size + residual.size > 0
     a, spare = room_to_sweep(m, x.dtype)
     _solve(
         precision, borders, table, real, group_weights, a, spare, invert, fills, diagonals, pivots, residual
     )
-    _from_lanes(x, *layout, fills.ravel(), diagonals.ravel(), values, variances)
+    layout.from_lanes(fills.ravel(), diagonals.ravel(), values, variances)
     if not residual.size:
         return 0.0
     np.log(pivots, out=pivots)

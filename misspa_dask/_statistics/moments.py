@@ -25,10 +25,14 @@ def mirror_lower(matrix: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def add_lower_triangle(total: np.ndarray, part: np.ndarray) -> None:
-    for band in _bands(len(part)):
-        total[band, : band.start] += part[band, : band.start]
-        total[band, band] += np.tril(part[band, band])
+def move_lower_triangles(total: np.ndarray, full: np.ndarray, lower: np.ndarray) -> None:
+    """Add the lower triangles of two matrices to `total`. The second has no other entries, and is cleared."""
+    for band in _bands(len(total)):
+        part = lower[band, : band.stop]
+        part += full[band, : band.stop]
+        part[:, band] = np.tril(part[:, band])
+        total[band, : band.stop] += part
+        part.fill(0)
 
 
 @record("moments")

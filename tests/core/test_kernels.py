@@ -63,6 +63,7 @@ def test_the_e_step_is_the_conditional_distribution(independent, n, p, missing, 
     check_e_step(n, p, missing, seed, independent)
 
 
+@both_ways
 @given(st.integers(1, 40), st.integers(1, 70), st.floats(0, 1), seeds)
 def test_so_is_the_e_step_in_single_precision(n, p, missing, seed):
     check_e_step(n, p, missing, seed, dtype=np.float32)
