@@ -152,8 +152,9 @@ class SplitImputer(MatrixImputer):
             result = estimator._for_each_group(coded.matrix, groups, compute)
             result = coded.restore(result) if field in ("values", "draws") else result
             by_feature = field != "probabilities" or document.from_probabilities
-            reordered = order is not None and document.keeps_labels and by_feature
-            cells.append(result[..., np.argsort(order)] if reordered else result)
+            if order is not None and document.keeps_labels and by_feature:
+                result = result[..., np.argsort(order)]
+            cells.append(result)
         return cells
 
     def _with_levels(self, matrix: LabelledMatrix) -> NumericLevels:

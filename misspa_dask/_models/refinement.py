@@ -162,14 +162,24 @@ class Gaps:
         for trees in corrected:
             column = expansion.starts[trees.feature]
             if (rows := np.flatnonzero(gaps[:, column])).size:
-                cells, (least, most) = places[rows, column], trees.ends
+                cells = places[rows, column]
                 values[cells] += trees.weight * self.evidence.correction(trees.feature, rows)
                 variances[cells] *= trees.variance_left
-                # The feature is known not to be linear, so a wild row is no ground to extrapolate it.
-                outside = (values[cells] < least) | (values[cells] > most)
-                wild = cells[outside][self.evidence.implausible(rows[outside])]
-                values[wild] = np.clip(values[wild], least, most)
+                values[cells] = self._tamed(values[cells], rows, *trees.ends)
         return Prediction(values, variances)
+
+    def _tamed(self, values: np.ndarray, rows: np.ndarray, least: float, most: float) -> np.ndarray:
+        """Cells that contradict each other, as a gross error does, are magnified by a regression.
+
+        A feature with trees is known not to be linear. So from such a row it stays in its observed
+        range, or else no further from its mean, in standard deviations, than the row's own numbers are.
+        """
+        outside = np.flatnonzero((values < least) | (values > most))
+        wild, expansion = outside[self.evidence.implausible(rows[outside])], self.model.expansion
+        numbers = expansion.first_columns(self.z[rows[wild]])[:, expansion.is_number]
+        reach = np.fmax.reduce(np.abs(numbers), axis=1, initial=0.0)
+        values[wild] = np.clip(values[wild], np.minimum(least, -reach), np.maximum(most, reach))
+        return values
 
     def chances(self, feature: int, rows: np.ndarray) -> np.ndarray:
         """(rows, levels), for rows that lack the category."""
