@@ -24,13 +24,16 @@ QUICK = (
     "tests/api/test_private_names.py",
     "tests/api/test_sklearn.py",
     "tests/api/test_xarray.py",
-    "tests/core/test_misspa.py",
-    "tests/files/test_conversion.py",
+    "tests/files/test_long_tables.py",
     "tests/files/test_parquet_and_npy.py",
     "tests/files/test_workbooks.py",
+    "tests/genotypes/test_datasets.py",
     "tests/hpc/test_batch_request.py",
     "tests/hpc/test_workflow.py",
     "tests/hpc/test_zarr.py",
+    "tests/limits/test_known_limits.py",
+    "tests/mixed/test_reading.py",
+    "tests/mixed/test_trees.py",
     "tests/stores",
 )
 
