@@ -84,13 +84,12 @@ def test_trees_do_not_depend_on_chunks_and_are_saved(fitted, tmp_path):
 def test_only_a_row_that_is_itself_far_out_leads_out_of_the_observed_range():
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(2, 600))
-    x = np.column_stack([a, a + 0.05 * b, b + 0.3 * a**2])
-    x[:40, 2] = np.nan
-    x[0, 1] += 0.5  # ten times the usual difference
-    x[1, :2] = 9, 9.35
-    filled = impute(x)
-    assert filled[0, 2] == pytest.approx(np.nanmax(x[:, 2]))
-    assert filled[1, 2] > np.nanmax(x[:, 2]) + 1
+    x = np.column_stack([a, a + 0.05 * b, b + 2 * a + 0.3 * a**2])
+    contradictory, consistent = (
+        AutoImputer().fit(x).transform(np.array([[0, 1, np.nan], [9, 9, np.nan]]))[:, 2]
+    )
+    assert contradictory == pytest.approx(x[:, 2].max())
+    assert consistent > x[:, 2].max() + 3
 
 
 def test_trees_learn_levels_that_no_line_separates():
