@@ -131,7 +131,7 @@ class SummedRows(Rows):
     ) -> Any:
         """A wave gets its own rows of the rare patterns, and its due share of each common one."""
         share = sum(map(len, spans)) / self.shape[0]
-        batches = [one._replace(weights=one.weights * share) for one in self._patterns]  # type: ignore[operator]
+        batches = [one._replace(weights=np.asarray(one.weights) * share) for one in self._patterns]
         if self._others is not None:
             mine = self._rows.within(spans, self._others.rows)
             batches += [Batch(self._others.z[mine], self._others.rows[mine])] if mine.any() else []

@@ -81,7 +81,8 @@ def curves(fit: Fit) -> list[Curve]:
 
 
 def mechanism(fit: Fit) -> dict[str, Any]:
-    observation, found, curve = fit.observation, curves(fit), None
+    observation, found = fit.observation, curves(fit)
+    curve: dict[str, Any] | None = None
     if found:
         names = "threshold", "spread", "softness", "loss", "sample_spread"
         curve = {name: float(np.median([getattr(one, name) for one in found])) for name in names}

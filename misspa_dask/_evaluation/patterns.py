@@ -70,11 +70,11 @@ def patterns(
     found = []
     for k in np.argsort(-counts.sum(axis=0), kind="stable")[:most]:
         (missing,), sizes = unpacked(candidates[k : k + 1], p), tuple(counts[:, k].tolist())
-        rows = blocks.map_blocks(
-            _rows, missing=missing, chunks=(sizes, (p,)), meta=np.empty((0, 0), blocks.dtype)
+        rows = da.map_blocks(
+            _rows, blocks, missing=missing, chunks=(sizes, (p,)), meta=np.empty((0, 0), blocks.dtype)
         )
-        samples = blocks.map_blocks(
-            _positions, missing=missing, chunks=(sizes,), drop_axis=1, meta=np.empty(0, int)
+        samples = da.map_blocks(
+            _positions, blocks, missing=missing, chunks=(sizes,), drop_axis=1, meta=np.empty(0, int)
         )
         used = np.flatnonzero(sizes)
         labels = None if matrix.features is None else matrix.features[missing]

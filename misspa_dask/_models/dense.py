@@ -73,7 +73,8 @@ class DenseModel(Model):
         (n, p), moments = fitter.rows.shape, fitter.warm.get(self.name)
         if moments is None or p < _LARGE or fitter.rows.observed.min() < _NEARLY_ALL * n:
             return super().try_tall(fitter, settings)
-        return Dense(*moments.parameters(False), settings["ridge"]).regression.predict(fitter.scored)
+        mean, covariance = moments.parameters(False)
+        return Gaussian(mean, covariance, settings["ridge"]).predict(fitter.scored)
 
     def fit_wide(self, fitter: WideFitter, settings: Settings) -> tuple[Predictor, Prediction]:
         (n, p), gaps, offsets = fitter.z.shape, fitter.gaps, _bounded(fitter.offsets)

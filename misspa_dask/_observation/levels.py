@@ -95,8 +95,8 @@ class Indicators:
     def positions(self) -> np.ndarray:
         """Each class's standardised place in the order; without an order, its rank by size."""
         places = self.within @ np.arange(self.counts.size) if self.ordered else np.arange(self.shares.size)
-        places = places - self.shares @ places
-        return places / np.sqrt(self.shares @ places**2)
+        centred = places - self.shares @ places
+        return centred / np.sqrt(self.shares @ centred**2)
 
     def classes(self, codes: np.ndarray) -> np.ndarray:
         """-1 for a gap, and for a level that the fit has not seen."""

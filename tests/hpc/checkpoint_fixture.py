@@ -18,9 +18,10 @@ from tests.hpc.cases import low_rank
 FOLDER = Path(__file__).with_name("saved_checkpoints")
 
 # The estimator, the shape of its data, how often the rows are repeated (only many rows are fitted in
-# waves), and a part of the name of the last step that is kept.
+# waves, or summed by pattern), and a part of the name of the last step that is kept.
 FITS = {
-    "misspa": (MissPA, (140, 16), 1000, "wave-1"),
+    "misspa": (MissPA, (140, 16), 1000, "pattern-sums"),
+    "misspa-waves": (MissPA, (140, 40), 400, "wave-0"),
     "lasso": (MissPALasso, (150, 8), 1, "tuning"),
     "auto-tall": (AutoImputer, (150, 8), 1, "tuning"),
     "auto-wide": (AutoImputer, (16, 48), 1, "panel"),
@@ -32,8 +33,8 @@ def keeping(last=None):
     """List the steps that checkpoints keep, and interrupt the job after the first with `last` in its name."""
     steps, keep = [], StoredCheckpoint.keep
 
-    def watched(journal, step, result):
-        keep(journal, step, result)
+    def watched(checkpoint, step, result):
+        keep(checkpoint, step, result)
         steps.append(step)
         if last and last in step:
             raise KeyboardInterrupt

@@ -27,6 +27,25 @@ def clustered(samples, features):
     return values
 
 
+def of_other_kinds():
+    """A category and a curve that takes trees; values under a limit; genotypes; features seen apart."""
+    random = np.random.default_rng(0)
+    mixed = random.normal(size=(700, 3))
+    mixed[:, 1], mixed[:, 2] = np.abs(mixed[:, 0]) + 0.3 * mixed[:, 1], np.digitize(mixed[:, 0], [-0.5, 0.5])
+    calls = (random.random((4, 40)) < 0.4)[random.integers(4, size=(2, 30))].sum(axis=0)
+    mixed, calls = (np.where(random.random(one.shape) < 0.15, np.nan, one) for one in (mixed, calls))
+    tall, wide = (np.where(one < -1, np.nan, one) for one in (low_rank(100, 8)[0], low_rank(12, 40)[0]))
+    apart = low_rank(60, 4)[1]
+    apart[::2, 0] = apart[1::2, 1] = np.nan
+    return {
+        "categories": (AutoImputer(categorical=["f2"]), mixed, {}),
+        "censored-tall": (MissPA(mechanism="censored"), tall, {}),
+        "censored-wide": (AutoImputer(mechanism="censored"), np.exp(wide), {}),
+        "genotypes": (AutoImputer(genotypes=True), calls, {}),
+        "seen-apart": (MissPA(), apart, {}),
+    }
+
+
 def main():
     archive = FOLDER / f"version-{VERSION}.zip"
     if archive.exists():
@@ -42,7 +61,7 @@ def main():
         "lasso-wide": (MissPALasso(penalty=0.1, max_predictors=5), wide, {}),
     }
     with tempfile.TemporaryDirectory() as folder:
-        for name, (estimator, values, options) in fits.items():
+        for name, (estimator, values, options) in (fits | of_other_kinds()).items():
             frame = pd.DataFrame(values).add_prefix("f")
             estimator.fit(frame[4:], **options).save(f"{folder}/{name}")
             given = frame[:8]

@@ -1,8 +1,9 @@
-"""The journal on storage, and the digests that tie it to one job."""
+"""The checkpoint on storage, and the digests that tie it to one job."""
 
 import json
 import os
 import shutil
+import zipfile
 from contextlib import suppress
 
 import dask.array as da
@@ -19,9 +20,9 @@ from tests.hpc.checkpoint_fixture import FITS, FOLDER, keeping
 
 
 def interrupted(folder, steps):
-    with suppress(KeyboardInterrupt), checkpoint(folder.url, "job", False, folder.options) as journal:
+    with suppress(KeyboardInterrupt), checkpoint(folder.url, "job", False, folder.options) as kept_steps:
         for step, result in steps.items():
-            journal.keep(step, result)
+            kept_steps.keep(step, result)
         raise KeyboardInterrupt
 
 
@@ -30,9 +31,9 @@ def test_steps_come_back_and_a_finished_step_drops_those_beneath_it(place):
     steps = {"fit/c-1/w-1": 1, "fit/c-10/w-1": {"gram": gram, "tol": np.inf}, "fit/c-1": 0, "../a b/": "odd"}
     interrupted(folder, steps)
     assert (place.children(), len(folder.files())) == (["checkpoint"], 4)
-    with checkpoint(folder.url, "job", True, folder.options) as journal:
-        assert [journal.recall(step) for step in ("fit/c-1/w-1", "fit/c-1", "../a b/")] == [None, 0, "odd"]
-        np.testing.assert_array_equal(journal.recall("fit/c-10/w-1")["gram"], gram, strict=True)
+    with checkpoint(folder.url, "job", True, folder.options) as kept_steps:
+        assert [kept_steps.recall(step) for step in ("fit/c-1/w-1", "fit/c-1", "../a b/")] == [None, 0, "odd"]
+        np.testing.assert_array_equal(kept_steps.recall("fit/c-10/w-1")["gram"], gram, strict=True)
     assert place.children() == []
 
 
@@ -44,8 +45,8 @@ def test_a_damaged_step_is_done_again(tmp_path, caplog):
     (steps / "flipped.npz").write_bytes(content)
     os.truncate(steps / "cut.npz", 100)
     os.truncate(steps / "empty.npz", 0)
-    with checkpoint(tmp_path / "c", "job", True) as journal:
-        assert [journal.remember(step, lambda: 7) for step in ("flipped", "cut", "empty")] == [7] * 3
+    with checkpoint(tmp_path / "c", "job", True) as kept_steps:
+        assert [kept_steps.remember(step, lambda: 7) for step in ("flipped", "cut", "empty")] == [7] * 3
     assert caplog.text.count("is damaged") == 3
 
 
@@ -64,16 +65,20 @@ def test_a_checkpoint_is_neither_misused_nor_lost(tmp_path):
     assert (folder / "steps" / "survey.npz").exists()
     job = json.loads((folder / "job.json").read_text())
     (folder / "job.json").write_text(json.dumps({**job, "release": "99.0"}))
-    with suppress(KeyboardInterrupt), checkpoint(folder, "job", True) as journal:
-        assert journal.recall("survey") is not None
+    with suppress(KeyboardInterrupt), checkpoint(folder, "job", True) as kept_steps:
+        assert kept_steps.recall("survey") is not None
         raise KeyboardInterrupt
     (folder / "job.json").write_text(json.dumps({**job, "release": "99.0", "version": 99}))
     with pytest.raises(MisspaError, match=r"format of release 99\.0"), checkpoint(folder, "job", True):
         pass
 
 
-@pytest.mark.parametrize("name", FITS)
-@pytest.mark.parametrize("version", range(1, VERSION + 1))
+def archived(version):
+    with zipfile.ZipFile(FOLDER / f"version-{version}.zip") as archive:
+        return [(version, name) for name in FITS if f"{name}.npz" in archive.namelist()]
+
+
+@pytest.mark.parametrize(("version", "name"), [case for v in range(1, VERSION + 1) for case in archived(v)])
 def test_a_fit_goes_on_from_the_checkpoints_of_every_format_version(version, name, tmp_path):
     shutil.unpack_archive(FOLDER / f"version-{version}.zip", tmp_path)
     kept, (make, _, repeats, _) = np.load(tmp_path / f"{name}.npz"), FITS[name]
