@@ -55,7 +55,7 @@ class Notes(Mapping[str, np.ndarray]):
         variable = self._variables[name]
         cells = variable.to_base_variable().set_dims(self._sizes).values.ravel()
         if cells.dtype.str[1:] in ("i8", "u8") and (marker := variable.attrs.get("_FillValue")):
-            return np.where(cells == marker, None, cells.astype(object))  # type: ignore[call-overload]
+            return np.where(cells == marker, np.array(None), cells.astype(object))
         is_unpacked = cells.dtype.kind == "f" and was_packed(variable)
         return np.asarray(Validity.of_variable(name, variable).mask(cells)) if is_unpacked else decoded(cells)
 
