@@ -114,7 +114,7 @@ def beside_beagle(targets: Targets, path: Path, variants: int | None, folder: Pa
         """As a share of those that were hidden."""
         chosen = (low <= (minor := np.minimum(frequency, 1 - frequency))) & (minor < high)
         found, true = (np.where(frequency > 0.5, 2 - own, own)[chosen].sum() for own in (values, truth))
-        return found / true if true else np.nan
+        return float(found / true) if true else np.nan
 
     print(f"{path.name}: {calls.shape[1]:,} samples x {len(calls):,} variants")
     rows = (

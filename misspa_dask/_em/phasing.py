@@ -19,7 +19,8 @@ _FIRST_RATE = 0.1
 _SHRINKAGE = 0.1
 _LONGEST_STEP = 0.03
 """In expected switches."""
-_FEWEST_STOPS = STATES // 3
+_FEWEST_STOPS = STATES // 4
+"""Each stop offers a sample four neighbours, so these can fill its states."""
 _OUTBRED_SHARE = 0.25
 _GOLDEN = (5**0.5 - 1) / 2
 

@@ -20,10 +20,11 @@ from misspa_dask._observation.controls import Tile
 from misspa_dask._observation.genotypes import (
     DOSAGES,
     CallControls,
+    allele_weights,
     as_dosages,
+    best_calls,
     drawn,
     law_of,
-    likeliest,
     moments,
 )
 from misspa_dask._statistics.randomness import uniform
@@ -70,6 +71,8 @@ class Calls(NamedTuple):
     gaps: tuple[np.ndarray, np.ndarray]
     law: np.ndarray
     """NaN for a gap that is left alone."""
+    weights: np.ndarray
+    """Each feature's `allele_weights`."""
 
     def standard_errors(self) -> np.ndarray:
         """Of the call as a dosage."""
@@ -78,11 +81,15 @@ class Calls(NamedTuple):
         return out
 
     def probabilities(self) -> np.ndarray:
-        """In half precision. Scaled to add up to 1 again, they still show how near to certain a call is."""
-        out = np.zeros((3, *self.values.shape), np.float16)
-        for dosage, plane in enumerate(out):
+        """Those of the three dosages, and then the weights, with which a reader can choose the same calls.
+
+        In half precision. Scaled to add up to 1 again, they still show how near to certain a call is.
+        """
+        out = np.zeros((4, *self.values.shape), np.float16)
+        out[3] = self.weights.astype(np.float16)
+        for dosage, plane in enumerate(out[:3]):
             np.copyto(plane, np.float16(1), where=self.values == dosage)
-        out[(slice(None), *self.gaps)] = self.law.T
+        out[(slice(3), *self.gaps)] = self.law.T
         return out
 
     def filled(self) -> np.ndarray:
@@ -110,9 +117,15 @@ class CallCompleter:
         law, places = np.concatenate(laws), np.nonzero(gaps)
         if skipped is not None:
             law[skipped[places[0]]] = np.nan
-        calls = likeliest(law, controls.min_probability) if draw is None else drawn(law, np.concatenate(lots))
-        out[places] = np.where(np.isnan(law[:, 0]), np.nan, calls)
-        return Calls(out, (places[0], places[1]), law)
+        weights = np.ones(own.size)
+        if isinstance(model.first, Copying):
+            weights[self.window.places] = allele_weights(model.first.haplotypes.frequency)
+        if draw is None:
+            calls = best_calls(law, weights[own][places[1], None] ** DOSAGES, controls.min_probability)
+        else:
+            calls = drawn(law, np.concatenate(lots))
+        out[places] = np.where(np.isnan(law[:, 0]) | (calls < 0), np.nan, calls)
+        return Calls(out, (places[0], places[1]), law, weights[own])
 
     def _law(self, model: Blend, tile: Tile) -> np.ndarray:
         """For the gaps of the window's own features."""

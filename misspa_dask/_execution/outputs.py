@@ -205,9 +205,9 @@ def mask(fit: Fit, job: Job) -> Cells:
 
 
 def probabilities(fit: Fit, job: Job) -> Cells:
-    """Of a genotype's three dosages, along a first axis; or else of the categories' levels."""
+    """For genotypes, as `Calls.probabilities` has them; or else of the categories' levels."""
     if isinstance(fit.controls, CallControls):
-        return _Tiling(fit, job).output("probabilities", methodcaller("probabilities"), np.float16, (3,))
+        return _Tiling(fit, job).output("probabilities", methodcaller("probabilities"), np.float16, (4,))
     return _Tiling(fit, job).probabilities()
 
 

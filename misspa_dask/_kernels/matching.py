@@ -8,7 +8,7 @@ import numpy as np
 
 from misspa_dask._kernels.compiling import kernel
 
-STATES = 64
+STATES = 96
 """The haplotypes that a sample may copy at any one site. As a constant, it lets loops be unrolled."""
 
 

@@ -15,7 +15,7 @@ from misspa_dask._records import record
 if TYPE_CHECKING:
     from misspa_dask._models.fitter import TallFitter
 
-SWEEPS, FURTHER_SWEEPS = 13, 5
+SWEEPS, FURTHER_SWEEPS = 12, 10
 _BYTES_A_CALL = 36
 
 

@@ -18,6 +18,8 @@ from misspa_dask._records import record
 DOSAGES = np.arange(3.0)
 FREQUENCY_BORDERS = (0.0, 0.005, 0.01, 0.05, 0.2, 0.5)
 """Of the minor allele."""
+_LEANING = 0.2
+"""From 0, for the likeliest genotype, to 1, for the one that takes no account of allele frequencies."""
 _STIFFNESS = np.array([0.5, 4.0, 8.0, 8.0, 4.0])
 """How firmly each parameter of a calibration keeps its default, where few calls were held out."""
 _RANGES = ((-12.0, 3.0), (0.0, 2.0), (0.0, 3.0), (-1.0, 2.0), (-8.0, 8.0))
@@ -38,9 +40,18 @@ def hardy_weinberg(frequency: np.ndarray) -> np.ndarray:
     return np.column_stack([(1 - frequency) ** 2, 2 * frequency * (1 - frequency), frequency**2])
 
 
-def likeliest(law: np.ndarray, least: float) -> np.ndarray:
-    """NaN where no dosage has the least probability."""
-    return np.where(law.max(axis=1) >= least, law.argmax(axis=1), np.nan)
+def allele_weights(frequency: np.ndarray) -> np.ndarray:
+    """What each copy of an alternate allele multiplies a genotype's probability by, when a call is chosen.
+
+    The likeliest genotype would lose half the copies of a rare allele, which are seldom likelier than not.
+    """
+    return ((1 - frequency) / frequency) ** _LEANING
+
+
+def best_calls(law: np.ndarray, weights: np.ndarray, least: float = 0) -> np.ndarray:
+    """The column with the most weighted probability, of those with at least `least`; -1 if there is none."""
+    allowed = law >= least
+    return np.where(allowed.any(axis=1), np.where(allowed, law * weights, -1).argmax(axis=1), -1)
 
 
 def drawn(law: np.ndarray, lots: np.ndarray) -> np.ndarray:
@@ -114,7 +125,8 @@ class CallErrors:
         cls, law: np.ndarray, frequency: np.ndarray, truth: np.ndarray, weights: np.ndarray
     ) -> "CallErrors":
         bins = np.searchsorted(FREQUENCY_BORDERS[1:-1], np.minimum(frequency, 1 - frequency), "right")
-        wrong = [weights * (own.argmax(axis=1) != truth) for own in (law, hardy_weinberg(frequency))]
+        calls = best_calls(law, allele_weights(frequency)[:, None] ** DOSAGES)
+        wrong = [weights * (own != truth) for own in (calls, hardy_weinberg(frequency).argmax(axis=1))]
         return cls(*(np.bincount(bins, part, len(FREQUENCY_BORDERS) - 1) for part in (None, weights, *wrong)))
 
     def __add__(self, other: "CallErrors") -> "CallErrors":

@@ -1,6 +1,6 @@
 """A window of genotypes is scored and calibrated within its one fit, since there is nothing to search.
 
-It is phased without some of its calls, which are then scored. A few further sweeps take them back in.
+It is phased without some of its calls, which are then scored. Further sweeps take them back in.
 """
 
 from dataclasses import replace

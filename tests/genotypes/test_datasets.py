@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from misspa_dask import AutoImputer, MisspaError, evaluate, impute
 from misspa_dask._data.genotypes import calls as blocks
-from tests.genotypes.data import DIMS, dataset, hide, mosaics, wrong
+from tests.genotypes.data import DIMS, dataset, dosages, hide, mosaics, wrong
 
 FIELDS = ["DS", "GP", "R2"]
 
@@ -46,7 +46,8 @@ def test_the_fields_agree_with_the_calls_and_the_truth(case):
     np.testing.assert_allclose(law.sum(axis=2), 1, atol=1e-5)
     diploid = filled["call_genotype"].to_numpy()[:120]
     low, high = diploid.min(axis=2), diploid.max(axis=2)
-    np.testing.assert_array_equal(law[:120].argmax(axis=2), high * (high + 1) // 2 + low)
+    of_calls = np.take_along_axis(law[:120], (high * (high + 1) // 2 + low)[..., None], axis=2)[..., 0]
+    assert (of_calls > law[:120].max(axis=2) / 3).all() and of_calls[hidden[:120]].mean() > 0.9
     np.testing.assert_allclose(dosage[:120, :, 0], law[:120] @ [0, 1, 2, 0, 1, 0], atol=1e-5)
     np.testing.assert_array_equal(dosage[..., 0][~hidden], (truth == 1).sum(axis=2)[~hidden])
     true = (truth[:120] == 1).sum(axis=2)
@@ -137,15 +138,37 @@ def test_refusals(change, options, message):
 
 def test_a_half_missing_call_keeps_its_allele_which_is_evidence():
     calls, alternates = np.array([[[-1, 0], [1, -1], [-1, -1]]], np.int8), np.array([1])
-    probabilities = np.tile([0.3, 0.4, 0.3], (1, 3, 1))
+    probabilities = np.tile([0.3, 0.4, 0.3, 1], (1, 3, 1))
     assert blocks.called(calls, alternates, probabilities, 0).tolist() == [[[0, 0], [1, 1], [0, 1]]]
     assert blocks.called(calls, alternates, probabilities, 0.5).tolist() == [[[0, 0], [1, 1], [-1, -1]]]
     law = blocks.genotype_probabilities(calls, alternates, probabilities, 3)
     np.testing.assert_allclose(law[0], [[0.6, 0.4, 0], [0, 0.4, 0.6], [0.3, 0.4, 0.3]], atol=1e-6)
 
 
+def test_a_close_call_goes_to_the_rarer_allele_unless_that_is_too_unlikely():
+    calls, probabilities = np.full((1, 2, 2), -1), np.array([[[0.6, 0.4, 0, 2], [0.7, 0.3, 0, 2]]])
+    assert blocks.called(calls, np.array([1]), probabilities, 0).tolist() == [[[0, 1], [0, 0]]]
+    assert blocks.called(calls, np.array([1]), probabilities, 0.5).tolist() == [[[0, 0], [0, 0]]]
+
+
+def test_a_dataset_and_its_matrix_get_the_same_calls_which_keep_more_minor_alleles():
+    truth = mosaics(300, 150, founders=30, switch=0.1)
+    calls, hidden = hide(truth, 0.1)
+    result = impute(dataset(calls), genotype_fields="GP")
+    filled, likeliest = (
+        result["call_genotype"].to_numpy().sum(axis=2),
+        result["call_GP"].to_numpy().argmax(axis=2),
+    )
+    assert np.mean((filled != impute(dosages(calls), genotypes=True).T)[hidden]) < 0.002
+    is_major = truth.mean(axis=(1, 2))[:, None] > 0.5
+    fewer, found, true = (
+        np.where(is_major, 2 - own, own)[hidden].sum() for own in (likeliest, filled, truth.sum(axis=2))
+    )
+    assert abs(found - true) < 0.8 * (true - fewer)
+
+
 def test_alleles_are_joined_into_one_law():
-    margins = np.array([[[0.49, 0.42, 0.09]], [[0.25, 0.5, 0.25]]])
+    margins = np.array([[[0.49, 0.42, 0.09, 1]], [[0.25, 0.5, 0.25, 1]]])
     law = blocks.genotype_probabilities(np.full((1, 1, 2), -1), np.array([2]), margins, 6)[0, 0]
     np.testing.assert_allclose([law @ [0, 1, 2, 0, 1, 0], law @ [0, 0, 0, 1, 1, 2]], [0.6, 1], atol=0.01)
 
@@ -155,7 +178,7 @@ def test_any_calls_stay_valid_and_observed_ones_are_certain(slots, count, seed):
     rng, alternates = np.random.default_rng(seed), np.array([count, 1])
     calls = rng.integers(-1, alternates[:, None, None] + 1, (2, 30, slots)).astype(np.int8)
     calls[np.arange(slots) >= rng.integers(0, slots + 1, (2, 30, 1))] = -2
-    probabilities = rng.dirichlet([0.2] * 3, (max(count, 1) + 1, 30))
+    probabilities = np.insert(rng.dirichlet([0.2] * 3, (max(count, 1) + 1, 30)), 3, 1, axis=2)
     filled = blocks.called(calls, alternates, probabilities, 0)
     assert (filled == calls)[calls != -1].all() and (filled[calls == -1] >= 0).all()
     law = blocks.genotype_probabilities(calls, alternates, probabilities, 35)

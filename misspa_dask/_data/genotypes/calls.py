@@ -1,8 +1,9 @@
 """One block of calls: its dosages for the engine, and what the engine's probabilities make of it.
 
 `calls` are (variants, samples, ploidy), with -1 for a missing allele and -2 for padding. `alternates` has
-each variant's number of alternate alleles. `probabilities` are (features, samples, 3): that none, some
-or all of a call's alleles are the feature's. For a diploid those are the dosages 0, 1 and 2.
+each variant's number of alternate alleles. `probabilities` are (features, samples, 4): that none, some
+or all of a call's alleles are the feature's, which for a diploid are the dosages 0, 1 and 2; and then the
+allele's weight in the choice of a call.
 """
 
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from scipy.special import comb
 from misspa_dask._data.genotypes.variants import features_of, first_features
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Cells
+from misspa_dask._observation.genotypes import best_calls
 
 MISSING, PADDING = -1, -2
 # The format tells a missing float from padding by the bits of its NaN.
@@ -70,6 +72,8 @@ class _Gaps(NamedTuple):
     genotypes: np.ndarray
     law: np.ndarray
     """(gaps, genotypes)."""
+    weights: np.ndarray
+    """(gaps, alternate alleles)."""
 
 
 def _gaps(calls: np.ndarray, alternates: np.ndarray, probabilities: np.ndarray) -> Iterator[_Gaps]:
@@ -85,12 +89,13 @@ def _gaps(calls: np.ndarray, alternates: np.ndarray, probabilities: np.ndarray) 
         margins = probabilities[features, sample[chosen, None]].astype(float)
         usable = ~np.isnan(margins).any(axis=(1, 2))
         chosen, genotypes = chosen[usable], _genotypes(ploidy, count)
-        law = _joint_law(margins[usable], genotypes, ploidy)
+        law, weights = _joint_law(margins[usable, :, :3], genotypes, ploidy), margins[usable, :count, 3]
         known = (own[chosen, :, None] == np.arange(count + 1)).sum(axis=1)
         half = np.flatnonzero(known.any(axis=1))
         for allele in range(count + 1):
             law[half] *= comb(genotypes[:, allele], known[half, allele, None])
-        yield _Gaps((variant[chosen], sample[chosen]), known, genotypes, law / law.sum(axis=1, keepdims=True))
+        law /= law.sum(axis=1, keepdims=True)
+        yield _Gaps((variant[chosen], sample[chosen]), known, genotypes, law, weights)
 
 
 def _any(flags: Any) -> Any:
@@ -113,11 +118,11 @@ def _joint_law(margins: np.ndarray, genotypes: np.ndarray, ploidy: int) -> np.nd
 
 
 def called(calls: np.ndarray, alternates: np.ndarray, probabilities: np.ndarray, least: float) -> np.ndarray:
-    """The likeliest genotype in each gap where it has at least that probability. Known alleles stay put."""
+    """The best call for each gap, of those with at least that probability. Known alleles stay put."""
     out = calls.copy()
     for gaps in _gaps(calls, alternates, probabilities):
-        own, added = calls[gaps.at], gaps.genotypes[gaps.law.argmax(axis=1)] - gaps.known
-        sure = gaps.law.max(axis=1) >= least
+        best = best_calls(gaps.law, np.exp(np.log(gaps.weights) @ gaps.genotypes[:, 1:].T), least)
+        own, added, sure = calls[gaps.at], gaps.genotypes[best] - gaps.known, best >= 0
         own[(own == MISSING) & sure[:, None]] = np.repeat(
             np.nonzero(added[sure])[1], added[sure][added[sure] > 0]
         )
@@ -127,7 +132,7 @@ def called(calls: np.ndarray, alternates: np.ndarray, probabilities: np.ndarray,
 
 def drawn(calls: np.ndarray, alternates: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """The valid genotypes that are nearest to the engine's draws (features, samples, 1)."""
-    certain = np.where(np.isnan(draws), draws, draws == np.arange(3))
+    certain = np.where(np.isnan(draws), draws, (draws == np.arange(4)) | (np.arange(4) == 3))
     return called(calls, alternates, certain, 0)
 
 
