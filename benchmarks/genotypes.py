@@ -10,6 +10,7 @@ A twentieth of them is hidden, and each program gets one thread. `scale` simulat
 import argparse
 import gzip
 import os
+import re
 import resource
 import shutil
 import signal
@@ -185,6 +186,18 @@ def command(store: Path, output: Path, workers: int, *flags: str) -> list[str]:
     return [*MISSPA, str(store), str(output), f"--workers={workers}", "--memory-limit=2GiB", *flags]
 
 
+def kill_midway(store: Path, output: Path) -> None:
+    """Once more windows are done than two workers checkpoint at a time, or else when the writing starts."""
+    arguments = command(store, output, 2)
+    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True, start_new_session=True) as job:
+        for line in job.stderr:
+            if "writing:" in line or int((re.findall(r"windows: (\d+) of", line) or [0])[0]) > 8:
+                os.killpg(job.pid, signal.SIGKILL)
+                break
+    if job.returncode != -signal.SIGKILL or output.exists():
+        raise AssertionError("the job was not killed before its end")
+
+
 def scale(targets: Targets, samples: int, variants: int, folder: Path) -> None:
     small, large = (folder / f"{samples}x{count}.vcz" for count in (variants // 10, variants))
     simulate(small, samples, variants // 10)
@@ -195,11 +208,7 @@ def scale(targets: Targets, samples: int, variants: int, folder: Path) -> None:
     targets.check("memory over a tenth's", two.memory / tenth.memory, most=1.3)
     targets.check("speed of two workers over one", one.seconds / two.seconds, least=1.7)
 
-    with subprocess.Popen(
-        command(large, folder / "resumed.vcz", 2, "--quiet"), start_new_session=True
-    ) as job:
-        time.sleep(0.6 * two.seconds)
-        os.killpg(job.pid, signal.SIGKILL)
+    kill_midway(large, folder / "resumed.vcz")
     resumed = fill(targets, large, folder / "resumed.vcz", 2, "--resume")
     targets.check("time of the resumed job over the whole one's", resumed.seconds / two.seconds, most=0.9)
     given, *outputs = (
