@@ -63,7 +63,7 @@ class Lending:
         self._lone_weights = relative / np.maximum(self._rates, 1e-300) / observed
 
         wanted_rows = cells * self.block_share / _LONE_CELLS_A_ROW
-        turns = _MOST_FOLDS // 2 if self._borrowers.size >= _MANY_BORROWERS else _MOST_FOLDS
+        turns = self._turns(n - counts)
         self._rows_a_fold = max(min(-(-self._borrowers.size // turns), _MOST_BORROWERS), 1)
         rows = min(wanted_rows, self._borrowers.size)
         fewest = _FEWEST_WIDE_TARGETS if wide else _FEWEST_TALL_TARGETS
@@ -77,6 +77,13 @@ class Lending:
         lone_folds = cells * (1 - self.block_share) * self._stride / max(expected, 1)
         self._folds = int(np.clip(np.ceil(max(lone_folds, rows / self._rows_a_fold)), 1, _MOST_FOLDS))
 
+    def _turns(self, observed: np.ndarray) -> int:
+        """The folds over which the borrowers are spread, so that no fold takes much of a feature's cells."""
+        lent = (self._blocks[self._donors] & ~self._gaps[self._borrowers]).sum(axis=0)
+        taken = (lent / np.maximum(observed, 1)) @ lent / max(lent.sum(), 1)
+        most = _MOST_FOLDS // 2 if self._borrowers.size >= _MANY_BORROWERS else _MOST_FOLDS
+        return max(int(np.ceil(taken * most - 1e-9)), 1)
+
     def _choose_targets(
         self, own: np.ndarray, relative: np.ndarray, borrowers: float, fewest: int
     ) -> np.ndarray:
@@ -84,7 +91,7 @@ class Lending:
         count = max(int(_TARGET_CELLS / (_LONE_SHARE * len(self._gaps))), fewest)
         if self.block_share == 1:
             lent = self._blocks[self._donors][:, own[gapped]].mean()
-            count = max(int(2 * _TARGET_CELLS / (borrowers * lent + 1)), _FEWEST_BLOCK_TARGETS)
+            count = min(max(int(2 * _TARGET_CELLS / (borrowers * lent + 1)), _FEWEST_BLOCK_TARGETS), count)
         order = np.argsort(uniform((self._seed, _TARGETS), np.arange(1), own)[0])
         return own if count >= own.size else np.sort(own[order[gapped[order]][:count]])
 

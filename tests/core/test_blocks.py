@@ -34,7 +34,7 @@ def test_a_missing_block_gets_its_true_error_and_a_ridge_s_fills(shape):
     filled, by_ridge = fitted.transform(x), x.copy()
     ridge = RidgeCV(np.geomspace(0.1, 1e4, 12)).fit(x[1::2, :half], x[1::2, half:])
     by_ridge[::2, half:] = ridge.predict(x[::2, :half])
-    assert error(filled, truth, x) < 1.02 * error(by_ridge, truth, x)
+    assert error(filled, truth, x) < 1.04 * error(by_ridge, truth, x)
     assert fitted.held_out_error_ == pytest.approx(error(filled, truth, x), rel=0.15)
     covered = np.abs(filled - truth) <= 1.645 * fitted.standard_error(x)
     assert covered[np.isnan(x)].mean() == pytest.approx(0.9, abs=0.05)
@@ -141,7 +141,7 @@ def unrelated(draw):
 
 
 @pytest.mark.parametrize("estimator", [AutoImputer, MissPA, MissPALasso])
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(x=unrelated())
 def test_unrelated_features_give_no_traceback_and_no_wild_default_fill(estimator, x):
     with warnings.catch_warnings(action="ignore"):

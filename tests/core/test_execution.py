@@ -177,7 +177,9 @@ def test_a_fit_resumes_from_each_step_without_redoing_any(streamed, estimator):
 @pytest.mark.parametrize(("shape", "fitter"), [((400, 60), TallFitter), ((40, 600), WideFitter)])
 def test_tuning_resumes_from_each_trial_and_chooses_the_same(monkeypatch, estimator, shape, fitter):
     x, notebook, trials, trial = correlated(*shape)[1], Notebook(), [], fitter.trial
-    monkeypatch.setattr(fitter, "trial", lambda self, *args: trials.append(args) or trial(self, *args))
+    monkeypatch.setattr(
+        fitter, "trial", lambda self, *args: trials.append((args[0].name, args[1])) or trial(self, *args)
+    )
     expected = clone(estimator).fit(x)
     unbroken, trials[:] = trials.copy(), []
 

@@ -62,13 +62,12 @@ def test_waves_and_draws_from_sums_agree_with_those_from_rows(monkeypatch, estim
 def test_each_pattern_s_step_is_a_task_on_a_cluster(streamed, monkeypatch, request):
     from distributed import get_task_stream
 
-    monkeypatch.setattr(pattern_sums, "_FEWEST_ROWS", 0)
     monkeypatch.setattr(streaming, "_WORTH_TASKS", 0)
-    x, estimator = in_studies(4000)[1], MissPA(n_waves=1, tol=0.05)
+    x, estimator = in_studies(2**16)[1], MissPA(n_waves=1, tol=0.05)
     expected = estimator.fit(x).covariance_
     with get_task_stream(request.getfixturevalue("client")) as stream:
         np.testing.assert_allclose(
-            estimator.fit(da.from_array(x, (1500, 8))).covariance_, expected, atol=1e-9
+            estimator.fit(da.from_array(x, (30_000, 8))).covariance_, expected, atol=1e-9
         )
     tasks = [task for task in stream.data if re.match(r"\W*pattern-[0-9a-f]{32}", str(task["key"]))]
     assert len(tasks) >= 7 * estimator.n_iter_

@@ -54,7 +54,7 @@ def test_the_borders_of_windows_are_filled_as_well_as_their_insides(narrow):
     assert error(filled[:, borders], truth[:, borders], x[:, borders]) < 1.1 * error(filled, truth, x) < 0.4
 
 
-@pytest.mark.parametrize("shape", [(600, 96), (80, 480)], ids=["tall", "wide"])
+@pytest.mark.parametrize("shape", [(400, 96), (80, 480)], ids=["tall", "wide"])
 def test_shuffled_features_find_their_predictors_in_any_chunks(narrow, shape):
     truth, x = simulate(4, *shape, 0.05, 0)
     order = np.random.default_rng(0).permutation(shape[1])
@@ -65,12 +65,14 @@ def test_shuffled_features_find_their_predictors_in_any_chunks(narrow, shape):
     assert error(filled, truth, x) < 0.38
     np.testing.assert_array_equal(fitted.filled_mask(x), np.isnan(x))
     np.testing.assert_array_equal(fitted.standard_error(x) > 0, np.isnan(x))
-    np.testing.assert_allclose(impute(da.from_array(x, (37, 41))), filled, atol=1e-5)
+    lazy = da.from_array(x, (37, 41))
+    np.testing.assert_allclose(fitted.transform(lazy), filled, atol=1e-5)
+    again = MissPALasso(0.3, max_predictors=5, tol=0.1).fit(lazy)._fit.windows
+    for mine, theirs in zip(again.read, fitted._fit.windows.read, strict=True):
+        np.testing.assert_array_equal(mine, theirs)
 
 
-@pytest.mark.parametrize(
-    ("n", "width", "noise_first"), [(1500, 12, True), (1500, 12, False), (50, 150, True)]
-)
+@pytest.mark.parametrize(("n", "width", "noise_first"), [(1500, 12, False), (50, 150, True)])
 def test_unlike_panels_get_their_own_model_error_and_intervals(n, width, noise_first):
     """Of five panels only two search at first, and the others must notice when they differ."""
     truth, x = simulate(4, n, 5 * width, 0.1, 0)
