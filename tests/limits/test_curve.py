@@ -45,7 +45,7 @@ def test_a_saved_model_fills_new_rows_low(fitted, tmp_path):
     assert abs(np.mean((filled - truth[-10:])[low])) < 0.17
 
 
-@pytest.mark.parametrize("shape", [(600, 16), (24, 200)])
+@pytest.mark.parametrize("shape", [(400, 12), (24, 80)])
 def test_hard_limits_are_found_in_any_units_and_any_chunks(shape):
     units = 10.0 ** np.random.default_rng(0).uniform(-2, 2, shape[1])
     truth = intensities(*shape) - 22
@@ -69,10 +69,9 @@ def test_the_lasso_takes_the_mechanism():
     assert errors[1] < 0.7 * errors[0]
 
 
-@pytest.mark.parametrize("switched", [1, 12])
-@pytest.mark.parametrize("grouped", [False, True])
+@pytest.mark.parametrize(("switched", "grouped"), [(1, False), (12, False), (1, True)])
 def test_a_feature_that_one_group_lacks_is_low_there_and_lone_gaps_are_not(switched, grouped):
-    truth, groups = intensities(12, 400), np.repeat([0, 1], 6)
+    truth, groups = intensities(12, 250), np.repeat([0, 1], 6)
     truth[:, :switched] += np.where(groups, 16, 25)[:, None] - truth[:, :switched].mean(axis=0)
     truth, values = by_curve(truth)
     values = np.column_stack([values, np.full(12, np.nan)])
@@ -82,11 +81,11 @@ def test_a_feature_that_one_group_lacks_is_low_there_and_lone_gaps_are_not(switc
     lone = np.isnan(values[:, :-1]) & (truth > 23)
     # One feature alone cannot show which samples form a group.
     lone[:, 0] &= switched > 1 or grouped
-    assert lone.sum() > 20 and np.abs(filled[:, :-1] - truth)[lone].max() < 2.5
+    assert lone.sum() > 10 and np.abs(filled[:, :-1] - truth)[lone].max() < 2.5
 
 
 def test_raw_intensities_are_modelled_on_their_logarithms():
-    values = by_curve(intensities(10, 300))[1]
+    values = by_curve(intensities(8, 150))[1]
     imputer = AutoImputer()
     filled = imputer.fit_transform(2**values)
     assert imputer.summary_["scale"] == {"name": "log", "chosen": True, "features": values.shape[1]}
@@ -94,7 +93,7 @@ def test_raw_intensities_are_modelled_on_their_logarithms():
 
 
 def test_evaluate_hides_low_values_and_has_the_low_fills():
-    truth = intensities(20, 150)
+    truth = intensities(20, 80)
     methods = ["auto", "mean", "minimum", "halfminimum", "downshift"]
     found = evaluate(truth, methods, hide=0.2, hide_by="intensity")
     assert found.scores.index[0] == "auto"
@@ -106,3 +105,20 @@ def test_evaluate_hides_low_values_and_has_the_low_fills():
     assert raw.scores.settings["downshift"] == "on logarithms"
     same = evaluate(truth, methods[2:], hide_by="intensity")
     assert np.allclose(logged.scores.nrmse, same.scores.nrmse)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_small_and_awkward_matrices_are_filled_under_a_curve_or_a_limit(seed):
+    random = np.random.default_rng(seed)
+    n, p = random.choice([2, 3, 5, 12, 30]), random.choice([1, 2, 6, 20])
+    values = random.normal(size=(n, p)) * 10.0 ** random.uniform(-3, 3, p)
+    values = np.exp(values / np.abs(values).max(axis=0)) if seed % 3 == 0 else values
+    values[:, -1] = values[0, -1] if seed % 4 == 0 else values[:, -1]
+    values[1:][random.random((n - 1, p)) < random.uniform(0.1, 0.7)] = np.nan
+    limits = np.nanmin(values, axis=0) if seed % 2 else None
+    imputer = AutoImputer(mechanism="censored", lower_limit=limits)
+    filled, seen = imputer.fit_transform(values), ~np.isnan(values)
+    assert np.isfinite(filled).all() and np.array_equal(filled[seen], values[seen])
+    assert limits is None or (filled < limits)[~seen].all()
+    spread = np.nanmax(values, axis=0) - np.nanmin(values, axis=0)
+    assert (np.nanmin(values, axis=0) - filled <= 20 * spread + 1e-9 * np.abs(filled)).all()

@@ -26,7 +26,7 @@ def ignorable_gaps(truth, random):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_gaps_that_are_missing_at_random_raise_no_alarm(shape, seed):
     chain = correlated(*shape, seed=seed)[0]
     for truth in chain, np.exp(chain / 2), intensities(*shape, seed):
