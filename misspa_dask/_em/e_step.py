@@ -70,9 +70,12 @@ def partial_e_step(
     bootstrap: tuple[int, ...] | None,
     sketched: bool,
     batches: Iterable[Batch],
-    censored: tuple[Detection, np.ndarray] | None = None,
+    censored: tuple[Detection, np.ndarray, float] | None = None,
 ) -> Share:
-    """`censored` has the detection limits, and the precision by which a row's gaps are correlated."""
+    """`censored` has the detection limits, the precision that correlates a row's gaps, and the ridge.
+
+    The ridge is no spread of the values. Left in their variances, it would push them too far beyond a limit.
+    """
     p = regression.mean.size
     weight = gaps = log_determinant = 0.0
     total, gram, single = np.zeros(p), np.zeros((p, p)), np.zeros((2, p, p), np.float32)
@@ -89,7 +92,7 @@ def partial_e_step(
         else:
             out, means = Prediction(*np.empty((2, out.values.size))), regression.mean[patterns.columns]
             regression.fill(x, patterns, weights, out, np.empty((0, 0)))
-            law = out.values + means, out.variances
+            law = out.values + means, np.maximum(out.variances - censored[2], 0)
             out.values[:] = censored[0].tilt(z, rows, law, censored[1], (weights, gram)).values - means
             x[np.isnan(z)] = out.values
         if sketched:

@@ -135,7 +135,7 @@ def misspa(
         before, likelihood = total, 0.0
         for wave in range(waves):
             gaussian = Gaussian(*total.parameters(schedule.centred), ridge)
-            censored = (schedule.detection, gaussian.precision) if schedule.detection else None
+            censored = (schedule.detection, gaussian.precision, ridge) if schedule.detection else None
             work = partial(partial_e_step, gaussian, schedule.bootstrap, False, censored=censored)
             spans = wave_spans(n, p, wave, waves)
             read = rows if censored else in_precision_for(gaussian, rows, schedule.tol)
@@ -175,7 +175,9 @@ def misspa_lasso(
         for wave in range(waves):
             parameters = total.parameters(schedule.centred)
             regression, detection = m_step(*parameters, rows.spread), schedule.detection
-            censored = (detection, Gaussian(*parameters, _CORRELATION_RIDGE).precision) if detection else None
+            censored = (
+                (detection, Gaussian(*parameters, _CORRELATION_RIDGE).precision, 0.0) if detection else None
+            )
             work = partial(partial_e_step, regression, schedule.bootstrap, True, censored=censored)
             spans = wave_spans(n, p, wave, waves)
             share = rows.reduce(f"cycle-{cycle}/wave-{wave}", work, spans, f"cycle {cycle}")

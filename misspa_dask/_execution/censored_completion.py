@@ -30,8 +30,11 @@ class Censored:
         return cls(model, replace(model.detection or Detection.none(known.loss.size), known=known), exact)
 
     def _tilted(self, z: np.ndarray, rows: np.ndarray, law: Prediction) -> Prediction:
-        first = self.model.first
-        precision = first.gaussian.precision if isinstance(first, Dense | Sparse) else NOTHING
+        first, precision = self.model.first, NOTHING
+        if isinstance(first, Dense | Sparse):
+            # Weight short of one goes to the observed mean, and belongs to that of the uncensored values.
+            rest = (1 - sum(self.model.weights.values())) * first.mean[np.nonzero(np.isnan(z))[1]]
+            law, precision = Prediction(law.values + rest, law.variances), first.gaussian.precision
         values, variances = self.detection.tilt(z, rows, law, precision)[:2]
         doubt = 0.0 if self.exact else _DOUBTFUL_SHARE * (values - law.values)
         return Prediction(values, variances + doubt**2)

@@ -55,11 +55,10 @@ def _laws(
 
 def _detection(curve: Curve, laws: Laws, units: Units) -> Detection:
     """With many rows, each feature can show its own share of random losses."""
-    seen, posterior = np.count_nonzero(~np.isnan(laws.y), axis=1), curve.tilt(laws)
+    posterior = curve.tilt(laws)
     absent = posterior.absent
     for _ in range(2):
-        lost = posterior.random_losses
-        losses = (lost + _PRIOR_CELLS * curve.loss) / (lost + seen + _PRIOR_CELLS)
+        losses = (posterior.random_losses + _PRIOR_CELLS * curve.loss) / (laws.y.shape[1] + _PRIOR_CELLS)
         losses[absent] = 0.0
         posterior = curve.tilt(laws, losses)
     return Detection.of(curve, posterior, np.where(laws.curved, losses, 1.0), units)
@@ -78,6 +77,7 @@ def _detect(censoring: Censoring, offsets: np.ndarray, ridge: float, sample: Res
 
     moments = misspa(sample, ridge, replace(schedule, max_iter=8, detection=detection), moments)[0]
     gaussian = Gaussian(*moments.parameters(False), ridge)
-    tilted = detection.tilt(z, np.arange(n), gaussian.predict(z), gaussian.precision)
+    values, variances = gaussian.predict(z)
+    tilted = detection.tilt(z, np.arange(n), (values, np.maximum(variances - ridge, 0)), gaussian.precision)
     laws = _laws(z, tilted.without_own_factors(), units, curved, False)
     return _detection(curve.fitted(laws), laws, units)

@@ -17,6 +17,8 @@ _FALSE_ALARM_RATE = 1e-4
 FEWEST_FEATURES = 8
 _FEWEST_OF_A_KIND = 3
 _FEWEST_FOR_AN_EDGE = 8
+_FEWEST_TO_PREDICT = 50
+"""Samples. In fewer, one block of gaps can follow the predictions of all its features by chance."""
 _MOST_ROWS, _MOST_TESTED = 1024, 512
 _SAME_PATTERN = 0.7
 _LEAST_CORRELATION = 0.3
@@ -59,7 +61,9 @@ class Evidence:
             trend.exceeds(0) or together.exceeds(_LEAST_CORRELATION)
         )
         return cls(
-            _by_level(values).exceeds(_LEAST_CORRELATION), edge, beyond.exceeds(_LEAST_PARTIAL_CORRELATION)
+            _by_level(values).exceeds(_LEAST_CORRELATION),
+            edge,
+            len(values) >= _FEWEST_TO_PREDICT and beyond.exceeds(_LEAST_PARTIAL_CORRELATION),
         )
 
     @property
@@ -115,7 +119,10 @@ def _by_level(values: np.ndarray) -> _Sign:
     # Only levels further apart than that speak of intensity.
     if np.subtract(*np.quantile(level, (0.875, 0.125))) <= 2 * np.median(np.nanstd(values, axis=0)):
         return _Sign()
-    return _falls_with(level, np.isnan(values).mean(axis=0))
+    # A feature is low only if it is so within its samples, which may differ in their own level.
+    gaps = np.isnan(values)
+    places = _normal_scores(values.T).sum(axis=1) / (~gaps).sum(axis=0)
+    return _falls_with(places, gaps.mean(axis=0))
 
 
 def _edges(values: np.ndarray) -> tuple[_Sign, _Sign]:
@@ -158,7 +165,9 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
     first = np.maximum.accumulate(np.where(rises, places, 0), axis=0)
     last = np.minimum.accumulate(np.where(np.roll(rises, -1, axis=0), places, len(values))[::-1], axis=0)
     shares = np.empty(values.shape, np.float32)
-    np.put_along_axis(shares, order, (first + last[::-1] + 1) / (2 * (~gaps).sum(axis=0)), axis=0)
+    np.put_along_axis(
+        shares, order, (first + last[::-1] + 1) / np.maximum(2 * (~gaps).sum(axis=0), 1), axis=0
+    )
     return special.ndtri(np.where(gaps, np.float32(0.5), shares))
 
 

@@ -45,7 +45,7 @@ def test_a_saved_model_fills_new_rows_low(fitted, tmp_path):
     assert abs(np.mean((filled - truth[-10:])[low])) < 0.17
 
 
-@pytest.mark.parametrize("shape", [(400, 12), (24, 80)])
+@pytest.mark.parametrize("shape", [(400, 12), (24, 200)])
 def test_hard_limits_are_found_in_any_units_and_any_chunks(shape):
     units = 10.0 ** np.random.default_rng(0).uniform(-2, 2, shape[1])
     truth = intensities(*shape) - 22

@@ -43,6 +43,12 @@ def test_a_curve_and_hard_limits_are_told_apart(shape):
         assert evidence.edge and not evidence.level
 
 
+def test_samples_of_unlike_size_with_features_of_their_own_raise_no_alarm():
+    values = np.random.default_rng(0).normal(50, 1, (4, 40)) * [[1], [1], [1e4], [1e4]]
+    values[2:, :25] = np.nan
+    assert not Evidence.of(values).censored
+
+
 def test_equal_shares_under_the_limits_are_noticed():
     truth = correlated(600, 40)[0]
     assert Evidence.of(np.where(truth < np.quantile(truth, 0.2, axis=0), np.nan, truth)).edge
