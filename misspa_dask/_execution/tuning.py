@@ -66,7 +66,8 @@ def _sample(search: Search, window: Window, n: int, rows: Resident) -> Sample:
 def _tune(
     search: Search, window: Window, n: int, done: FinishedTrials, seconds: float, sample: Resident
 ) -> Tuning | FinishedTrials:
-    overlap = Overlap.find(sample, search.wide)
+    # Under a shared curve, a wide window's mixture fills a feature whatever it has been seen with.
+    overlap = None if search.wide and window.shares_curve else Overlap.find(sample, search.wide)
     plenty = has_plenty(window.counts[window.places])
     search = replace(search, trusts_covariance=overlap is None, has_plenty=plenty)
     found = search.run(_sample(search, window, n, sample), done, seconds)
