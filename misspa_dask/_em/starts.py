@@ -16,6 +16,7 @@ from misspa_dask._em.rows import Batch, Resident, Rows, sample_spans
 from misspa_dask._em.waves import Schedule, misspa
 from misspa_dask._statistics.moments import Moments
 
+_RARE, _IN_A_BLOCK = 0.05, 0.75
 _MOST_STAGES = 8
 _GATHERED_CELLS = 2**23
 _SCHEDULE = Schedule(max_iter=10, tol=1e-2, for_fills=True)
@@ -37,9 +38,15 @@ def _moments(z: np.ndarray, features: np.ndarray, ridge: float) -> tuple[np.ndar
     return misspa(Resident(np.compress(features, z, axis=1)), ridge, _SCHEDULE)[0].parameters(False)
 
 
-def by_stages(rows: Rows, ridge: float, late: np.ndarray, start: Moments | None) -> Moments:
-    """T with the features `late` regressed anew. The others are as in `start`, or are fitted here."""
+def by_stages(rows: Rows, ridge: float, in_blocks: bool, start: Moments | None) -> Moments | None:
+    """T with the rare features regressed anew, or with `in_blocks` all that a good part of the rows lacks.
+
+    The other features are as in `start`, or are fitted here. Without any such feature it is `start` itself.
+    """
     n, p = rows.shape
+    late = rows.observed < (_IN_A_BLOCK if in_blocks else _RARE) * rows.observed.max()
+    if not late.any():
+        return start
     mean, covariance = (np.zeros(p), np.eye(p)) if start is None else start.parameters(False)
     done, waiting = ~late, late.copy()
     if start is None and done.any():

@@ -27,8 +27,6 @@ from misspa_dask._statistics.moments import Moments
 RIDGES = (1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.8, 2.0, 5.0)
 USUAL_RIDGE = 0.1
 _LARGEST_OFFSET = 1e3
-_RARE, _IN_A_BLOCK = 0.05, 0.75
-"""A feature that is observed less than this, beside the best, gets a start of its own."""
 _LARGE, _NEARLY_ALL = 512, 0.75
 
 
@@ -60,13 +58,12 @@ class DenseModel(Model):
 
     def _start(self, fitter: TallFitter, ridge: float) -> Moments | None:
         rows, start = fitter.rows.real, fitter.warm.get(self.name)
-        late = _IN_A_BLOCK if fitter.method.blends and fitter.in_blocks else _RARE
+        in_blocks = fitter.method.blends and fitter.in_blocks
         if fitter.start and isinstance(last := fitter.start.first, Dense):
-            start, late = Moments.of(last.mean, last.covariance, rows.shape[0]), _RARE
-        if fitter.schedule.detection is not None:
+            start, in_blocks = Moments.of(last.mean, last.covariance, rows.shape[0]), False
+        if fitter.schedule.detection is not None or fitter.bootstrap:
             return start
-        features = rows.observed < late * rows.observed.max()
-        return by_stages(rows, ridge, features, start) if features.any() and not fitter.bootstrap else start
+        return by_stages(rows, ridge, in_blocks, start)
 
     def try_tall(self, fitter: TallFitter, settings: Settings) -> Prediction:
         """Where few values are missing, T hardly depends on the ridge. A large one is not fitted again."""

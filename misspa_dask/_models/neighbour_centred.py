@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from misspa_dask._em.prediction import Prediction, Predictor, filled
 from misspa_dask._em.rows import Resident, sample_size
+from misspa_dask._em.starts import by_stages
 from misspa_dask._em.waves import Schedule, misspa
 from misspa_dask._kernels.gaps import row_keys
 from misspa_dask._kernels.selection import largest
@@ -38,7 +39,7 @@ class NeighbourCentredModel(Model):
 
     def fit_tall(self, fitter: TallFitter, settings: Settings) -> Predictor:
         detection = fitter.schedule.detection and fitter.schedule.detection.for_any_rows()
-        work = partial(_fit_to_sample, fitter.first, settings, fitter.bootstrap, detection)
+        work = partial(_fit_to_sample, fitter.first, settings, fitter.in_blocks, fitter.bootstrap, detection)
         return fitter.rows.on_sample(self.name, work, sample_size(fitter.rows.shape[1]))
 
     def probe_tall(self, fitter: TallFitter, settings: Settings) -> Prediction:
@@ -52,20 +53,21 @@ class NeighbourCentredModel(Model):
     def try_tall(self, fitter: TallFitter, settings: Settings) -> Prediction:
         references = fitter.cached("references", partial(References.of, fitter.z, fitter.first))
         nearest = fitter.cached(self.name, partial(references.among_themselves, np.inf))
-        predictor = NeighbourCentred.fit(fitter.z, references, nearest, settings, None)
+        predictor = NeighbourCentred.fit(fitter.z, references, nearest, settings, fitter.in_blocks, None)
         return predictor.around(fitter.scored, nearest[fitter.scored_rows])
 
 
 def _fit_to_sample(
     dense: Dense,
     settings: Settings,
+    in_blocks: bool,
     bootstrap: tuple[int, ...] | None,
     detection: Detection | None,
     sample: Resident,
 ) -> "NeighbourCentred":
     references = References.of(sample.z, dense, detection)
     nearest = references.among_themselves(settings["reach"])
-    return NeighbourCentred.fit(sample.z, references, nearest, settings, bootstrap, detection)
+    return NeighbourCentred.fit(sample.z, references, nearest, settings, in_blocks, bootstrap, detection)
 
 
 @record("references")
@@ -157,6 +159,7 @@ class NeighbourCentred(Predictor):
         references: References,
         nearest: np.ndarray,
         settings: Settings,
+        in_blocks: bool,
         bootstrap: tuple[int, ...] | None,
         detection: Detection | None = None,
     ) -> "NeighbourCentred":
@@ -165,7 +168,9 @@ class NeighbourCentred(Predictor):
         detection = detection and replace(detection, origin=centres)
         schedule = Schedule(max_iter=4, tol=1e-2, bootstrap=bootstrap, detection=detection)
         # A start from the references' own fills would save cycles, but costs accuracy where gaps are many.
-        moments = misspa(Resident(z - centres), ridge, schedule)[0]
+        rows = Resident(z - centres)
+        start = None if detection else by_stages(rows, ridge, in_blocks, None)
+        moments = misspa(rows, ridge, schedule, start)[0]
         return cls(references, reach, Dense(*moments.parameters(False), ridge))
 
     def predict(self, z: np.ndarray, guess: np.ndarray) -> Prediction:

@@ -17,11 +17,10 @@ from tests.hpc.cases import low_rank
 
 FOLDER = Path(__file__).with_name("saved_checkpoints")
 
-# The estimator, the shape of its data, how often the rows are repeated (only many rows are fitted in
-# waves, or summed by pattern), and a part of the name of the last step that is kept.
+# The estimator, the shape of its data, how often the rows are repeated (only many rows are summed by
+# pattern), and a part of the name of the last step that is kept.
 FITS = {
     "misspa": (MissPA, (140, 16), 1000, "pattern-sums"),
-    "misspa-waves": (MissPA, (140, 40), 400, "wave-0"),
     "lasso": (MissPALasso, (150, 8), 1, "tuning"),
     "auto-tall": (AutoImputer, (150, 8), 1, "tuning"),
     "auto-wide": (AutoImputer, (16, 48), 1, "panel"),

@@ -3,7 +3,6 @@
 import json
 import os
 import shutil
-import zipfile
 from contextlib import suppress
 
 import dask.array as da
@@ -73,12 +72,8 @@ def test_a_checkpoint_is_neither_misused_nor_lost(tmp_path):
         pass
 
 
-def archived(version):
-    with zipfile.ZipFile(FOLDER / f"version-{version}.zip") as archive:
-        return [(version, name) for name in FITS if f"{name}.npz" in archive.namelist()]
-
-
-@pytest.mark.parametrize(("version", "name"), [case for v in range(1, VERSION + 1) for case in archived(v)])
+@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
 def test_a_fit_goes_on_from_the_checkpoints_of_every_format_version(version, name, tmp_path):
     shutil.unpack_archive(FOLDER / f"version-{version}.zip", tmp_path)
     kept, (make, _, repeats, _) = np.load(tmp_path / f"{name}.npz"), FITS[name]
