@@ -44,7 +44,8 @@ def main():
         for name, (estimator, values, options) in cases().items():
             frame = pd.DataFrame(values).add_prefix("f")
             estimator.fit(frame[4:], **options).save(f"{folder}/{name}")
-            given = frame[:8]
+            # New samples' calls come from random sweeps, which another processor's rounding would change.
+            given = frame[4:12] if name == "genotypes" else frame[:8]
             outputs = {
                 "filled": estimator.transform(given),
                 "standard_error": estimator.standard_error(given),
