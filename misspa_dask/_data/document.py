@@ -186,7 +186,7 @@ class Document:
 
     def append(self, filled: Any, indicator: Cells, names: Sequence[str]) -> Any:
         """Add columns to what `restore` gave. Only called where `can_append` holds."""
-        raise NotImplementedError
+        raise MisspaError("No column can be added to this input. Use filled_mask(X) instead.")
 
     @property
     def can_append(self) -> bool:

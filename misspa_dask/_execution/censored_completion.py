@@ -36,6 +36,8 @@ class Censored:
             rest = (1 - sum(self.model.weights.values())) * first.mean[np.nonzero(np.isnan(z))[1]]
             law, precision = Prediction(law.values + rest, law.variances), first.gaussian.precision
         values, variances = self.detection.tilt(z, rows, law, precision)[:2]
+        if self.detection.absence is not None:
+            values, variances = self.detection.absence.mixed(z, values, variances)
         doubt = 0.0 if self.exact else _DOUBTFUL_SHARE * (values - law.values)
         return Prediction(values, variances + doubt**2)
 

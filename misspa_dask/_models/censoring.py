@@ -11,6 +11,7 @@ from misspa_dask._em.prediction import filled
 from misspa_dask._em.rows import Resident, Rows
 from misspa_dask._em.waves import Schedule, misspa
 from misspa_dask._models.method import Choice
+from misspa_dask._observation.absence import Absence
 from misspa_dask._observation.curve import Curve, Laws
 from misspa_dask._observation.detection import Detection, Units
 from misspa_dask._observation.limits import KnownLimits
@@ -53,15 +54,21 @@ def _laws(
     return Laws(units.by_feature(z), parts, np.zeros((z.shape[1], 1)), np.empty((0, 0, 0)), curved)
 
 
-def _detection(curve: Curve, laws: Laws, units: Units) -> Detection:
+def _detection(z: np.ndarray, curve: Curve, laws: Laws, units: Units) -> Detection:
     """With many rows, each feature can show its own share of random losses."""
     posterior = curve.tilt(laws)
     absent = posterior.absent
     for _ in range(2):
         losses = (posterior.random_losses + _PRIOR_CELLS * curve.loss) / (laws.y.shape[1] + _PRIOR_CELLS)
-        losses[absent] = 0.0
+        losses[absent] = 1.0
         posterior = curve.tilt(laws, losses)
-    return Detection.of(curve, posterior, np.where(laws.curved, losses, 1.0), units)
+    # As on wide data, a feature that is switched off lies about the lower end of the curve.
+    reach = np.hypot(curve.spread, curve.softness)
+    off = np.stack(
+        [(curve.threshold - reach - units.centres) / units.spreads, 1 + (reach / units.spreads) ** 2]
+    )
+    detection = Detection.of(curve, posterior, np.where(laws.curved, losses, 1.0), units)
+    return replace(detection, absence=Absence.of(z, absent, off, curve.loss))
 
 
 def _detect(censoring: Censoring, offsets: np.ndarray, ridge: float, sample: Resident) -> Detection:
@@ -73,11 +80,11 @@ def _detect(censoring: Censoring, offsets: np.ndarray, ridge: float, sample: Res
     moments = misspa(sample, ridge, schedule)[0]
     laws = _laws(z, Gaussian(*moments.parameters(False), ridge).predict(z), units, curved, True)
     curve = Curve.estimate(laws, censoring.spreads is not None)
-    detection = replace(_detection(curve, laws, units), known=censoring.known).for_any_rows()
+    detection = replace(_detection(z, curve, laws, units), known=censoring.known).for_any_rows()
 
     moments = misspa(sample, ridge, replace(schedule, max_iter=8, detection=detection), moments)[0]
     gaussian = Gaussian(*moments.parameters(False), ridge)
     values, variances = gaussian.predict(z)
     tilted = detection.tilt(z, np.arange(n), (values, np.maximum(variances - ridge, 0)), gaussian.precision)
     laws = _laws(z, tilted.without_own_factors(), units, curved, False)
-    return _detection(curve.fitted(laws), laws, units)
+    return _detection(z, curve.fitted(laws), laws, units)

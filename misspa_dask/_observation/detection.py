@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from misspa_dask._kernels.censoring import move_by_samples, tilt_rows, tilt_singly
+from misspa_dask._observation.absence import Absence
 from misspa_dask._observation.curve import Curve, Posterior
 from misspa_dask._observation.limits import KnownLimits
 from misspa_dask._records import record
@@ -46,6 +47,8 @@ class Detection:
     """The limits of the rows at hand, which come before the curve. A stored model has none."""
     origin: np.ndarray | None = None
     """(n, p): what has been taken off the rows at hand, if anything."""
+    absence: Absence | None = None
+    """It applies to the fills alone, after `tilt`."""
 
     @classmethod
     def none(cls, p: int) -> "Detection":

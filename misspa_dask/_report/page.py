@@ -200,8 +200,8 @@ def _choices(imputer: BaseImputer, first: dict[str, Any]) -> Iterator[str]:
     yield f"<h3>{'Groups' if groups else 'Models'}</h3>"
     if groups:
         rows = (
-            (label, f"{member._fit.survey.rows:,}", _number(member.held_out_error_, ".3f"))
-            for label, member in groups[:_MOST_ROWS]
+            (label, f"{own._fit.survey.rows:,}", _number(own.held_out_error_, ".3f"))
+            for label, own in groups[:_MOST_ROWS]
         )
         yield _table(("group", "samples", "held-out NRMSE"), rows) + _more(len(groups), _MOST_ROWS, "groups")
     else:

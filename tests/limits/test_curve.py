@@ -84,6 +84,18 @@ def test_a_feature_that_one_group_lacks_is_low_there_and_lone_gaps_are_not(switc
     assert lone.sum() > 10 and np.abs(filled[:, :-1] - truth)[lone].max() < 2.5
 
 
+@pytest.mark.parametrize("grouped", [False, True])
+def test_on_tall_data_too_a_feature_that_one_group_lacks_is_low_there_alone(grouped):
+    truth, groups = intensities(240, 40), np.repeat([0, 1], 120)
+    truth[:, 0] += np.where(groups, 16, 25) - truth[:, 0].mean()
+    truth[:, 1:12] += groups[:, None]
+    truth, values = by_curve(truth)
+    filled = AutoImputer().fit_transform(values, groups=groups if grouped else None)
+    assert filled[120:, 0].max() < 21
+    lone = np.isnan(values[:120, 0])
+    assert lone.any() and np.median(np.abs(filled - truth)[:120, 0][lone]) < 1.5
+
+
 def test_raw_intensities_are_modelled_on_their_logarithms():
     values = by_curve(intensities(8, 150))[1]
     imputer = AutoImputer()
