@@ -86,7 +86,8 @@ class DenseModel(Model):
             del by_means
         ridge = _safe_ridge(settings["ridge"], n, p)
         # With many samples a cycle is costly, and T's own noise is far above either tolerance.
-        schedule = Schedule(max_iter=40, tol=3e-4 if n <= 256 else 2e-3, waves=1, bootstrap=fitter.bootstrap)
+        tol = 1e-2 if fitter.one_trial else 3e-4 if n <= 256 else 2e-3
+        schedule = Schedule(max_iter=40, tol=tol, waves=1, bootstrap=fitter.bootstrap)
         moments, fitter.history = misspa(Resident(y), ridge, schedule, start)
         fitter.warm[self.name] = moments
         gaussian = Gaussian(*moments.parameters(False), ridge)

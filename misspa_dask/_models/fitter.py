@@ -46,6 +46,8 @@ class Fitter(ABC):
         self.history = History()
         self.warm: dict[str, Any] = {}
         """What a model's next trial starts from, as records, since a checkpoint keeps it."""
+        self.one_trial = False
+        """Whether each model is tried just once, to be scored. Its trial may then be rough, and adopted."""
         self._cache: dict[str, Any] = {}
 
     def cached(self, name: str, make: Callable[[], Value]) -> Value:
@@ -180,6 +182,7 @@ class WideFitter(Fitter):
         self._units, self._censoring = Units.of(offsets, spreads), censoring
         self._mixture: CensoredWide | None = None
         self._adopted: dict[str, Model] = {}
+        self._tried: dict[str, tuple[Predictor, Prediction]] = {}
         if spreads is not None:
             # One that is seen once or twice is left to the mixture.
             self.gapped = self.gapped[len(z) - np.diff(self.gaps.starts)[self.gapped] >= FEWEST_TO_MODEL]
@@ -212,10 +215,14 @@ class WideFitter(Fitter):
         return self.warm["candidates"]
 
     def trial(self, model: Model, settings: Settings) -> Prediction:
-        return model.fit_wide(self, settings)[1]
+        found = model.fit_wide(self, settings)
+        if self.one_trial:
+            self._tried[model.name] = found
+        return found[1]
 
     def adopt(self, model: Model, settings: Settings, guide: dict[str, float]) -> None:
-        self.predictors[model.name], self.predictions[model.name] = model.fit_wide(self, settings)
+        found = self._tried.pop(model.name, None) or model.fit_wide(self, settings)
+        self.predictors[model.name], self.predictions[model.name] = found
         self._adopted[model.name] = model
         if model.guides_wide:
             weights = guide if len(self.predictions) > 1 else {model.name: 1.0}

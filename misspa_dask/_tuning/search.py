@@ -71,11 +71,13 @@ class Search:
 
         The result is the same wherever it pauses.
         """
-        # The state of a fit that takes one pattern at a time is too large to hand on.
-        deadline = np.inf if self.method.literal else time.monotonic() + seconds
+        # The state of a fit that takes one pattern at a time is too large to hand on, and scoring is short.
+        deadline = np.inf if self.method.literal or not self.walks else time.monotonic() + seconds
         held = self._hold_out(sample)
         if held is None or held.truth.size < _FEWEST_CELLS:
             return self.untuned(len(sample.z))
+        for fold in held.folds:
+            fold.fitter.one_trial = not self.walks
         trials = Trials(held, done, deadline)
         try:
             return self._search(trials, held, sample)
