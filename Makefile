@@ -6,7 +6,9 @@ PIP = -m pip install --quiet --constraint constraints.txt
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/demo.py
 
+# The tests start many processes, none of which should have to compile the source.
 test: .venv/ready
+	.venv/bin/python -m compileall -q misspa_dask
 	.venv/bin/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: .venv/ready

@@ -10,7 +10,7 @@ from misspa_dask._em.e_step import partial_e_step
 from misspa_dask._em.gaussian import JITTER, Gaussian
 from misspa_dask._em.prediction import Prediction
 from misspa_dask._em.rows import Batch
-from misspa_dask._em.waves import History, Schedule, largest_change, relative_change
+from misspa_dask._em.waves import History, Schedule, relative_change
 from misspa_dask._errors import MisspaError
 from misspa_dask._kernels.coordinate_descent import coordinate_pass
 from misspa_dask._statistics.moments import Moments
@@ -83,7 +83,7 @@ def misspa_by_pattern(
             total = others + pattern.share()
         if patterns[-1].missing.size:
             estimate = _step_four(total, patterns[-1], mean, betas, ridge, schedule.centred)
-        changes.append(largest_change(before, estimate, schedule.centred))
+        changes.append(estimate.distance(before, schedule.centred))
     return estimate, History(changes, likelihoods, changes[-1] <= schedule.tol)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.linalg.blas import dsyrk
 
 from misspa_dask._em.prediction import Prediction
@@ -31,10 +32,13 @@ class Regression(ABC):
         """Fill the centred block in place; see `conditional.condition` for the outputs."""
 
     def predict(self, z: np.ndarray) -> Prediction:
+        return self._predict(z, z.dtype, True)
+
+    def _predict(self, z: np.ndarray, dtype: DTypeLike, variances: bool) -> Prediction:
         parts = [Prediction(np.empty(0), np.empty(0))]
         for span in batch_spans(*z.shape):
-            x, patterns = Patterns.centred(z[span], self.mean)
-            out = Prediction(*np.empty((2, patterns.columns.size)))
+            x, patterns = Patterns.centred(z[span].astype(dtype, copy=False), self.mean)
+            out = Prediction(np.empty(patterns.columns.size), np.empty(patterns.columns.size * variances))
             self.fill(x, patterns, np.ones(len(x)), out, np.empty((0, 0), x.dtype))
             parts.append(Prediction(out.values + self.mean[patterns.columns], out.variances))
         return Prediction(*map(np.concatenate, zip(*parts, strict=True)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dlange, dpotrf, dpotri
+from scipy.linalg.lapack import dlange, dpotrf, dpotri, spotrf, spotri
 
 from misspa_dask._em.e_step import Regression, Share
 from misspa_dask._em.prediction import Prediction
@@ -27,7 +27,7 @@ def factorise(matrix: np.ndarray) -> np.ndarray:
     added, largest = JITTER, max(matrix.diagonal().max(initial=0.0), 1.0)
     while True:
         # LAPACK wants Fortran's order, which a symmetric matrix has in its transpose.
-        factor, failed = dpotrf(matrix.T, lower=True)
+        factor, failed = (spotrf if matrix.dtype == np.float32 else dpotrf)(matrix.T, lower=True)
         if not failed and np.isfinite(factor.diagonal()).all():
             return factor
         if added > len(matrix):
@@ -39,8 +39,9 @@ def factorise(matrix: np.ndarray) -> np.ndarray:
 def invert(matrix: np.ndarray) -> tuple[np.ndarray, float]:
     """The inverse and the log determinant of a positive definite matrix."""
     factor = factorise(matrix)
-    log_determinant = 2 * float(np.log(factor.diagonal()).sum())
-    return mirror_lower(dpotri(factor, lower=True, overwrite_c=True)[0]).T, log_determinant
+    log_determinant = 2 * float(np.log(factor.diagonal(), dtype=np.float64).sum())
+    inverse = (spotri if matrix.dtype == np.float32 else dpotri)(factor, lower=True, overwrite_c=True)[0]
+    return mirror_lower(inverse).T.astype(np.float64, copy=False), log_determinant
 
 
 @cache
@@ -68,13 +69,16 @@ class PatternLaw(NamedTuple):
 
 
 class Gaussian(Regression):
-    def __init__(self, mean: np.ndarray, covariance: np.ndarray, ridge: float) -> None:
+    def __init__(self, mean: np.ndarray, covariance: np.ndarray, ridge: float, rough: bool = False) -> None:
+        """A `rough` one is inverted in single precision, where the ridge alone makes that safe."""
         self.mean = mean
         self.covariance = covariance.copy()
         self.covariance.flat[:: mean.size + 1] += ridge + JITTER * max(covariance.diagonal().max(), 1.0)
         self.is_diagonal = not self.covariance[0, 1:].any() and np.count_nonzero(self.covariance) == mean.size
         if self.is_diagonal and ((variances := self.covariance.diagonal()) > 0).all():
             self.precision, self.log_determinant = np.diag(1 / variances), float(np.log(variances).sum())
+        elif rough and dlange("1", self.covariance.T) <= _WORST_SINGLE_CONDITION * ridge:
+            self.precision, self.log_determinant = invert(self.covariance.astype(np.float32))
         else:
             self.precision, self.log_determinant = invert(self.covariance)
         self._kept: dict[tuple[bytes, np.dtype], PatternLaw] = {}
@@ -116,6 +120,10 @@ class Gaussian(Regression):
                 x, precision, starts, patterns.columns, np.flatnonzero(left), weights, *out, residual
             )
         return log_determinant
+
+    def predict(self, z: np.ndarray, single: bool = False, variances: bool = True) -> Prediction:
+        """`single` allows that precision. Without `variances`, which cost most, that vector is empty."""
+        return self._predict(z, np.float32 if single and self.bears_single_precision else z.dtype, variances)
 
     def _fill_independently(
         self, patterns: Patterns, weights: np.ndarray, out: Prediction, residual: np.ndarray

@@ -15,7 +15,7 @@ from misspa_dask._em.prediction import Prediction
 from misspa_dask._em.rows import Spread, in_turn
 from misspa_dask._kernels.coordinate_descent import fill_from_candidates, fill_patterns, solve_features
 from misspa_dask._statistics.patterns import Patterns
-from misspa_dask._statistics.screening import screen_covariance
+from misspa_dask._statistics.screening import Candidates, screen_covariance
 
 _FEATURES_A_PART = 64
 _FEATURES_A_CANDIDATE = 5
@@ -33,8 +33,12 @@ class Lasso(Regression):
         start: np.ndarray | None = None,
         spread: Spread = in_turn,
         wanted: np.ndarray | None = None,
+        near: Candidates | None = None,
     ) -> None:
-        """If only the gaps of the `wanted` features will be predicted, the others may go unsolved."""
+        """If only the gaps of the `wanted` features will be predicted, the others may go unsolved.
+
+        `near` spares screening this covariance for so many predictors again.
+        """
         p = mean.size
         self.mean, self.penalty, self.tol = mean, penalty, tol
         self.covariance = covariance.copy()
@@ -42,7 +46,9 @@ class Lasso(Regression):
         allowed = ~np.eye(p, dtype=bool)
         self.candidates = None
         if max_predictors is not None and max_predictors < p - 1:
-            self.candidates = np.sort(screen_covariance(covariance, max_predictors).features, axis=1)
+            self.candidates = np.sort(
+                (near or screen_covariance(covariance, max_predictors)).features, axis=1
+            )
             allowed[:] = False
             np.put_along_axis(allowed, self.candidates, True, axis=1)
         self.reciprocals = allowed / self.covariance.diagonal()

@@ -17,7 +17,7 @@ from misspa_dask._records import record
 from misspa_dask._statistics.moments import Moments
 
 WAVES = 4
-_STRICTEST_IN_SINGLE, _FEWEST_CELLS_IN_SINGLE = 1e-5, 2**19
+_STRICTEST_IN_SINGLE, FEWEST_CELLS_IN_SINGLE = 1e-5, 2**19
 _ROWS_A_FEATURE = 8
 _WARM_UP_ROWS = 2**14
 _CORRELATION_RIDGE = 0.05
@@ -46,6 +46,8 @@ class Schedule:
     for_fills: bool = False
     """Whether only the fills matter, and not the estimate itself."""
     detection: Detection | None = None
+    inverts_roughly: bool = False
+    """For a trial on float32 data."""
 
     def rough(self, max_iter: int, tol: float) -> "Schedule":
         """For a start from a sample of the rows."""
@@ -89,11 +91,6 @@ def _warmed_up(rows: Rows, fit: Callable[[Resident], tuple[Moments, History]]) -
     return moments * (n / moments.weight) + independent(n, p) * (p / size / 100)
 
 
-def largest_change(before: Moments, after: Moments, centred: bool) -> float:
-    pairs = zip(before.parameters(centred), after.parameters(centred), strict=True)
-    return max(float(np.abs(new - old).max()) for old, new in pairs)
-
-
 def _only_drifting(changes: list[float], tolerance: float, before: Moments, after: Moments) -> bool:
     """Whether all has settled but a slow drift among a few features.
 
@@ -112,7 +109,7 @@ def relative_change(before: np.ndarray, after: np.ndarray, observed_square: floa
 
 def in_precision_for(gaussian: Gaussian, rows: Rows, tol: float) -> Rows:
     """Single precision where the data have no more, and its rounding neither shows nor keeps cycles going."""
-    if tol < _STRICTEST_IN_SINGLE or math.prod(rows.shape) < _FEWEST_CELLS_IN_SINGLE:
+    if tol < _STRICTEST_IN_SINGLE or math.prod(rows.shape) < FEWEST_CELLS_IN_SINGLE:
         return rows
     return (gaussian.bears_single_precision and rows.single) or rows
 
@@ -120,7 +117,10 @@ def in_precision_for(gaussian: Gaussian, rows: Rows, tol: float) -> Rows:
 def misspa(
     rows: Rows, ridge: float, schedule: Schedule, start: Moments | None = None
 ) -> tuple[Moments, History]:
-    """Algorithm 1 with M-Step2. Each wave's share of T replaces its last one; one wave is standard EM."""
+    """Algorithm 1 with M-Step2. Each wave's share of T replaces its last one; one wave is standard EM.
+
+    A cycle may start at any wave, so the last one can end early.
+    """
     n, p = rows.shape
     waves = schedule.count(n, p)
     if start is None:
@@ -130,21 +130,28 @@ def misspa(
     shares = [start * (min(n / waves, 2 * p) / start.weight)] * waves
     total = start
     changes: list[float] = []
-    likelihoods = []
+    likelihoods, by_wave = [], np.zeros(waves)
+    earlier: dict[int, Moments] = {waves - 1: start}
     for cycle in range(1, schedule.max_iter + 1):
-        before, likelihood = total, 0.0
         for wave in range(waves):
-            gaussian = Gaussian(*total.parameters(schedule.centred), ridge)
+            gaussian = Gaussian(*total.parameters(schedule.centred), ridge, schedule.inverts_roughly)
             censored = (schedule.detection, gaussian.precision, ridge) if schedule.detection else None
             work = partial(partial_e_step, gaussian, schedule.bootstrap, False, censored=censored)
             spans = wave_spans(n, p, wave, waves)
             read = rows if censored else in_precision_for(gaussian, rows, schedule.tol)
             share = read.reduce(f"cycle-{cycle}/wave-{wave}", work, spans, f"cycle {cycle}")
-            likelihood += np.nan if censored else gaussian.log_likelihood(share)
+            by_wave[wave] = np.nan if censored else gaussian.log_likelihood(share)
             shares[wave] = share.moments(gaussian.mean)
             total = reduce(add, shares)
-        changes.append(largest_change(before, total, schedule.centred))
-        likelihoods.append(likelihood)
+            if wave in earlier:
+                before, change = earlier[wave], total.distance(earlier[wave], schedule.centred)
+                if change <= schedule.tol:
+                    break
+            if not schedule.for_fills:
+                earlier[wave] = total
+        earlier[waves - 1] = total
+        changes.append(change)
+        likelihoods.append(float(by_wave.sum()))
         if converged := schedule.is_met(changes, share, before, total):
             break
     return total, History(changes, likelihoods, converged)

@@ -3,7 +3,8 @@
 It gives what `Completer.complete` gives, with no variances and little else for each gap.
 """
 
-from typing import TYPE_CHECKING
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -30,15 +31,19 @@ def is_dense_alone(choice: Choice) -> bool:
     return not choice.wide and _weighed(choice.weights) == [DenseModel.name]
 
 
+def _sets_more(thing: Any, *known: str) -> bool:
+    """Any field that this file does not know may be a correction of the fills."""
+    others = (getattr(thing, field.name) for field in fields(thing) if field.name not in known)
+    return any(value is not None and value is not False for value in others)
+
+
 def _lone_dense(completer: "Completer", model: Blend) -> Dense | None:
     corrected = (
-        completer.overlap is not None
+        _sets_more(completer, "features", "controls", "calibration", "own", "refinement")
+        or _sets_more(model, "predictors", "weights", "guide", "history", "twins")
         or completer.features.is_category.any()
         or completer.refinement.trees
-        or (model.twins is not None and (model.twins.partner >= 0).any())
-        or model.training_fills is not None
-        or model.detection is not None
-        or completer.known is not None
+        or model.twins
         or completer.controls.powers is not None
     )
     dense = model.predictors.get(DenseModel.name)

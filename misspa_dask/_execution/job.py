@@ -91,8 +91,8 @@ class Job:
             announce_for_workers()
         survey = self.survey("survey", plan, controls)
         _check_finite(survey)
-        observation = Observation()
-        if not of_format_1(checkpoint):
+        observation, old_tuning = Observation(), of_format_1(checkpoint)
+        if old_tuning is None:
             work = partial(observe, self.reader, plan, method, controls, survey, self.limits)
             observation, powers = checkpoint.remember("observation", work)
             if powers is not None:
@@ -112,8 +112,8 @@ class Job:
         fit = Fit(
             method, controls, survey, features, windows, [untuned], plan.as_dict(), [], [], "", observation
         )
-        if tuning := of_format_1(checkpoint):
-            return resumed_from_format_1(fit, tuning)
+        if old_tuning is not None:
+            return resumed_from_format_1(fit, old_tuning)
         if not method.is_sequential and any(stretches(windows, wide)):
             choose = partial(choose_inputs, self.reader, plan, fit, self.runtime.progress)
             windows = checkpoint.remember("windows", choose)

@@ -22,6 +22,8 @@ from misspa_dask._models.method import Method
 
 _SMALL_WINDOW = 2**21
 _SMALLEST_BLOCK = 2**18
+_ROWS_TO_PAY = 1024
+"""Each block also costs work that grows with the square of its width, whatever its rows."""
 _LARGE_JOB = 2**25
 _TILE_COPIES = 6
 _KEPT_COPIES = 3
@@ -162,7 +164,8 @@ def make_plan(
     model = _model_memory(model_rows, width, method, wide)
     decoding = 0 if chunks is None else 2 * chunks[0] * chunks[1] * itemsize
     row_bytes = _TILE_COPIES * width * itemsize
-    rows = max(model_rows, 1) if wide else min(n, max(stripe_rows(n, width), _SMALLEST_BLOCK // width))
+    wanted = max(stripe_rows(n, width), _SMALLEST_BLOCK // width, min(width, _ROWS_TO_PAY))
+    rows = max(model_rows, 1) if wide else min(n, wanted)
     fewest = rows if wide else min(rows, max(_SMALLEST_BLOCK // width, 1))
     least = max(model, fewest * row_bytes) + decoding
 

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 Columns = range | np.ndarray
 """Ascending."""
 
-_READ_CELLS = 2**22
+_READ_CELLS, _TURN_CELLS = 2**22, 2**21
 
 
 def numbers(columns: Columns) -> np.ndarray:
@@ -41,7 +41,7 @@ class Reader(ABC):
 
     @abstractmethod
     def tiles(self, graph: Graph, spans: Sequence[range], columns: Columns) -> Task:
-        """An argument that becomes an iterable of tiles inside its task."""
+        """An argument that becomes an iterable of tiles inside its task. A span may give several."""
 
     def tile(self, graph: Graph, rows: range, columns: Columns) -> Task:
         return inline(_only, self.tiles(graph, [rows], columns))
@@ -106,7 +106,18 @@ class _SourceReader(Reader):
         self.chunks, self.token = chunks, token
 
     def tiles(self, graph: Graph, spans: Sequence[range], columns: Columns) -> Task:
+        """A few whole chunks at a time, which are used where they were decoded, with no further copy."""
+        if self.chunks is not None:
+            step = self.chunks[0] * max(_TURN_CELLS // (self.chunks[0] * len(columns)), 1)
+            spans = [
+                range(max(start, span.start), min(start + step, span.stop))
+                for span in spans
+                for start in range(span.start - span.start % step, span.stop, step)
+            ]
         return inline(_SourceTiles(self.source, spans, columns))
+
+    def tile(self, graph: Graph, rows: range, columns: Columns) -> Task:
+        return inline(_only, inline(_SourceTiles(self.source, [rows], columns)))
 
 
 def _cut(chunk: np.ndarray, rows: slice, columns: slice | np.ndarray) -> np.ndarray:

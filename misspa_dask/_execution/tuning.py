@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 from itertools import count
+from typing import Any
 
 import numpy as np
 from dask.task_spec import TaskRef
@@ -26,7 +27,7 @@ from misspa_dask._tuning.holdout import Sample
 from misspa_dask._tuning.result import Tuning
 from misspa_dask._tuning.search import Search
 from misspa_dask._tuning.sharing import SharedSettings, representatives
-from misspa_dask._tuning.trials import FinishedTrials
+from misspa_dask._tuning.trials import Branch, FinishedTrials
 
 _SECONDS_A_PART = 30.0
 _TASKS_A_THREAD = 4
@@ -58,20 +59,18 @@ def _spans(search: Search, window: Window, n: int) -> list[range]:
 
 def _sample(search: Search, window: Window, n: int, rows: Resident) -> Sample:
     numbers = np.concatenate([np.arange(span.start, span.stop) for span in _spans(search, window, n)])
-    return Sample(
-        rows.z, window.features.offsets, window.targets, window.features.expansion, numbers, window.spreads
-    )
+    offsets, expansion = window.features.offsets, window.features.expansion
+    return Sample(rows.z, offsets, window.targets, expansion, numbers, window.spreads, rows.from_single)
 
 
 def _tune(
     search: Search, window: Window, n: int, done: FinishedTrials, seconds: float, sample: Resident
-) -> Tuning | FinishedTrials:
+) -> Tuning | FinishedTrials | Branch:
     # Under a shared curve, a wide window's mixture fills a feature whatever it has been seen with.
     overlap = None if search.wide and window.shares_curve else Overlap.find(sample, search.wide)
-    plenty = has_plenty(window.counts[window.places])
-    search = replace(search, trusts_covariance=overlap is None, has_plenty=plenty)
+    search = replace(search, trusts_covariance=overlap is None)
     found = search.run(_sample(search, window, n, sample), done, seconds)
-    if isinstance(found, FinishedTrials):
+    if not isinstance(found, Tuning):
         return found
     if not search.wide:
         found = replace(found, choice=replace(found.choice, patterns=CommonPatterns.find(sample.z, n)))
@@ -136,18 +135,29 @@ class Tuner:
     def _run(self, kind: str, searches: dict[int, Search]) -> dict[int, Tuning]:
         """In parts, so that a lost worker or driver loses only the last."""
         checkpoint, plan = self._runtime.checkpoint, self._plan
-        found, waiting = {}, {}
-        for index in searches:
+        found, waiting, searches = {}, {}, searches.copy()
+        for index, search in searches.items():
+            window = self._fit.window(index)
+            searches[index] = replace(search, has_plenty=has_plenty(window.counts[window.places]))
             result, parts = _last_kept(checkpoint, f"tuning/{kind}-{index}")
             if isinstance(result, Tuning):
                 found[index] = result
             else:
                 waiting[index] = result, parts
-        at_once = _TASKS_A_THREAD * plan.threads * plan.resources.workers
+        threads = plan.threads * plan.resources.workers
         while waiting:
-            graph, some = Graph(), list(waiting)[:at_once]
-            tasks = [self._task(graph, index, searches[index], waiting[index][0]) for index in some]
-            for index, result in zip(some, graph.compute(tasks, plan.threads, tasks), strict=True):
+            graph, some = Graph(), list(waiting)[: _TASKS_A_THREAD * threads]
+            spare = len(some) < threads
+            tasks = [
+                (index, self._task(graph, index, search, waiting[index][0]))
+                for index in some
+                for search in (searches[index].spread(waiting[index][0]) if spare else [searches[index]])
+            ]
+            wanted, results = [task for _, task in tasks], dict[int, Any]()
+            for (index, _), result in zip(tasks, graph.compute(wanted, plan.threads, wanted), strict=True):
+                joins = isinstance(result, Branch)
+                results[index] = results.get(index, waiting[index][0]) + result if joins else result
+            for index, result in results.items():
                 step, parts = f"tuning/{kind}-{index}", waiting[index][1] + 1
                 if isinstance(result, Tuning):
                     checkpoint.keep(step, result)
@@ -165,7 +175,8 @@ class Tuner:
         window, n = self._fit.window(index), self._reader.shape[0]
         spans = _spans(search, window, n)
         work = partial(_tune, search, window, n, done, _SECONDS_A_PART)
-        return in_one_task(graph, graph.key("tuning", index), self._reader, window, work, spans)
+        key = graph.key("tuning", index, search.branch or "")
+        return in_one_task(graph, key, self._reader, window, work, spans)
 
     def _checked_overlap(self, index: int, tuning: Tuning) -> Tuning:
         """Features that the sample hardly shows together may meet often enough in all the rows."""

@@ -124,6 +124,39 @@ def write_gaps(
 
 
 @lean_kernel
+def regress_gaps(
+    z: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    guess: np.ndarray,
+    mean: np.ndarray,
+    variances: np.ndarray,
+    candidates: np.ndarray,
+    coefficients: np.ndarray,
+    counts: np.ndarray,
+    room: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Each gap's centred fit from its first `counts` candidates, and the variance that their gaps pass on.
+
+    `room` is (2, p), and `out` (2, gaps).
+    """
+    for i in range(len(z)):
+        for j in range(z.shape[1]):
+            room[0, j], room[1, j] = z[i, j] - mean[j], 0.0
+        for gap in range(starts[i], starts[i + 1]):
+            j = columns[gap]
+            room[0, j], room[1, j] = guess[gap] - mean[j], variances[j]
+        for gap in range(starts[i], starts[i + 1]):
+            j, fit, passed_on = columns[gap], 0.0, 0.0
+            for k in range(counts[j]):
+                near, coefficient = np.uint32(candidates[j, k]), coefficients[j, k]
+                fit += coefficient * room[0, near]
+                passed_on += coefficient * coefficient * room[1, near]
+            out[0, gap], out[1, gap] = fit, passed_on
+
+
+@lean_kernel
 def _pair_products(unit: np.ndarray, features: np.ndarray, candidates: np.ndarray, out: np.ndarray) -> None:
     for f in range(candidates.shape[0]):
         for k in range(candidates.shape[1]):

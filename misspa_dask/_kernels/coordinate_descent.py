@@ -17,8 +17,8 @@ from misspa_dask._kernels.descent import (
 )
 from misspa_dask._kernels.strips import add_row, dot, one_at_a_time, set_row
 
-_SEEN, _KEPT = STATE_ROWS, STATE_ROWS + 1
-"""Further rows of the state: a sample's values, and three for the feature's own solution."""
+_SEEN, _SUPPORT, _KEPT = range(STATE_ROWS, STATE_ROWS + 3)
+"""Further rows of the state: a sample's values, the predictors in use, and three for the solution."""
 
 
 def _state(diagonal: np.ndarray) -> np.ndarray:
@@ -350,10 +350,22 @@ def _fill_feature(
     # RECIPROCAL, BETA and SLOPE lie together, and so do their copies.
     for k in range(3):
         set_row(state, _KEPT + k, 1, state, RECIPROCAL + k)
+    size, least = 0, total - dot(state, BETA, state, TARGET) - dot(state, BETA, state, SLOPE)
+    for k in range(t.shape[0]):
+        state[_SUPPORT, np.uint64(size)] = k
+        size += state[BETA, k] != 0.0
     for cell in range(starts[j], starts[j + 1]):
+        sample, fit = samples[cell], 0.0
+        for s in range(size):
+            one_at_a_time()
+            at = np.uint64(state[_SUPPORT, s])
+            near = np.uint32(candidates[j, at])
+            fit += state[_KEPT + BETA - RECIPROCAL, at] * (query[sample, near] - mean[near])
+        if fit == fit:
+            values[cell], variances[cell] = mean[j] + fit, least if least > 0.0 else 0.0
+            continue
         for k in range(3):
             set_row(state, RECIPROCAL + k, 1, state, _KEPT + k)
-        sample, moved = samples[cell], False
         for k in range(t.shape[0]):
             near = np.uint32(candidates[j, k])
             value = query[sample, near] - mean[near]
@@ -362,9 +374,8 @@ def _fill_feature(
             state[RECIPROCAL, k] *= np.float64(seen)
             if (not seen) & (state[BETA, k] != 0.0):
                 add_row(state, SLOPE, state[BETA, k], t, k)
-                state[BETA, k], moved = 0.0, True
-        if moved:
-            descend(t, state, penalty, least_gain, steps)
+                state[BETA, k] = 0.0
+        descend(t, state, penalty, least_gain, steps)
         variance = total - dot(state, BETA, state, TARGET) - dot(state, BETA, state, SLOPE)
         values[cell] = mean[j] + dot(state, BETA, state, _SEEN)
         variances[cell] = variance if variance > 0.0 else 0.0

@@ -7,6 +7,7 @@ that little more than those entries reach, so that almost all the work is done a
 import numpy as np
 
 from misspa_dask._kernels.compiling import is_small, lean_kernel, read_only, subroutine
+from misspa_dask._kernels.strips import WORD, bits_reaching, lowest_bit
 
 _STRIDE = 16
 _GROUPS_AN_ENTRY = 4
@@ -23,6 +24,35 @@ def largest(scores: np.ndarray, count: int) -> np.ndarray:
 def strongest(scores: np.ndarray, count: int, own: np.ndarray) -> np.ndarray:
     """The same by magnitude, leaving out the column `own[i]` of row i."""
     return _select(scores, count, own.astype(np.int64))
+
+
+@lean_kernel
+def collect_pairs(
+    tile: np.ndarray,
+    top: int,
+    left: int,
+    floors: np.ndarray,
+    reached: np.ndarray,
+    sizes: np.ndarray,
+    partners: np.ndarray,
+) -> None:
+    """From a tile of a symmetric matrix, list each entry above the diagonal in both its rows.
+
+    A row takes those whose size reaches its floor. `reached` counts them, also beyond the lists' room.
+    """
+    for r in range(len(tile)):
+        i = top + r
+        for start in range(0, tile.shape[1], WORD):
+            word = bits_reaching(tile, r, start, floors[i], floors[left:])
+            while word:
+                c = start + lowest_bit(word)
+                word &= word - np.uint64(1)
+                j, size = left + c, abs(tile[r, c])
+                for row, partner in (i, j), (j, i):
+                    if (j > i) & (size >= floors[row]):
+                        if reached[row] < sizes.shape[1]:
+                            sizes[row, reached[row]], partners[row, reached[row]] = size, partner
+                        reached[row] += 1
 
 
 def _select(scores: np.ndarray, count: int, own: np.ndarray) -> np.ndarray:

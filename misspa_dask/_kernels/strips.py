@@ -183,6 +183,26 @@ def nan_bits(_: Any, a: Any, i: Any, start: Any) -> Any:
 
 
 @intrinsic
+def bits_reaching(_: Any, a: Any, i: Any, start: Any, floor: Any, floors: Any) -> Any:
+    """A bit for each of the same cells whose size reaches `floor`, or else its own among the `floors`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        row, own = (
+            Row(context, builder, WORD, a, *args[:2]),
+            Row(context, builder, WORD, floors, args[4], _INDEX(0)),
+        )
+        mask = _first(builder, builder.sub(row.size, args[2]), WORD)
+        cells, least = (one.read(args[2], mask, row.vector) for one in (row, own))
+        common = repeated(builder, args[3], WORD)
+        least = builder.select(builder.fcmp_ordered("<", common, least), common, least)
+        above, below = (builder.fcmp_ordered(">=", side, least) for side in (cells, builder.fneg(cells)))
+        return builder.bitcast(builder.and_(builder.or_(above, below), mask), _INDEX)
+
+    fits = _are_matrices(a, floors)
+    return (types.uint64(a, types.intp, types.intp, a.dtype, floors), generate) if fits else None
+
+
+@intrinsic
 def centre_cells(_: Any, x: Any, z: Any, i: Any, start: Any, mean: Any) -> Any:
     """x[i] = z[i] - mean over the same cells, but zero for a NaN. Returns their `nan_bits`."""
 

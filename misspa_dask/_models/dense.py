@@ -67,11 +67,12 @@ class DenseModel(Model):
 
     def try_tall(self, fitter: TallFitter, settings: Settings) -> Prediction:
         """Where few values are missing, T hardly depends on the ridge. A large one is not fitted again."""
-        (n, p), moments = fitter.rows.shape, fitter.warm.get(self.name)
-        if moments is None or p < _LARGE or fitter.rows.observed.min() < _NEARLY_ALL * n:
-            return super().try_tall(fitter, settings)
-        mean, covariance = moments.parameters(False)
-        return Gaussian(mean, covariance, settings["ridge"]).predict(fitter.scored)
+        n, p = fitter.rows.shape
+        if self.name not in fitter.warm or p < _LARGE or fitter.rows.observed.min() < _NEARLY_ALL * n:
+            self.fit_tall(fitter, settings)
+        mean, covariance = fitter.warm[self.name].parameters(fitter.method.centred)
+        gaussian = Gaussian(mean, covariance, settings["ridge"], fitter.single)
+        return gaussian.predict(fitter.scored, fitter.single)
 
     def fit_wide(self, fitter: WideFitter, settings: Settings) -> tuple[Predictor, Prediction]:
         (n, p), gaps, offsets = fitter.z.shape, fitter.gaps, _bounded(fitter.offsets)

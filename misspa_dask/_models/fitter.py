@@ -9,19 +9,19 @@ from typing import Any, TypeVar
 import numpy as np
 
 from misspa_dask._em.implicit import FeatureGaps, filled_by_feature
-from misspa_dask._em.prediction import Prediction, Predictor
+from misspa_dask._em.prediction import Prediction, Predictor, filled
 from misspa_dask._em.rows import Resident, Rows, sample_size
-from misspa_dask._em.waves import History
+from misspa_dask._em.waves import FEWEST_CELLS_IN_SINGLE, History
 from misspa_dask._models.blend import Blend, TrainingFills, combine
 from misspa_dask._models.censored_wide import CensoredWide, with_extrapolation
 from misspa_dask._models.censoring import Censoring
-from misspa_dask._models.method import Choice, Method, Settings
+from misspa_dask._models.method import CANDIDATES, Choice, Method, Settings
 from misspa_dask._models.model import Model
 from misspa_dask._models.twins import Twins
 from misspa_dask._observation.detection import Units
 from misspa_dask._observation.features import FEWEST_TO_MODEL
 from misspa_dask._statistics.randomness import bootstrap_weights
-from misspa_dask._statistics.screening import screen_covariance, screen_data
+from misspa_dask._statistics.screening import Candidates, screen_covariance, screen_data
 
 Value = TypeVar("Value")
 
@@ -50,6 +50,11 @@ class Fitter(ABC):
         """Whether each model is tried just once, to be scored. Its trial may then be rough, and adopted."""
         self._cache: dict[str, Any] = {}
 
+    @property
+    def first(self) -> Any:
+        """On tall data it holds the `mean` and `covariance` of T, from which the others are derived."""
+        return next(iter(self.predictors.values()))
+
     def cached(self, name: str, make: Callable[[], Value]) -> Value:
         """Something that trials share, and that follows from the data and the adopted models."""
         if name not in self._cache:
@@ -60,7 +65,7 @@ class Fitter(ABC):
     def trial(self, model: Model, settings: Settings) -> Prediction:
         """Fit a model, and predict the gaps of the rows that are scored."""
 
-    def probe(self, model: Model, settings: Settings) -> Prediction | None:
+    def probe(self, model: Model, settings: Settings) -> np.ndarray | None:
         return None
 
     @abstractmethod
@@ -115,19 +120,32 @@ class TallFitter(Fitter):
         return np.ascontiguousarray(self.z[self.scored_rows])
 
     @property
-    def first(self) -> Any:
-        """The predictor that holds the `mean` and `covariance` of T, from which the others are derived."""
-        return next(iter(self.predictors.values()))
+    def single(self) -> bool:
+        """Whether a trial may predict in single precision."""
+        assert isinstance(self.rows, Resident)
+        return self.rows.from_single and self.z.size >= FEWEST_CELLS_IN_SINGLE
 
     @cached_property
     def guess(self) -> np.ndarray:
-        """The first model's values for the gaps of the scored rows."""
-        return self.first.predict(self.scored, np.empty(0)).values
+        """The dense model's values for the gaps of the scored rows."""
+        return self.first.regression.predict(self.scored, self.single, variances=False).values
+
+    def completed(self) -> np.ndarray:
+        """All the rows, filled by the dense model."""
+        out, others = np.empty_like(self.z), np.ones(len(self.z), bool)
+        out[self.scored_rows], others[self.scored_rows] = filled(self.scored, self.guess), False
+        rest = self.z[others]
+        out[others] = filled(rest, self.first.regression.predict(rest, self.single, variances=False).values)
+        return out
+
+    @cached_property
+    def candidates(self) -> Candidates:
+        return screen_covariance(self.first.covariance, CANDIDATES)
 
     def trial(self, model: Model, settings: Settings) -> Prediction:
         return model.try_tall(self, settings)
 
-    def probe(self, model: Model, settings: Settings) -> Prediction | None:
+    def probe(self, model: Model, settings: Settings) -> np.ndarray | None:
         return model.probe_tall(self, settings)
 
     def adopt(self, model: Model, settings: Settings, guide: dict[str, float]) -> None:

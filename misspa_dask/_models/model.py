@@ -58,8 +58,8 @@ class Model(ABC):
         predictor = self.fit_tall(fitter, settings)
         return predictor.predict(fitter.scored, fitter.guess if predictor.needs_guess else np.empty(0))
 
-    def probe_tall(self, fitter: "TallFitter", settings: Settings) -> Prediction | None:
-        """For a model whose trials are costly: a cheap likeness of one. If that adds nothing, none is run."""
+    def probe_tall(self, fitter: "TallFitter", settings: Settings) -> np.ndarray | None:
+        """Where trials are costly: a cheap likeness of their values. If that adds nothing, none is run."""
         return None
 
     def fit_wide(self, fitter: "WideFitter", settings: Settings) -> tuple[Predictor, Prediction]:

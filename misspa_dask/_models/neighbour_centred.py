@@ -42,19 +42,27 @@ class NeighbourCentredModel(Model):
         work = partial(_fit_to_sample, fitter.first, settings, fitter.in_blocks, fitter.bootstrap, detection)
         return fitter.rows.on_sample(self.name, work, sample_size(fitter.rows.shape[1]))
 
-    def probe_tall(self, fitter: TallFitter, settings: Settings) -> Prediction:
+    def probe_tall(self, fitter: TallFitter, settings: Settings) -> np.ndarray:
         """The deviations are regressed with the dense model's coefficients, in place of their own."""
-        references = fitter.cached("references", partial(References.of, fitter.z, fitter.first))
-        rows, count = fitter.scored_rows, neighbours_needed(settings["reach"])
-        nearest = references.nearest(references.samples[rows], references.keys[rows], count)
-        deviations = replace(fitter.first, mean=np.zeros(fitter.z.shape[1]))
-        return NeighbourCentred(references, settings["reach"], deviations).around(fitter.scored, nearest)
+        references, rows, reach = _references(fitter), fitter.scored_rows, settings["reach"]
+        nearest = references.nearest(
+            references.samples[rows], references.keys[rows], neighbours_needed(reach)
+        )
+        shifts = references.centres(nearest, reach) - fitter.first.mean
+        values = fitter.first.regression.predict(
+            fitter.scored - shifts, fitter.single, variances=False
+        ).values
+        return values + shifts[np.isnan(fitter.scored)]
 
     def try_tall(self, fitter: TallFitter, settings: Settings) -> Prediction:
-        references = fitter.cached("references", partial(References.of, fitter.z, fitter.first))
+        references = _references(fitter)
         nearest = fitter.cached(self.name, partial(references.among_themselves, np.inf))
         predictor = NeighbourCentred.fit(fitter.z, references, nearest, settings, fitter.in_blocks, None)
         return predictor.around(fitter.scored, nearest[fitter.scored_rows])
+
+
+def _references(fitter: TallFitter) -> "References":
+    return fitter.cached("references", lambda: References.of(fitter.z, fitter.completed(), fitter.first))
 
 
 def _fit_to_sample(
@@ -65,9 +73,13 @@ def _fit_to_sample(
     detection: Detection | None,
     sample: Resident,
 ) -> "NeighbourCentred":
-    references = References.of(sample.z, dense, detection)
+    z = sample.z
+    law = dense.regression.predict(z, variances=detection is not None)
+    if detection is not None:
+        law = Prediction(*detection.tilt(z, np.arange(len(z)), law, dense.regression.precision)[:2])
+    references = References.of(z, filled(z, law.values), dense)
     nearest = references.among_themselves(settings["reach"])
-    return NeighbourCentred.fit(sample.z, references, nearest, settings, in_blocks, bootstrap, detection)
+    return NeighbourCentred.fit(z, references, nearest, settings, in_blocks, bootstrap, detection)
 
 
 @record("references")
@@ -81,14 +93,10 @@ class References:
     """(p, axes): distances are taken after this projection."""
 
     @classmethod
-    def of(cls, z: np.ndarray, dense: Dense, detection: Detection | None = None) -> "References":
+    def of(cls, z: np.ndarray, samples: np.ndarray, dense: Dense) -> "References":
         # Partial whitening keeps one strong factor from deciding alone who is near.
         scales, axes = _leading_axes(dense.covariance)
         metric = (axes * (np.maximum(scales, 0) + 0.1) ** -0.15)[:, -_METRIC_AXES:]
-        law = dense.regression.predict(z)
-        if detection is not None:
-            law = Prediction(*detection.tilt(z, np.arange(len(z)), law, dense.regression.precision)[:2])
-        samples = filled(z, law.values)
         return cls(samples.astype(np.float32), row_keys(z), np.ascontiguousarray(metric))
 
     @cached_property

@@ -44,10 +44,8 @@ class SparseModel(Model):
         )
 
     def try_tall(self, fitter: TallFitter, settings: Settings) -> Prediction:
-        dense = fitter.first
-        lasso = Lasso(
-            dense.mean, dense.covariance, settings["penalty"], _TALL_TOL, CANDIDATES, wanted=fitter.targets
-        )
+        problem = fitter.first.mean, fitter.first.covariance, settings["penalty"], _TALL_TOL, CANDIDATES
+        lasso = Lasso(*problem, wanted=fitter.targets, near=fitter.candidates)
         return lasso.predict(fitter.scored, fitter.targets)
 
     def fit_wide(self, fitter: WideFitter, settings: Settings) -> tuple[Predictor, Prediction]:

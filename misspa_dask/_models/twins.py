@@ -47,8 +47,11 @@ class Twins:
             line[:, features[close]] = np.stack([mean_y - slope * mean_x, slope, left])[:, close]
         return cls(partner, line)
 
+    def __bool__(self) -> bool:
+        return bool((self.partner >= 0).any())
+
     def correct(self, z: np.ndarray, prediction: Prediction) -> Prediction:
-        if (self.partner < 0).all():
+        if not self:
             return prediction
         starts, columns = list_gaps(z)
         copies = z[np.repeat(np.arange(len(z)), np.diff(starts)), self.partner[columns]]

@@ -10,18 +10,22 @@ from scipy.sparse import csr_array
 from misspa_dask._em.gaussian import JITTER, factorise
 from misspa_dask._em.implicit import FeatureGaps, filled_by_feature
 from misspa_dask._em.prediction import Prediction, Predictor
-from misspa_dask._kernels.columns import pair_products
+from misspa_dask._kernels.columns import pair_products, regress_gaps
+from misspa_dask._kernels.compiling import is_small, read_only
+from misspa_dask._kernels.gaps import list_gaps
 from misspa_dask._kernels.ridge_systems import solve_by_candidates, solve_by_samples, solve_from_covariance
 from misspa_dask._kernels.selection import largest
 from misspa_dask._models.fitter import TallFitter, WideFitter
 from misspa_dask._models.method import CANDIDATES, Method, Settings
 from misspa_dask._models.model import Axis, Model
 from misspa_dask._records import record
-from misspa_dask._statistics.screening import Candidates, screen_covariance, unit_rows
+from misspa_dask._statistics.screening import Candidates, unit_rows
 
 _FEATURES_AT_ONCE = 2048
 _NEGLIGIBLE = 0.01
 _MOST_SIGNAL = 10.0
+_PRODUCTS_A_GATHER = 12
+"""What a coefficient costs when it is applied alone, in coefficients of a matrix product."""
 
 
 class WeightedRidgeModel(Model):
@@ -42,8 +46,7 @@ class WeightedRidgeModel(Model):
         return 44 * rows * width + 12 * width * min(CANDIDATES, width) + 8 * 12 * rows * rows
 
     def fit_tall(self, fitter: TallFitter, settings: Settings) -> Predictor:
-        dense = fitter.first
-        near = fitter.cached(self.name, lambda: screen_covariance(dense.covariance, CANDIDATES))
+        dense, near = fitter.first, fitter.candidates
         return Linear.fit(dense.mean, dense.covariance, near, fitter.targets, fitter.rows.shape[0], settings)
 
     def fit_wide(self, fitter: WideFitter, settings: Settings) -> tuple[Predictor, Prediction]:
@@ -124,13 +127,19 @@ class Linear(Predictor):
         return csr_array(parts, shape=(p, p)).toarray()
 
     def predict(self, z: np.ndarray, guess: np.ndarray) -> Prediction:
-        gaps = np.flatnonzero(np.isnan(z))
-        columns = gaps % z.shape[1]
-        x, doubt = z - self.mean, np.zeros(z.shape, np.float32)
-        x.ravel()[gaps], doubt.ravel()[gaps] = guess - self.mean[columns], self.variances[columns]
-        fits = (x @ self._matrix.T).ravel()[gaps]
-        # A gap among the predictors passes on part of its own uncertainty.
-        passed_on = (doubt @ np.square(self._matrix, dtype=np.float32).T).ravel()[gaps]
+        """A gap among the predictors passes on part of its own uncertainty."""
+        (starts, columns), p = list_gaps(z), z.shape[1]
+        counts = self.coefficients.any(axis=1) * self.candidates.shape[1]
+        if is_small(z.size) or _PRODUCTS_A_GATHER * counts[columns].sum() > z.size * p:
+            gaps = np.flatnonzero(np.isnan(z))
+            x, doubt = z - self.mean, np.zeros(z.shape, np.float32)
+            x.ravel()[gaps], doubt.ravel()[gaps] = guess - self.mean[columns], self.variances[columns]
+            fits = (x @ self._matrix.T).ravel()[gaps]
+            passed_on = (doubt @ np.square(self._matrix, dtype=np.float32).T).ravel()[gaps]
+        else:
+            given = z, starts, columns, guess, self.mean, self.variances, self.candidates, self.coefficients
+            fits, passed_on = out = np.empty((2, columns.size))
+            regress_gaps(*map(read_only, given), counts, np.empty((2, p)), out)
         return Prediction(fits + self.mean[columns], passed_on + self.variances[columns])
 
 

@@ -71,8 +71,22 @@ class Moments:
 
     def parameters(self, centred: bool) -> tuple[np.ndarray, np.ndarray]:
         """The mean and covariance; with `centred` the mean is known to be zero."""
-        mean = np.zeros_like(self.total) if centred else self.total / self.weight
-        covariance = np.empty(self.gram.shape)
+        mean, covariance = self._mean(centred), np.empty(self.gram.shape)
         for band in _bands(mean.size):
-            np.subtract(self.gram[band] / self.weight, mean[band, None] * mean, out=covariance[band])
+            covariance[band] = self._covariance(mean, band, slice(None))
         return mean, covariance
+
+    def distance(self, other: "Moments", centred: bool) -> float:
+        """The largest difference between their `parameters`."""
+        mine, theirs = self._mean(centred), other._mean(centred)
+        largest = [np.abs(mine - theirs).max()]
+        for band in _bands(mine.size):
+            lower = band, slice(band.stop)
+            largest.append(np.abs(self._covariance(mine, *lower) - other._covariance(theirs, *lower)).max())
+        return float(np.max(largest))
+
+    def _mean(self, centred: bool) -> np.ndarray:
+        return np.zeros_like(self.total) if centred else self.total / self.weight
+
+    def _covariance(self, mean: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
+        return self.gram[rows, columns] / self.weight - mean[rows, None] * mean[columns]

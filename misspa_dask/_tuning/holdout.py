@@ -29,6 +29,7 @@ class Sample(NamedTuple):
     """Their numbers in the matrix."""
     spreads: np.ndarray | None = None
     """The features' standard deviations, where they share a detection curve."""
+    from_single: bool = False
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,10 @@ class Fold:
     """Where they lie in the sample."""
     units: tuple[np.ndarray, np.ndarray]
     """Each column's shift and stretch, which lead to the sample's units."""
+
+    def in_sample_units(self, mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        shift, stretch = self.units
+        return shift + stretch * mean, covariance * np.outer(stretch, stretch)
 
 
 @dataclass(frozen=True)
@@ -104,7 +109,9 @@ def hold_out(sample: Sample, method: Method, wide: bool, cells: int) -> HeldOut 
             predicted = rest
         else:
             rows = np.flatnonzero(scored.any(axis=1))  # type: ignore[assignment]
-            fitter = TallFitter(Resident(rest), rough, targets, scored_rows=rows, in_blocks=in_blocks)
+            resident = Resident(rest, sample.from_single)
+            fitter = TallFitter(resident, rough, targets, scored_rows=rows, in_blocks=in_blocks)
+            fitter.schedule = replace(fitter.schedule, inverts_roughly=fitter.single)
             predicted = fitter.scored
         folds.append(Fold(fitter, predicted, scored[rows][np.isnan(predicted)], rows, (shift, stretch)))
         feature = np.nonzero(scored)[1]

@@ -20,11 +20,12 @@ from misspa_dask._tuning.holdout import Fold, HeldOut, Sample, hold_out
 from misspa_dask._tuning.refining import refine, untuned_refinement
 from misspa_dask._tuning.result import Pending, Tuning, Validation
 from misspa_dask._tuning.scoring import LEAST_GAIN, Scorer
-from misspa_dask._tuning.trials import FinishedTrials, Paused, Trials
+from misspa_dask._tuning.trials import Branch, FinishedTrials, Paused, Trials
 
 _FEWEST_CELLS = 20
 _CELLS_TO_SEARCH, _CELLS_TO_SCORE = 6000, 2000
 _RELIABLE_CELLS = 8000
+_SECONDS_WORTH_TASKS = 1.0
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,25 @@ class Search:
     """The most features that may get trees."""
     trusts_covariance: bool = True
     """False where some features are hardly ever seen together."""
+    forks_after: float = np.inf
+    """If the first model takes so many seconds, it pauses, so that the others can be tried side by side."""
+    branch: str | None = None
+    """The only one of those that this search tries."""
+
+    @property
+    def _models(self) -> list[Model]:
+        return [one for one in models_of(self.method, self.wide) if not (one.saves_rows and self.has_plenty)]
+
+    def spread(self, done: FinishedTrials) -> list["Search"]:
+        """What to run next where threads are idle. On wide data each model builds on the one before."""
+        first, *later = (model.name for model in self._models)
+        untried = [name for name in later if name not in done.trials and name not in done.probes]
+        if self.wide or not self.walks or len(untried) < 2:
+            return [self]
+        if first not in done.adopted:
+            return [replace(self, forks_after=_SECONDS_WORTH_TASKS)]
+        # The last takes longest.
+        return [replace(self, branch=name) for name in reversed(untried)]
 
     @property
     def _has_gaussian(self) -> bool:
@@ -66,10 +86,10 @@ class Search:
             refinement=untuned_refinement(self._has_gaussian),
         )
 
-    def run(self, sample: Sample, done: FinishedTrials, seconds: float) -> Tuning | FinishedTrials:
+    def run(self, sample: Sample, done: FinishedTrials, seconds: float) -> Tuning | FinishedTrials | Branch:
         """Go on from `done`, and pause at the first trial that would start after so many seconds.
 
-        The result is the same wherever it pauses.
+        The result is the same wherever it pauses, and whether or not it branches.
         """
         # The state of a fit that takes one pattern at a time is too large to hand on, and scoring is short.
         deadline = np.inf if self.method.literal or not self.walks else time.monotonic() + seconds
@@ -82,7 +102,7 @@ class Search:
         try:
             return self._search(trials, held, sample)
         except Paused:
-            return trials.finished()
+            return trials.finished() if self.branch is None else trials.branch(self.branch)
 
     def _grid(self, model: Model, chosen: dict[str, Settings]) -> dict[str, Axis]:
         axes = model.grid(self.method, chosen)
@@ -105,11 +125,11 @@ class Search:
         settings: dict[str, Settings] = {}
         predictions: dict[str, Prediction] = {}
         values: dict[str, np.ndarray] = {}
-        guide = {models[0].name: 1.0}
+        guide, started = {models[0].name: 1.0}, time.monotonic()
         for model in models:
             name, axes = model.name, self._grid(model, settings)
             settings[name] = {axis: grid.start for axis, grid in axes.items()}
-            if model.saves_rows and self.has_plenty:
+            if model not in self._models or (model is not models[0] and self.branch not in (None, name)):
                 continue
             if held.truth.size >= _RELIABLE_CELLS and trials.is_useless(model, settings[name], values):
                 continue
@@ -120,12 +140,17 @@ class Search:
                 guide = scorer.blend(values)[0]
             if self.method.is_tuned and (guides or model is models[0]):
                 trials.adopt(model, settings[name], guide)
+            if model is models[0] and time.monotonic() - started >= self.forks_after:
+                raise Paused
+        if self.branch is not None:
+            raise Paused
 
         weights = scorer.pruned_blend(values) if self.method.blends else {models[0].name: 1.0}
         blended = combine(predictions, weights, held.truth.size)
-        final, twins = scorer.scaled(blended), False
-        if self.method.is_tuned:
-            corrected = scorer.scaled(trials.with_twins(blended))
+        # A wide fold looks for the near copies of only some features.
+        final, twins = scorer.scaled(blended), self.method.is_tuned and self.wide
+        if self.method.is_tuned and (corrected := trials.with_twins(blended)) is not None:
+            corrected = scorer.scaled(corrected)
             if twins := scorer.loss(corrected.values) <= scorer.loss(final.values):
                 final = corrected
         needed = _needed(models, weights, guide)
@@ -138,7 +163,7 @@ class Search:
         tuning = replace(
             self.untuned(len(sample.z)),
             choice=choice,
-            trials=trials.errors(),
+            trials={name: trials.errors(name) for name in predictions},
             history=history,
             settings=settings,
             start=_start(held.folds[0]) if self.gives_start and self.method.blends else None,
@@ -198,15 +223,14 @@ class Search:
 
 
 def _start(fold: Fold) -> Blend:
-    dense, (shift, stretch) = next(iter(fold.fitter.predictors.values())), fold.units
-    assert isinstance(dense, Dense)
-    dense = Dense(shift + stretch * dense.mean, dense.covariance * np.outer(stretch, stretch), dense.ridge)
-    return Blend({DenseModel.name: dense}, {}, {}, fold.fitter.history)
+    dense = fold.fitter.first
+    start = Dense(*fold.in_sample_units(dense.mean, dense.covariance), dense.ridge)
+    return Blend({DenseModel.name: start}, {}, {}, fold.fitter.history)
 
 
 def _moments(fold: Fold) -> tuple[np.ndarray, np.ndarray]:
-    gaussian, (shift, stretch) = next(iter(fold.fitter.predictors.values())).gaussian, fold.units  # type: ignore[attr-defined]
-    return shift + stretch * gaussian.mean, gaussian.covariance * np.outer(stretch, stretch)
+    gaussian = fold.fitter.first.gaussian
+    return fold.in_sample_units(gaussian.mean, gaussian.covariance)
 
 
 def _needed(models: list[Model], weights: dict[str, float], guide: dict[str, float]) -> set[str]:

@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,12 +29,23 @@ class Trial:
         return Prediction(*self.held)
 
 
+class Branch(NamedTuple):
+    """What a task has found of one model, while other tasks tried the rest."""
+
+    trials: dict[str, list[Trial]]
+    probes: dict[str, np.ndarray]
+
+
 @record("tuning-progress", renamed={"benches": "fitters"})
 @dataclass(frozen=True)
 class FinishedTrials:
     trials: dict[str, list[Trial]] = field(default_factory=dict)
     adopted: list[str] = field(default_factory=list)
     fitters: list[dict[str, Any]] = field(default_factory=list)
+    probes: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def __add__(self, branch: Branch) -> "FinishedTrials":
+        return replace(self, trials=self.trials | branch.trials, probes=self.probes | branch.probes)
 
 
 class Paused(Exception):
@@ -44,8 +55,9 @@ class Paused(Exception):
 class Trials:
     def __init__(self, held: HeldOut, done: FinishedTrials, deadline: float) -> None:
         self.folds, self.scorer, self._deadline = held.folds, Scorer(held), deadline
+        self._stretch = held.stretch
         self._trials = {name: list(trials) for name, trials in done.trials.items()}
-        self._adopted, self._has_worked = list(done.adopted), False
+        self._adopted, self._probes, self._has_worked = list(done.adopted), dict(done.probes), False
         for fold, state in zip(self.folds, done.fitters, strict=False):
             fold.fitter.restore(state)
         if self._trials:
@@ -53,13 +65,15 @@ class Trials:
             self.scorer.discount_outliers(self.scorer.scaled(first.prediction).values)
 
     def finished(self) -> FinishedTrials:
-        return FinishedTrials(self._trials, self._adopted, [fold.fitter.state() for fold in self.folds])
+        states = [fold.fitter.state() for fold in self.folds]
+        return FinishedTrials(self._trials, self._adopted, states, self._probes)
 
-    def errors(self) -> dict[str, list[dict[str, float]]]:
-        return {
-            name: [{**trial.settings, "error": trial.error} for trial in trials]
-            for name, trials in self._trials.items()
-        }
+    def branch(self, name: str) -> Branch:
+        trials = {name: self._trials[name]} if name in self._trials else {}
+        return Branch(trials, {name: self._probes[name]} if name in self._probes else {})
+
+    def errors(self, name: str) -> list[dict[str, float]]:
+        return [{**trial.settings, "error": trial.error} for trial in self._trials[name]]
 
     def _begin(self) -> None:
         if self._has_worked and time.monotonic() >= self._deadline:
@@ -88,12 +102,13 @@ class Trials:
 
     def is_useless(self, model: Model, settings: Settings, earlier: dict[str, np.ndarray]) -> bool:
         """Whether a probe shows that the model would add nothing to the `earlier` ones."""
-        if model.name in self._trials:
-            return False
-        probes = [fold.fitter.probe(model, settings) for fold in self.folds]
-        if not (found := [probe for probe in probes if probe is not None]):
-            return False
-        return not self.scorer.adds(self.scorer.scaled(Prediction(*self._held(found))).values, earlier)
+        if model.name not in self._probes:
+            probes = [fold.fitter.probe(model, settings) for fold in self.folds]
+            found = [one[fold.held] for fold, one in zip(self.folds, probes, strict=True) if one is not None]
+            if not found:
+                return False
+            self._probes[model.name] = np.concatenate(found) * self._stretch
+        return not self.scorer.adds(self._probes[model.name], earlier)
 
     def adopt(self, model: Model, settings: Settings, guide: dict[str, float]) -> None:
         if model.name not in self._adopted:
@@ -102,11 +117,15 @@ class Trials:
                 fold.fitter.adopt(model, settings, guide)
             self._adopted.append(model.name)
 
-    def with_twins(self, prediction: Prediction) -> Prediction:
-        """The hidden cells' prediction, with near copies filled from each other."""
+    def with_twins(self, prediction: Prediction) -> Prediction | None:
+        """The hidden cells' prediction, with near copies filled from each other. None if there are none."""
+        twins = [fold.fitter.twins() for fold in self.folds]
+        if not any(twins):
+            return None
         borders, corrected = np.cumsum([fold.held.sum() for fold in self.folds])[:-1], []
-        for fold, part in zip(self.folds, np.split(np.stack(prediction), borders, axis=1), strict=True):
+        parts = np.split(np.stack(prediction), borders, axis=1)
+        for fold, found, part in zip(self.folds, twins, parts, strict=True):
             gaps = np.zeros((2, fold.held.size))
             gaps[:, fold.held] = part
-            corrected.append(fold.fitter.twins().correct(fold.z, Prediction(*gaps)))
+            corrected.append(found.correct(fold.z, Prediction(*gaps)))
         return Prediction(*self._held(corrected))
