@@ -138,6 +138,7 @@ def main() -> int:
         memory = psutil.Process().memory_info().rss
         with (
             patch.object(plan, "_SMALLEST_BLOCK", 1),
+            patch.object(plan, "_ROWS_TO_PAY", 1),
             patch.object(plan, "stripe_rows", stripe),
             patch.object(rows, "stripe_rows", stripe),
         ):

@@ -19,7 +19,7 @@ from misspa_dask._statistics.moments import Moments
 WAVES = 4
 _STRICTEST_IN_SINGLE, FEWEST_CELLS_IN_SINGLE = 1e-5, 2**19
 _ROWS_A_FEATURE = 8
-_WARM_UP_ROWS = 2**14
+_WARM_UP_ROWS, _MANY_ROWS = 2**14, 2**16
 _CORRELATION_RIDGE = 0.05
 _ORDINARY_VARIANCE, _STRICTEST = 0.05, 0.03
 _SLOW, _DRIFT, _FEW_ENTRIES = 0.85, 10, 0.005
@@ -119,7 +119,7 @@ def misspa(
 ) -> tuple[Moments, History]:
     """Algorithm 1 with M-Step2. Each wave's share of T replaces its last one; one wave is standard EM.
 
-    A cycle may start at any wave, so the last one can end early.
+    With many rows a cycle is counted from any wave, so the last one can end early.
     """
     n, p = rows.shape
     waves = schedule.count(n, p)
@@ -147,7 +147,7 @@ def misspa(
                 before, change = earlier[wave], total.distance(earlier[wave], schedule.centred)
                 if change <= schedule.tol:
                     break
-            if not schedule.for_fills:
+            if not schedule.for_fills and n >= _MANY_ROWS:
                 earlier[wave] = total
         earlier[waves - 1] = total
         changes.append(change)

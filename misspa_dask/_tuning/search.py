@@ -25,7 +25,7 @@ from misspa_dask._tuning.trials import Branch, FinishedTrials, Paused, Trials
 _FEWEST_CELLS = 20
 _CELLS_TO_SEARCH, _CELLS_TO_SCORE = 6000, 2000
 _RELIABLE_CELLS = 8000
-_SECONDS_WORTH_TASKS = 1.0
+_SECONDS_WORTH_TASKS = 0.2
 
 
 @dataclass(frozen=True)

@@ -180,6 +180,7 @@ def test_tuning_resumes_from_each_trial_and_chooses_the_same(monkeypatch, estima
     monkeypatch.setattr(
         fitter, "trial", lambda self, *args: trials.append((args[0].name, args[1])) or trial(self, *args)
     )
+    monkeypatch.setitem(dask.config.config, "num_workers", 1)
     expected = clone(estimator).fit(x)
     unbroken, trials[:] = trials.copy(), []
 
@@ -197,6 +198,19 @@ def test_tuning_resumes_from_each_trial_and_chooses_the_same(monkeypatch, estima
     assert fitted.summary_["trials"] == expected.summary_["trials"]
     np.testing.assert_array_equal(fitted.transform(x), expected.transform(x))
     np.testing.assert_array_equal(fitted.standard_error(x), expected.standard_error(x))
+
+
+def test_models_that_are_tried_side_by_side_may_pause_too(monkeypatch):
+    x, notebook = correlated(300, 40)[1], Notebook()
+    with dask.config.set(num_workers=1):
+        expected = AutoImputer().fit(x)
+    monkeypatch.setattr(tuning, "_SECONDS_A_PART", 0)
+    with dask.config.set(num_workers=2):
+        fitted = AutoImputer().fit(x, checkpoint=notebook)
+    models = [len(notebook.recall(step).trials) for step in notebook.order if "/part-" in step]
+    assert set(models) == {1, 4}
+    assert fitted.summary_["trials"] == expected.summary_["trials"]
+    np.testing.assert_array_equal(fitted.transform(x), expected.transform(x))
 
 
 @given(st.integers(1, 10**6), st.integers(1, 10**6), st.sampled_from(["auto", "lasso"]))

@@ -97,6 +97,7 @@ def test_a_rough_inverse_is_single_only_under_a_large_ridge(ridge, least, most):
 def test_the_last_cycle_ends_at_the_first_wave_after_which_a_whole_cycle_has_moved_little(monkeypatch):
     x, rows, fill = correlated(4000, 6)[1], [], Gaussian.fill
     exact = MissPA(tol=1e-12).fit(x)
+    monkeypatch.setattr("misspa_dask._em.waves._MANY_ROWS", 0)
     monkeypatch.setattr(
         Gaussian,
         "fill",

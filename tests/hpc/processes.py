@@ -1,6 +1,7 @@
 """Run the command as a user does, and watch it from outside."""
 
 import contextlib
+import multiprocessing
 import os
 import signal
 import subprocess
@@ -17,7 +18,7 @@ def wait_until(condition, seconds=180):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "the awaited state never came"
-        time.sleep(0.01)
+        time.sleep(0.025)
     return result
 
 
@@ -57,6 +58,29 @@ class Running(subprocess.Popen):
             os.killpg(self.pid, signal.SIGKILL)
         self.wait()
         self._log.close()
+
+
+def _command(log, words):
+    from misspa_dask._cli.main import main
+
+    with open(log, "w") as file:
+        os.dup2(file.fileno(), sys.stderr.fileno())
+    sys.exit(main(words))
+
+
+@contextlib.contextmanager
+def forked(log, *words):
+    """The command in a process that has its imports from a server, for tests that start very many."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["distributed", "xarray", "misspa_dask._workflow.imputing", "zarr"])
+    log.write_text("")
+    process = context.Process(target=_command, args=(log, list(map(str, words))))
+    process.start()
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.join()
 
 
 def queued_jobs():

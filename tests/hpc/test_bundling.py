@@ -49,6 +49,7 @@ def test_a_cluster_writes_many_blocks_in_few_tasks(client, monkeypatch, tmp_path
     x = correlated(128 * 64, 128)[1]
     fitted = MissPA().fit(x[:1000])
     monkeypatch.setattr(plan, "_SMALLEST_BLOCK", 1)
+    monkeypatch.setattr(plan, "_ROWS_TO_PAY", 1)
     monkeypatch.setattr(plan, "stripe_rows", lambda n, p: 64)
     stored = zarr.create_array(tmp_path / "in", data=x, chunks=(64, 128))
     lazy = {"values": fitted.transform(stored), "errors": fitted.standard_error(stored)}

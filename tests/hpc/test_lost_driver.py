@@ -3,6 +3,7 @@
 import itertools
 import os
 import random
+import re
 import shutil
 import signal
 import time
@@ -20,7 +21,7 @@ from misspa_dask._cli.main import main
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._storage.location import Location
 from misspa_dask._workflow import work_folder
-from tests.hpc.processes import Running, wait_until
+from tests.hpc.processes import Running, forked, wait_until
 
 
 def finished_work(output):
@@ -36,7 +37,7 @@ def finished_work(output):
 
 
 def test_twenty_kills_lose_nothing_and_redo_nothing(tall, wide, cluster, tmp_path):
-    chance, kills = random.Random(0), Counter()
+    chance, kills, log = random.Random(0), Counter(), tmp_path / "log"
     for number, case in enumerate(itertools.cycle([tall, wide])):
         output, known = tmp_path / f"{number}.zarr", {}
         words = [
@@ -49,23 +50,24 @@ def test_twenty_kills_lose_nothing_and_redo_nothing(tall, wide, cluster, tmp_pat
             "--resume",
         ]
         while True:
-            with Running(*words) as run:
+            with forked(log, *words) as run:
                 if kills.total() < 20:
                     # The moment is a number of further steps and a delay, so it falls within the work.
                     steps, delay = chance.randrange(5), chance.uniform(0, 0.02)
-                    wait_until(lambda: "survey" in run.log or "Going on" in run.log or run.poll() is not None)
+                    wait_until(lambda: re.search("survey|Going on", log.read_text()) or not run.is_alive())
                     wait_until(
-                        lambda: len(finished_work(output).keys() - known) >= steps or run.poll() is not None  # noqa: B023
+                        lambda: len(finished_work(output).keys() - known) >= steps or not run.is_alive()  # noqa: B023
                     )
                     time.sleep(delay)
                     run.kill()
-                assert run.wait() in (0, -signal.SIGKILL), run.log
+                run.join()
+                assert run.exitcode in (0, -signal.SIGKILL), log.read_text()
             now = finished_work(output)
             assert {name: now[name] for name in now.keys() & known} == {
                 name: known[name] for name in now.keys() & known
             }
             known |= now
-            if run.returncode == 0:
+            if run.exitcode == 0:
                 break
             if output.exists():
                 case.check(output)
