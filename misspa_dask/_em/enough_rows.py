@@ -10,21 +10,28 @@ from typing import Any
 
 import numpy as np
 
-from misspa_dask._em.rows import Batch, Resident, Rows, Spread, sample_spans
+from misspa_dask._em.rows import Batch, Resident, Rows, sample_spans
 
 _ROWS_A_FEATURE = 400
 _FEWEST_ROWS = 2**15
+_UNMOVED = 0.01
 
 
-def has_plenty(observed: np.ndarray) -> bool:
-    """Whether each feature is observed so often that a penalty could not lower its error."""
-    return bool(observed.size and observed.min() >= _ROWS_A_FEATURE * observed.size)
+def share_with_plenty(observed: np.ndarray, n: int) -> float:
+    """Of the gaps, those in features that are observed so often that no penalty could lower their error."""
+    gaps = n - observed + 1
+    return float(gaps[observed >= _ROWS_A_FEATURE * observed.size].sum() / max(gaps.sum(), 1))
 
 
-def enough_rows(rows: Rows) -> Rows:
-    """Runs of rows across the whole matrix, with enough in them of the feature that is observed least."""
-    n, p = rows.shape
-    needed = int(max(_ROWS_A_FEATURE * p, _FEWEST_ROWS) * n / max(rows.observed.min(), 1))
+def enough_rows(rows: Rows, staged: bool) -> Rows:
+    """Runs of rows across the whole matrix, with enough in them of the feature that is observed least.
+
+    `staged` says that rare features start from their regression in all the `real` rows that have them.
+    Cycles hardly move the rarest from there, so the runs need not hold more of them.
+    """
+    (n, p), observed = rows.shape, rows.observed
+    least = observed[observed >= staged * _UNMOVED * observed.max()].min()
+    needed = int(max(_ROWS_A_FEATURE * p, _FEWEST_ROWS) * n / max(least, 1))
     return _Runs(rows, sample_spans(n, needed)) if 2 * needed <= n else rows
 
 
@@ -40,8 +47,8 @@ class _Runs(Rows):
         return (single := self._rows.single) and _Runs(single, self._runs)
 
     @property
-    def spread(self) -> Spread:
-        return self._rows.spread
+    def real(self) -> Rows:
+        return self._rows
 
     def _in_the_matrix(self, spans: list[range]) -> Iterator[range]:
         for span in spans:

@@ -78,7 +78,7 @@ class Rows(ABC):
 
     @property
     def real(self) -> "Rows":
-        """The rows themselves, where these are only their sums."""
+        """The rows themselves, where these are only some of them, or their sums."""
         return self
 
     @property

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from dask.task_spec import TaskRef
 
-from misspa_dask._em.enough_rows import has_plenty
+from misspa_dask._em.enough_rows import share_with_plenty
 from misspa_dask._em.pattern_sums import CommonPatterns
 from misspa_dask._em.rows import Resident, sample_size, sample_spans
 from misspa_dask._execution.checkpoint import Checkpoint
@@ -138,7 +138,8 @@ class Tuner:
         found, waiting, searches = {}, {}, searches.copy()
         for index, search in searches.items():
             window = self._fit.window(index)
-            searches[index] = replace(search, has_plenty=has_plenty(window.counts[window.places]))
+            plenty = share_with_plenty(window.counts[window.places], self._reader.shape[0])
+            searches[index] = replace(search, plenty=plenty)
             result, parts = _last_kept(checkpoint, f"tuning/{kind}-{index}")
             if isinstance(result, Tuning):
                 found[index] = result

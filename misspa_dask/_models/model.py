@@ -32,8 +32,9 @@ class Model(ABC):
     """Whether, on wide data, its fills help to complete the predictors of later models."""
     guided: ClassVar[bool] = False
     """Whether it regresses on predictors that earlier models have completed."""
-    saves_rows: ClassVar[bool] = False
-    """Whether it is the dense regression with another penalty, and so no better given plenty of rows."""
+    needless_from: ClassVar[float] = np.inf
+    """For the dense regression with another penalty, which is no better given plenty of rows: it is not
+    run where this share of the gaps is in features that have plenty."""
 
     @abstractmethod
     def grid(self, method: Method, chosen: dict[str, Settings]) -> dict[str, Axis]:

@@ -23,7 +23,9 @@ _WIDE_SCHEDULE = Schedule(max_iter=2, tol=1e-3)
 
 class SparseModel(Model):
     name, methods, needs = "sparse", ("auto",), ("dense",)
-    guides_wide = saves_rows = True
+    guides_wide = True
+    # Its fills cost many times those of the weighted ridge, which can see to a few rare features.
+    needless_from = 0.5
 
     def grid(self, method: Method, chosen: dict[str, Settings]) -> dict[str, Axis]:
         return {"penalty": Axis(tuple(0.4 / 2**step for step in range(8)), 0.1)}

@@ -30,7 +30,7 @@ _PRODUCTS_A_GATHER = 12
 
 class WeightedRidgeModel(Model):
     name, methods, needs = "weighted_ridge", ("auto",), ("dense",)
-    guided = saves_rows = True
+    guided, needless_from = True, 1.0
 
     def grid(self, method: Method, chosen: dict[str, Settings]) -> dict[str, Axis]:
         return {

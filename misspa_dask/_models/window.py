@@ -46,7 +46,7 @@ def fit_window(
         fitter = WideFitter(rows.z, offsets, method, targets, bootstrap, start, spreads, censoring)
     else:
         if method.blends:
-            rows = enough_rows(rows)
+            rows = enough_rows(rows, censoring is None and bootstrap is None and choice.patterns is None)
         # A censored row's share of T is not linear in its values, so a pattern's sums do not give it.
         if choice.patterns is not None and not method.literal and censoring is None:
             rows = SummedRows(rows, choice.patterns, bootstrap)

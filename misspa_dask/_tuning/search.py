@@ -38,8 +38,8 @@ class Search:
     """Other windows' settings, in place of the start of each grid."""
     walks: bool = True
     """Whether to look for better settings than those it starts from."""
-    has_plenty: bool = False
-    """Whether the matrix has so many more rows than the sample that no penalty could help."""
+    plenty: float = 0.0
+    """The share of the gaps whose features have so many more rows than the sample that no penalty helps."""
     gives_start: bool = False
     """Whether the driver has room for each window's T, from which its fit can then start."""
     most_trees: int = 0
@@ -53,7 +53,7 @@ class Search:
 
     @property
     def _models(self) -> list[Model]:
-        return [one for one in models_of(self.method, self.wide) if not (one.saves_rows and self.has_plenty)]
+        return [one for one in models_of(self.method, self.wide) if self.plenty < one.needless_from]
 
     def spread(self, done: FinishedTrials) -> list["Search"]:
         """What to run next where threads are idle. On wide data each model builds on the one before."""

@@ -1,6 +1,7 @@
 """With many rows: sums by pattern in place of passes, no more rows than are enough, and rare features."""
 
 import re
+from collections import Counter
 
 import dask.array as da
 import numpy as np
@@ -101,6 +102,27 @@ def test_a_feature_that_few_rows_have_is_learned_from_them(estimator):
     scored = ~np.isnan(x[:, others]).any(axis=1) & ~rows
     filled = estimator().fit_transform(x)[:, 2]
     assert np.std((filled - truth[:, 2])[scored]) < 1.03 * np.std((by_regression - truth[:, 2])[scored])
+
+
+def test_a_rare_feature_costs_one_pass_and_no_cycles_over_all_rows(streamed, monkeypatch):
+    monkeypatch.setattr(pattern_sums, "_FEWEST_ROWS", 10**9)
+    truth, x = correlated(100_000, 12, 0.15)
+    x[np.arange(len(x)) % 250 != 7, 2] = np.nan
+    rows, reduce = Counter(), streaming.StreamedRows.reduce
+
+    def watched(self, step, work, spans, phase):
+        rows[phase] += sum(map(len, spans))
+        return reduce(self, step, work, spans, phase)
+
+    whole = MissPA(tol=1e-3).fit_transform(x)
+    monkeypatch.setattr(streaming.StreamedRows, "reduce", watched)
+    fitted = AutoImputer().fit(x)
+    assert rows.pop("start") == len(x) > 2 * max(rows.values())
+    assert "sparse" not in fitted.summary_["trials"]
+    filled = fitted.transform(x)
+    for columns in slice(None), [2]:
+        ours, theirs = (error(one[:, columns], truth[:, columns], x[:, columns]) for one in (filled, whole))
+        assert ours < 1.01 * theirs
 
 
 @settings(max_examples=10)
