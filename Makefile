@@ -7,9 +7,10 @@ demo: .venv-demo/ready
 	.venv-demo/bin/python examples/demo.py
 
 # The tests start many processes, none of which should have to compile the source.
+# One of the three that run them mostly waits, for Slurm or for workers.
 test: .venv/ready
 	.venv/bin/python -m compileall -q misspa_dask
-	.venv/bin/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+	.venv/bin/python -m pytest --numprocesses 3 --dist loadfile $(ARGS)
 
 lint: .venv/ready
 	.venv/bin/ruff check .

@@ -19,8 +19,10 @@ CLUSTER_SETTINGS = {
     "distributed.scheduler.allowed-failures": 10,
     # Dask drops a worker for good if its restart takes 15 s, as it does from a slow file system.
     "distributed.deploy.lost-worker-timeout": "10 minutes",
-    # The sampling profiler costs time and keeps a history that nobody reads.
+    # The sampling profiler and these monitors cost time, and keep a history that nobody reads.
     "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
 }
 # Dask has glibc return freed memory at once, so each batch's arrays would fault in fresh pages.
 ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 64 * 2**20, "MALLOC_MMAP_THRESHOLD_": 16 * 2**20}

@@ -25,6 +25,8 @@ _SMALLEST_BLOCK = 2**18
 _ROWS_TO_PAY = 1024
 """Each block also costs work that grows with the square of its width, whatever its rows."""
 _LARGE_JOB = 2**25
+_CELLS_FOR_THREADS = 2**14
+"""A smaller window's time goes to Python itself, where threads only hinder each other."""
 _TILE_COPIES = 6
 _KEPT_COPIES = 3
 _MOST_KEPT = 2**29
@@ -170,7 +172,9 @@ def make_plan(
     least = max(model, fewest * row_bytes) + decoding
 
     room = room_for_tasks(resources.memory)
-    threads = max(min(resources.threads, room // least), 1) if resources.in_process else resources.threads
+    threads = resources.threads
+    if resources.in_process:
+        threads = max(min(threads, room // least), 1) if n * width >= _CELLS_FOR_THREADS else 1
     if least * threads > room:
         raise MisspaError(_refusal(least, decoding, width, method, resources, threads))
     if method.is_sequential:

@@ -201,7 +201,7 @@ def test_tuning_resumes_from_each_trial_and_chooses_the_same(monkeypatch, estima
 
 
 def test_models_that_are_tried_side_by_side_may_pause_too(monkeypatch):
-    x, notebook = correlated(300, 40)[1], Notebook()
+    x, notebook = correlated(420, 40)[1], Notebook()
     with dask.config.set(num_workers=1):
         expected = AutoImputer().fit(x)
     monkeypatch.setattr(tuning, "_SECONDS_A_PART", 0)
