@@ -60,11 +60,11 @@ class Meter(Checkpoint, SchedulerPlugin):
         return Counter(tasks=self._tasks, driver=time.process_time(), workers=workers)
 
     def remember(self, step: str, work: Callable[[], Any]) -> Any:
-        if "pilot" in step:
+        if (phase := "wave" if "/wave-" in step else step) not in PHASES:
             return work()
         before = self._now()
         result = work()
-        costs = self.costs["wave" if "/wave-" in step else step]
+        costs = self.costs[phase]
         costs.update(self._now() - before, steps=1, back=len(cloudpickle.dumps(result)))
         costs.update(out=len(cloudpickle.dumps(dict(self._graphs.pop()))))
         self._graphs.clear()

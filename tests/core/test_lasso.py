@@ -61,7 +61,8 @@ def test_the_literal_schedule_is_algorithm_2_cycle_by_cycle(cycles):
     x /= np.sqrt(np.nanmean(x**2, axis=0))
     assert np.isnan(x).any(axis=1).all()
     t, filled = oracles.algorithm_2(x, cycles, 0.1)
-    fitted = MissPALasso(0.1, schedule="patterns", assume_centered=True, max_iter=cycles, tol=0).fit(x)
+    fitted = MissPALasso(0.1, schedule="patterns", assume_centered=True, max_iter=cycles, tol=1e-7).fit(x)
+    assert fitted.n_iter_ == cycles
     np.testing.assert_allclose(fitted.gram_, t, atol=1e-6)
     np.testing.assert_allclose(fitted.transform(x), filled, atol=1e-6)
 
