@@ -10,7 +10,7 @@ demo: .venv-demo/ready
 # One of the three that run them mostly waits, for Slurm or for workers.
 test: .venv/ready
 	.venv/bin/python -m compileall -q misspa_dask
-	.venv/bin/python -m pytest --numprocesses 3 --dist loadfile $(ARGS)
+	.venv/bin/python -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: .venv/ready
 	.venv/bin/ruff check .

@@ -13,6 +13,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 # Python's collector would walk the libraries' objects again and again.
 gc.set_threshold(50_000, 10, 10)
+# OpenBLAS's idle threads would spin after each call, and take cores from the other test processes.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that no process is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.parent.name != "hpc")
 
 
 def pytest_collection_finish():

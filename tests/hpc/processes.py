@@ -1,7 +1,6 @@
 """Run the command as a user does, and watch it from outside."""
 
 import contextlib
-import multiprocessing
 import os
 import signal
 import subprocess
@@ -9,6 +8,9 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+
+import dask
+from distributed.utils import get_mp_context
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 MISSPA = [sys.executable, "-m", "misspa_dask"]
@@ -69,13 +71,21 @@ def _command(log, words):
 
 
 @contextlib.contextmanager
+def from_a_server():
+    """Processes, Dask's workers among them, get their imports from a server. For tests that start many."""
+    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+        context = get_mp_context()
+        context.set_forkserver_preload(["distributed", "xarray", "misspa_dask._workflow.imputing", "zarr"])
+        yield context
+
+
+@contextlib.contextmanager
 def forked(log, *words):
-    """The command in a process that has its imports from a server, for tests that start very many."""
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["distributed", "xarray", "misspa_dask._workflow.imputing", "zarr"])
+    """The command, in such a process."""
     log.write_text("")
-    process = context.Process(target=_command, args=(log, list(map(str, words))))
-    process.start()
+    with from_a_server() as context:
+        process = context.Process(target=_command, args=(log, list(map(str, words))))
+        process.start()
     try:
         yield process
     finally:

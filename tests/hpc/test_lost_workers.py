@@ -8,7 +8,7 @@ from distributed import SchedulerPlugin
 
 from misspa_dask._cli.main import main
 from misspa_dask._cluster.local import local_cluster
-from tests.hpc.processes import wait_until
+from tests.hpc.processes import from_a_server, wait_until
 
 # For each phase, the name of its tasks and how many of them start before the blow falls.
 PHASES = {
@@ -39,7 +39,7 @@ class Killer(SchedulerPlugin):
 
 @pytest.fixture(scope="module")
 def own_cluster():
-    with local_cluster(2, "1GiB") as running:
+    with from_a_server(), local_cluster(2, "1GiB") as running:
         yield running
 
 

@@ -1,5 +1,3 @@
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +5,7 @@ import pytest
 from scipy import stats
 
 from benchmarks.paper import free_energy, methods
+from benchmarks.paper.__main__ import main
 from benchmarks.paper.cases import Case
 from misspa_dask import MissPA
 from misspa_dask._evaluation.simulation import simulate
@@ -42,11 +41,12 @@ def test_the_protocol_gives_the_error_that_theory_predicts():
     assert np.mean(errors) == pytest.approx(np.sqrt(0.9 * 0.19 + 0.1), abs=3 * stats.sem(errors))
 
 
-def test_the_command_keeps_its_runs_and_writes_tables_and_figures(shared, tmp_path):
+def test_the_command_keeps_its_runs_and_writes_tables_and_figures(shared, tmp_path, monkeypatch, capsys):
     words = ["--data", shared, "--out", tmp_path, "--parts", "low", "--methods", "KnnImpute", "--runs"]
     for runs in "12":
-        command = [sys.executable, "-m", "benchmarks.paper", *words, runs]
-        done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, check=True)
-    assert b"run 2" in done.stdout and b"run 1" not in done.stdout
+        monkeypatch.setattr("sys.argv", ["paper", *map(str, words), runs])
+        main()
+        shown = capsys.readouterr().out
+    assert "run 2" in shown and "run 1" not in shown
     assert "| runs | 2 | 0 |" in (tmp_path / "tables.md").read_text("utf-8")
     assert (tmp_path / "paper-real-gaps.png").exists()
