@@ -14,7 +14,7 @@ from dask.task_spec import Task, TaskRef
 
 from misspa_dask._execution.graph import Graph, inline, together
 from misspa_dask._execution.resources import active_client
-from misspa_dask._execution.source import Matrix, Source
+from misspa_dask._execution.source import Matrix, Source, on_grid
 from misspa_dask._execution.tasks import sending_large_values
 from misspa_dask._observation.controls import Tile
 
@@ -109,11 +109,7 @@ class _SourceReader(Reader):
         """A few whole chunks at a time, which are used where they were decoded, with no further copy."""
         if self.chunks is not None:
             step = self.chunks[0] * max(_TURN_CELLS // (self.chunks[0] * len(columns)), 1)
-            spans = [
-                range(max(start, span.start), min(start + step, span.stop))
-                for span in spans
-                for start in range(span.start - span.start % step, span.stop, step)
-            ]
+            spans = [range(*ends) for span in spans for ends in on_grid(span.start, span.stop, step)]
         return inline(_SourceTiles(self.source, spans, columns))
 
     def tile(self, graph: Graph, rows: range, columns: Columns) -> Task:

@@ -30,3 +30,8 @@ Cells: TypeAlias = Union[np.ndarray, "dask.array.Array"]
 
 Matrix: TypeAlias = Union[np.ndarray, "dask.array.Array", Source]
 """Samples by features, of a floating type, with NaN for the gaps."""
+
+
+def on_grid(start: int, stop: int, step: int) -> list[tuple[int, int]]:
+    """The ends of the pieces into which the multiples of `step` cut a span."""
+    return [(max(at, start), min(at + step, stop)) for at in range(start - start % step, stop, step)]

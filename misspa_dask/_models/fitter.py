@@ -11,7 +11,7 @@ import numpy as np
 from misspa_dask._em.implicit import FeatureGaps, filled_by_feature
 from misspa_dask._em.prediction import Prediction, Predictor, filled
 from misspa_dask._em.rows import Resident, Rows, sample_size
-from misspa_dask._em.waves import FEWEST_CELLS_IN_SINGLE, History
+from misspa_dask._em.waves import History
 from misspa_dask._models.blend import Blend, TrainingFills, combine
 from misspa_dask._models.censored_wide import CensoredWide, with_extrapolation
 from misspa_dask._models.censoring import Censoring
@@ -102,10 +102,12 @@ class TallFitter(Fitter):
         start: Blend | None = None,
         scored_rows: np.ndarray | slice = slice(None),
         in_blocks: bool = False,
+        single: bool = False,
     ) -> None:
+        """`single` lets trials invert and predict in single precision."""
         super().__init__(method, rows.shape[1], targets, bootstrap, start)
-        self.rows, self.scored_rows, self.schedule = rows, scored_rows, method.schedule(bootstrap)
-        self.in_blocks = in_blocks
+        self.rows, self.scored_rows, self.in_blocks, self.single = rows, scored_rows, in_blocks, single
+        self.schedule = replace(method.schedule(bootstrap), inverts_roughly=single)
         self.own_fills: Prediction | None = None
         """Set by a model whose fills of the training rows do not follow from its predictor."""
 
@@ -118,12 +120,6 @@ class TallFitter(Fitter):
     @cached_property
     def scored(self) -> np.ndarray:
         return np.ascontiguousarray(self.z[self.scored_rows])
-
-    @property
-    def single(self) -> bool:
-        """Whether a trial may predict in single precision."""
-        assert isinstance(self.rows, Resident)
-        return self.rows.from_single and self.z.size >= FEWEST_CELLS_IN_SINGLE
 
     @cached_property
     def guess(self) -> np.ndarray:

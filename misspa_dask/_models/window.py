@@ -7,6 +7,7 @@ import numpy as np
 from misspa_dask._em.enough_rows import enough_rows
 from misspa_dask._em.pattern_sums import SummedRows
 from misspa_dask._em.rows import Resident, Rows
+from misspa_dask._em.starts import has_stages
 from misspa_dask._em.waves import History
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.catalogue import model_named
@@ -46,7 +47,7 @@ def fit_window(
         fitter = WideFitter(rows.z, offsets, method, targets, bootstrap, start, spreads, censoring)
     else:
         if method.blends:
-            rows = enough_rows(rows, censoring is None and bootstrap is None and choice.patterns is None)
+            rows = enough_rows(rows, has_stages(censoring is not None, bootstrap) and choice.patterns is None)
         # A censored row's share of T is not linear in its values, so a pattern's sums do not give it.
         if choice.patterns is not None and not method.literal and censoring is None:
             rows = SummedRows(rows, choice.patterns, bootstrap)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from misspa_dask._em.rows import Resident
+from misspa_dask._em.waves import FEWEST_CELLS_IN_SINGLE
 from misspa_dask._models.fitter import Fitter, TallFitter, WideFitter
 from misspa_dask._models.method import Method
 from misspa_dask._observation.levels import Expansion
@@ -110,8 +111,10 @@ def hold_out(sample: Sample, method: Method, wide: bool, cells: int) -> HeldOut 
         else:
             rows = np.flatnonzero(scored.any(axis=1))  # type: ignore[assignment]
             resident = Resident(rest, sample.from_single)
-            fitter = TallFitter(resident, rough, targets, scored_rows=rows, in_blocks=in_blocks)
-            fitter.schedule = replace(fitter.schedule, inverts_roughly=fitter.single)
+            single = sample.from_single and rest.size >= FEWEST_CELLS_IN_SINGLE
+            fitter = TallFitter(
+                resident, rough, targets, scored_rows=rows, in_blocks=in_blocks, single=single
+            )
             predicted = fitter.scored
         folds.append(Fold(fitter, predicted, scored[rows][np.isnan(predicted)], rows, (shift, stretch)))
         feature = np.nonzero(scored)[1]

@@ -12,10 +12,10 @@ from misspa_dask._data.stores.zarr_source import ZarrSource
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._evaluation.simulation import simulate
 from misspa_dask._execution import plan, reader
-from misspa_dask._models import fitter, weighted_ridge
+from misspa_dask._models import weighted_ridge
 from misspa_dask._models.weighted_ridge import Linear
 from misspa_dask._statistics import screening
-from misspa_dask._tuning import search
+from misspa_dask._tuning import holdout, search
 from tests.core.data import correlated, error
 
 
@@ -76,7 +76,7 @@ def test_trials_in_single_precision_choose_as_those_in_double(monkeypatch):
     truth, x = simulate(4, 700, 60, 0.1, 0)
     seen, fill = set(), Gaussian.fill
     monkeypatch.setattr(Gaussian, "fill", lambda self, x, *rest: seen.add(x.itemsize) or fill(self, x, *rest))
-    monkeypatch.setattr(fitter, "FEWEST_CELLS_IN_SINGLE", 0)
+    monkeypatch.setattr(holdout, "FEWEST_CELLS_IN_SINGLE", 0)
     double = AutoImputer().fit(x)
     assert seen == {8}
     single = AutoImputer().fit(x.astype(np.float32))

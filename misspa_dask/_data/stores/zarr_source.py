@@ -16,7 +16,7 @@ from zarr.storage import LocalStore, StorePath
 from misspa_dask._data.cf import Validity
 from misspa_dask._data.gaps import as_gaps, parse_markers, working_dtype
 from misspa_dask._errors import MisspaError
-from misspa_dask._execution.source import Source
+from misspa_dask._execution.source import Source, on_grid
 from misspa_dask._storage.location import Location
 from misspa_dask._storage.zarr_store import refuse_pickle, require_visible, zarr_store
 
@@ -194,10 +194,7 @@ def zarr_source(array: zarr.Array, missing_values: Sequence[Any] = (), sample_ax
 def tiles(box: Box, shape: Sequence[int]) -> Iterator[Box]:
     """Cut a box along a grid of the given shape, which starts at the array's origin."""
     sides = [
-        [
-            slice(max(start, side.start), min(start + step, side.stop))
-            for start in range(side.start - side.start % step, side.stop, step)
-        ]
+        [slice(*ends) for ends in on_grid(side.start, side.stop, step)]
         for side, step in zip(box, shape, strict=True)
     ]
     return itertools.product(*sides)
