@@ -99,7 +99,7 @@ class Curve:
             *tilt_features(
                 laws.y,
                 laws.parts,
-                laws.log_weights,
+                np.ascontiguousarray(laws.log_weights),  # another order would be compiled anew
                 laws.limits,
                 losses,
                 thresholds,

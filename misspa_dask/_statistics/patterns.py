@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
+from misspa_dask._kernels.compiling import is_small
 from misspa_dask._kernels.gaps import centre, gap_bits, list_bits, mix_all
 
 
@@ -18,7 +19,8 @@ def _factors(words: int) -> np.ndarray:
 class Patterns:
     """Row i lacks columns[starts[i]:starts[i + 1]]. A vector over the gaps has that order too.
 
-    It unpacks to `starts, columns, first, following`, as kernels take it.
+    It unpacks to `starts, columns, first, following`, as kernels take it. Small blocks with the same gaps
+    share one, so its arrays are never written to.
     """
 
     starts: np.ndarray
@@ -28,14 +30,13 @@ class Patterns:
 
     @classmethod
     def of(cls, z: np.ndarray) -> "Patterns":
-        bits = gap_bits(z)
-        return cls(*list_bits(bits), bits)
+        return _listed(gap_bits(z), z.size)
 
     @classmethod
     def centred(cls, z: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, "Patterns"]:
         """z less its mean, with zero in the gaps, and its patterns, from one reading of it."""
         x, bits = centre(z, mean)
-        return x, cls(*list_bits(bits), bits)
+        return x, _listed(bits, z.size)
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return iter((self.starts, self.columns, self.first, self.following))
@@ -96,3 +97,14 @@ class Patterns:
         rows, borders = self._groups
         heads = rows[borders[:-1]]
         return self.members(heads[np.diff(borders) >= least[self.sizes[heads]]])
+
+
+def _listed(bits: np.ndarray, cells: int) -> Patterns:
+    return _remembered(bits.tobytes(), bits.shape) if is_small(cells) else Patterns(*list_bits(bits), bits)
+
+
+@lru_cache(32)
+def _remembered(words: bytes, shape: tuple[int, ...]) -> Patterns:
+    """Tuning goes over the same small folds hundreds of times."""
+    bits = np.frombuffer(words, np.uint64).reshape(shape).copy()
+    return Patterns(*list_bits(bits), bits)

@@ -224,3 +224,13 @@ def test_a_simulated_region_is_part_of_the_whole(model):
     for columns in range(7, 20), range(590, 700), range(1101, 1200):
         region = simulation.truth(model, 1200, 3, np.arange(4, 8), columns)
         np.testing.assert_allclose(region, whole[4:8, columns], atol=1e-12)
+
+
+def test_small_blocks_share_their_patterns_only_where_rows_and_gaps_agree():
+    x = np.zeros((2, 128))
+    x[0, 70] = np.nan
+    assert Patterns.of(x) is Patterns.centred(x + 1, np.ones(128))[1]
+    narrow = Patterns.of(x.reshape(4, 64))  # the same words, in other rows
+    assert (narrow.sizes.tolist(), narrow.columns.tolist()) == ([0, 1, 0, 0], [6])
+    x[0, 70], x[1, 3] = 0, np.nan
+    assert Patterns.of(x).columns.tolist() == [3]
