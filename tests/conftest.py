@@ -11,8 +11,11 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
-# Python's collector would walk the libraries' objects again and again.
+# Python's collector would walk the libraries' objects again and again, here and in each process started.
 gc.set_threshold(50_000, 10, 10)
+os.environ["PYTHONPATH"] = os.pathsep.join(
+    [str(Path(__file__).with_name("at_start")), *filter(None, [os.environ.get("PYTHONPATH")])]
+)
 # OpenBLAS's idle threads would spin after each call, and take cores from the other test processes.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
@@ -36,9 +39,13 @@ def shared():
 
 @pytest.fixture(scope="session")
 def cluster():
+    import dask
+
     from misspa_dask._cluster.local import local_cluster
 
-    with local_cluster(workers=2, memory_limit="1GiB") as running:
+    # It is idle for most of the run, when watching its memory ten times a second is all that it does.
+    calm = {"distributed.worker.memory.monitor-interval": "1s"}
+    with dask.config.set(calm), local_cluster(workers=2, memory_limit="1GiB") as running:
         yield running
 
 
