@@ -52,7 +52,7 @@ def test_sums_by_pattern_give_the_estimate_of_the_rows(streamed, monkeypatch, sc
 
 @pytest.mark.parametrize("estimator", [MissPA(tol=1e-9, max_iter=999), MissPALasso(0.01, tol=1e-9)], ids=repr)
 def test_waves_and_draws_from_sums_agree_with_those_from_rows(monkeypatch, estimator):
-    x, found = in_studies(2000, 0.01)[1][:, :6], []
+    x, found = in_studies(2000, 0.01)[1], []
     for fewest in 0, 10**9:
         monkeypatch.setattr(pattern_sums, "_FEWEST_ROWS", fewest)
         found.append((estimator.fit(x).mean_, estimator.draw(x, 1)))
