@@ -1,6 +1,6 @@
 """Run a quick subset of the tests on the lowest versions that pyproject.toml allows, and on the newest.
 
-    make versions [ARGS="--only lowest tests/stores"]
+    make versions [ARGS="--only lowest tests/data"]
 
 The lowest run with the oldest Python that the package supports, and the newest with the newest that is
 installed. Each bound is pinned exactly, so one that cannot be installed beside the others fails too.
@@ -19,22 +19,28 @@ ROOT = Path(__file__).parents[1]
 EXTRAS = ("anndata", "hpc", "http", "report", "s3")
 TOOLS = ("hypothesis", "moto[server]", "netCDF4", "pytest", "pytest-timeout", "XlsxWriter")
 QUICK = (
-    "tests/api/test_anndata.py",
-    "tests/api/test_pandas.py",
-    "tests/api/test_private_names.py",
-    "tests/api/test_sklearn.py",
-    "tests/api/test_xarray.py",
-    "tests/files/test_long_tables.py",
-    "tests/files/test_parquet_and_npy.py",
-    "tests/files/test_workbooks.py",
-    "tests/genotypes/test_datasets.py",
-    "tests/hpc/test_batch_request.py",
-    "tests/hpc/test_workflow.py",
-    "tests/hpc/test_zarr.py",
-    "tests/limits/test_known_limits.py",
-    "tests/mixed/test_reading.py",
-    "tests/mixed/test_trees.py",
-    "tests/stores",
+    "tests/cluster/test_batch_request.py",
+    "tests/data/containers/test_anndata.py",
+    "tests/data/containers/test_frame_levels.py",
+    "tests/data/containers/test_pandas.py",
+    "tests/data/containers/test_xarray.py",
+    "tests/data/genotypes/test_datasets.py",
+    "tests/data/stores/test_remote.py",
+    "tests/data/stores/test_zarr.py",
+    "tests/data/tables/test_long_tables.py",
+    "tests/data/tables/test_workbooks.py",
+    "tests/data/test_level_conversions.py",
+    "tests/data/test_levels.py",
+    "tests/data/test_netcdf_contracts.py",
+    "tests/data/test_parquet_and_npy.py",
+    "tests/data/test_table_contracts.py",
+    "tests/end_to_end/test_private_names.py",
+    "tests/estimators/test_sklearn.py",
+    "tests/kinds/test_known_limits.py",
+    "tests/models/test_trees.py",
+    "tests/storage/test_slow_copies.py",
+    "tests/workflow/test_levels_fitted.py",
+    "tests/workflow/test_workflow.py",
 )
 
 

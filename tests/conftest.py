@@ -1,4 +1,4 @@
-"""Fixtures for the whole suite: the public data folder, and a real two-worker cluster."""
+"""Fixtures for the whole suite: the public data folder, a real two-worker cluster, and those of `support`."""
 
 import gc
 import os
@@ -19,10 +19,13 @@ os.environ["PYTHONPATH"] = os.pathsep.join(
 # OpenBLAS's idle threads would spin after each call, and take cores from the other test processes.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
+pytest_plugins = [f"tests.support.{name}" for name in ("containers", "files", "kernels", "servers", "web")]
+SLOW_FOLDERS = ("end_to_end", "cli", "workflow", "storage")
+
 
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that no process is left alone with one at the end."""
-    items.sort(key=lambda item: item.path.parent.name != "hpc")
+    items.sort(key=lambda item: item.path.parent.name not in SLOW_FOLDERS)
 
 
 def pytest_collection_finish():

@@ -1,0 +1,128 @@
+"""The job scripts for all four systems. Only Slurm's are also run, in test_slurm.py."""
+
+import os
+import shlex
+import sys
+
+import dask
+import pytest
+import yaml
+
+from misspa_dask._cluster.jobs import BatchSystem, Rejected
+from misspa_dask._cluster.request import BatchRequest, parse_walltime
+from misspa_dask._errors import MisspaError
+from tests.support.processes import DEPLOY
+
+pytest.importorskip("dask_jobqueue")
+
+
+SCHEDULER = "tls://127.0.0.1:1"
+
+
+def job_for(request, logs="."):
+    return BatchSystem(request, logs).job(SCHEDULER, "job0")
+
+
+@pytest.fixture
+def mock(tmp_path, monkeypatch):
+    """Put a shell script in the place of one of a batch system's commands."""
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+
+    def command(name, script):
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+
+    return command
+
+
+@pytest.mark.parametrize(
+    ("system", "lines"),
+    [
+        ("slurm", ["#SBATCH -p q", "#SBATCH -A lab", "#SBATCH --cpus-per-task=8", "#SBATCH --mem=32G"]),
+        (
+            "pbs",
+            ["#PBS -q q", "#PBS -A lab", "#PBS -l select=1:ncpus=8:mem=32GB", "#PBS -l walltime=02:00:00"],
+        ),
+        ("sge", ["#$ -q q", "#$ -P lab", "#$ -pe smp 8", "#$ -l h_vmem=4G", "#$ -l h_rt=02:00:00"]),
+        ("lsf", ["#BSUB -q q", '#BSUB -P "lab"', "#BSUB -n 8", "#BSUB -W 02:00"]),
+    ],
+)
+def test_the_shipped_configuration_and_the_flags_make_the_script(system, lines):
+    shipped = yaml.safe_load((DEPLOY / "jobqueue" / f"{system}.yaml").read_text())["jobqueue"][system]
+    assert set(shipped) <= set(dask.config.get(f"jobqueue.{system}"))
+    with dask.config.set({f"jobqueue.{system}.{key}": value for key, value in shipped.items()}):
+        script = job_for(BatchRequest(system, queue="q", account="lab")).job_script()
+    assert set(lines) <= set(script.splitlines())
+    assert "--nthreads 1 --memory-limit 4.00GiB --nworkers 8" in script
+    assert "--lifetime 6600s --lifetime-stagger 200s" in script
+
+
+@pytest.mark.parametrize(
+    ("system", "text", "expected"),
+    [
+        ("slurm", "90", ("90", 5400)),
+        ("slurm", "10:30", ("10:30", 630)),
+        ("slurm", "1-12", ("1-12", 129600)),
+        ("slurm", "1-00:30", ("1-00:30", 88200)),
+        ("slurm", "UNLIMITED", ("UNLIMITED", None)),
+        ("pbs", "90", ("90", 90)),
+        ("sge", "1.5h", ("01:30:00", 5400)),
+        ("lsf", "10:30", ("10:30", 37800)),
+        ("lsf", "2d", ("48:00", 172800)),
+    ],
+)
+def test_wall_times_mean_what_each_system_means(system, text, expected):
+    assert parse_walltime(system, text) == expected
+
+
+@pytest.mark.parametrize(
+    ("system", "text"), [("slurm", "soon"), ("pbs", "1-12"), ("lsf", "1:2:3"), ("pbs", "5")]
+)
+def test_a_bad_wall_time_is_refused(system, text):
+    with pytest.raises(MisspaError, match="wall time"):
+        parse_walltime(system, text)
+
+
+def test_the_users_own_lines_follow_the_allocators_settings():
+    with dask.config.set({"jobqueue.slurm.job-script-prologue": ["module load python"]}):
+        script = job_for(BatchRequest("slurm")).job_script()
+    assert (
+        script.index("export MALLOC_MMAP") < script.index("module load python") < script.index("--nthreads")
+    )
+
+
+@pytest.mark.parametrize("use_stdin", [True, False])
+def test_lsf_gives_an_id_or_its_reason_for_a_rejection(mock, use_stdin):
+    mock(
+        "bsub",
+        'grep -q "BSUB -q gone" "$@" && echo "gone: No such queue." >&2 && exit 255; echo "Job <71> is in"',
+    )
+    with dask.config.set({"jobqueue.lsf.use-stdin": use_stdin}):
+        assert BatchSystem(BatchRequest("lsf"), ".").submit(SCHEDULER, "job0") == "71"
+        with pytest.raises(Rejected, match="No such queue"):
+            BatchSystem(BatchRequest("lsf", queue="gone"), ".").submit(SCHEDULER, "job0")
+
+
+@pytest.mark.parametrize(
+    ("script", "expected"),
+    [
+        ('echo "No unfinished job found" >&2; exit 255', set()),
+        ('echo "LSF is down. Please wait" >&2; exit 255', None),
+        ('test -z "$LSB_BJOBS_FORMAT" && printf "JOBID USER\\n71 me\\n72 me\\n"', {"71", "72"}),
+    ],
+)
+def test_an_empty_listing_of_lsf_is_told_from_a_failed_one(mock, monkeypatch, script, expected):
+    mock("bjobs", script)
+    monkeypatch.setenv("LSB_BJOBS_FORMAT", "stat jobid")
+    assert BatchSystem(BatchRequest("lsf"), ".").listed() == expected
+
+
+@pytest.mark.parametrize("system", ["slurm", "pbs", "sge", "lsf"])
+def test_paths_stay_single_words_in_the_script(system, tmp_path, monkeypatch):
+    folder = tmp_path / "My Study (2)"
+    monkeypatch.setattr(sys, "executable", str(folder / "python"))
+    lines = [
+        line for line in job_for(BatchRequest(system), str(folder)).job_script().splitlines() if "My" in line
+    ]
+    assert len(lines) == 3
+    assert all(any(word.startswith(f"{folder}/") for word in shlex.split(line)) for line in lines)
