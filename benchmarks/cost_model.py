@@ -27,7 +27,7 @@ from distributed import Client, SchedulerPlugin
 from misspa_dask import MissPA
 from misspa_dask._cluster.local import local_cluster
 from misspa_dask._data.document import WriteOptions
-from misspa_dask._data.stores.zarr_output import write_array
+from misspa_dask._data.formats.zarr.output import write_array
 from misspa_dask._em import rows
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.waves import WAVES

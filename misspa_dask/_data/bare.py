@@ -15,6 +15,6 @@ class BareMatrix(Document):
         self.matrices = [data if isinstance(data, LabelledMatrix) else LabelledMatrix("values", data)]
 
     def write(self, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
-        from misspa_dask._data.stores.zarr_output import write_array
+        from misspa_dask._data.formats.zarr.output import write_array
 
         write_array(target, results[0].values, options)

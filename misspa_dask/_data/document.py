@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from misspa_dask._data.categories import Categorical
 from misspa_dask._data.gaps import parse_markers
+from misspa_dask._data.levels.choice import Categorical
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.progress import Listener, silent
 from misspa_dask._execution.source import Cells, Matrix

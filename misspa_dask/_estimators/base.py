@@ -12,10 +12,10 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from misspa_dask._data.categories import Categorical
 from misspa_dask._data.containers import open_container
 from misspa_dask._data.document import Document, LabelledMatrix, ReadOptions, WriteOptions
 from misspa_dask._data.gaps import parse_markers
+from misspa_dask._data.levels.choice import Categorical
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.categories import labelled_probabilities, level_figures
 from misspa_dask._estimators.groups import summarise

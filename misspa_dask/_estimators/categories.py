@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from misspa_dask._data.document import Document, LabelledMatrix
-from misspa_dask._data.numeric_levels import feature_names
+from misspa_dask._data.levels.matrices import feature_names
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.fit import Fit
 from misspa_dask._execution.source import Cells

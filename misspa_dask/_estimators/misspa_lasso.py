@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from sklearn.base import clone
 
 from misspa_dask._data.containers import open_container
-from misspa_dask._data.numeric_levels import NumericLevels
+from misspa_dask._data.levels.matrices import NumericLevels
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators import findings, options, parameters, summary
 from misspa_dask._estimators.base import BaseImputer

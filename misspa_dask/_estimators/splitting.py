@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import clone
 
-from misspa_dask._data.categories import Categorical
 from misspa_dask._data.document import Document, LabelledMatrix, ReadOptions
-from misspa_dask._data.numeric_levels import NumericLevels, feature_names
+from misspa_dask._data.levels.choice import Categorical
+from misspa_dask._data.levels.matrices import NumericLevels, feature_names
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.categories import check_levels
 from misspa_dask._estimators.groups import merge, split

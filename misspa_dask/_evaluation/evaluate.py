@@ -12,7 +12,7 @@ from sklearn.base import clone
 
 from misspa_dask._data.containers import open_container
 from misspa_dask._data.document import LabelledMatrix, ReadOptions
-from misspa_dask._data.numeric_levels import NumericLevels
+from misspa_dask._data.levels.matrices import NumericLevels
 from misspa_dask._errors import MisspaError, MisspaWarning
 from misspa_dask._estimators import options
 from misspa_dask._estimators.auto import AutoImputer

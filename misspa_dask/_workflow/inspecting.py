@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from misspa_dask._data.document import Document, LabelledMatrix
-from misspa_dask._data.formats import CONTAINERS
+from misspa_dask._data.formats.registry import CONTAINERS
 from misspa_dask._data.gap_counts import MOST_PATTERNS, count_gaps, worst
 from misspa_dask._data.tables.arrangement import Arrangement
 from misspa_dask._errors import MisspaError

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from misspa_dask._data.document import Document, Filled, ReadOptions
-from misspa_dask._data.formats import open_document
+from misspa_dask._data.formats.registry import open_document
 from misspa_dask._estimators.splitting import as_cells
 from misspa_dask._warning import warn
 from misspa_dask._workflow.options import Options, Path, path_of
@@ -75,7 +75,7 @@ def _as_xarray(document: Document) -> "xr.DataArray | xr.Dataset":
     import dask.array as da
     import xarray as xr
 
-    from misspa_dask._data.stores.zarr_output import as_dataset
+    from misspa_dask._data.formats.zarr.output import as_dataset
 
     cells = [as_cells(matrix.values) for matrix in document.matrices]
     cells = [da.from_array(own, name=False) if isinstance(own, np.ndarray) else own for own in cells]

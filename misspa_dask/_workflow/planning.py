@@ -16,7 +16,7 @@ from misspa_dask._execution.resources import Resources, current
 from misspa_dask._execution.source import Source
 
 if TYPE_CHECKING:
-    from misspa_dask._data.stores.regroup import Regrouping
+    from misspa_dask._data.formats.zarr.regroup import Regrouping
 
 Chunks = tuple[int, int] | None
 Planner = Callable[[LabelledMatrix, Chunks, Resources], Plan]
@@ -87,7 +87,7 @@ def _plan_matrix(matrix: LabelledMatrix, planner: Planner, resources: Resources)
     copy = None
     if isinstance(values, Source):
         # Imported here, so that a small table does not wait for Zarr.
-        from misspa_dask._data.stores.regroup import regrouping
+        from misspa_dask._data.formats.zarr.regroup import regrouping
 
         copy = regrouping(values, ideal.block_shape, resources.memory)
     chunks = values.chunks if isinstance(values, Source) else getattr(values, "chunksize", None)

@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from misspa_dask import MisspaError
 from misspa_dask._cli.main import main
-from misspa_dask._data import array_files, netcdf
+from misspa_dask._data.arrays import array_files
 from misspa_dask._data.document import ReadOptions
+from misspa_dask._data.formats.netcdf import document as netcdf
 from misspa_dask._execution.source import Source
 
 AS_STORED = {"decode_cf": False}

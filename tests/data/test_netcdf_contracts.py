@@ -11,9 +11,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from misspa_dask import MissPA, MisspaError
-from misspa_dask._data import array_files, netcdf, netcdf_classic
+from misspa_dask._data.arrays import array_files
 from misspa_dask._data.document import Filled, WriteOptions
-from misspa_dask._data.formats import write_document
+from misspa_dask._data.formats.netcdf import classic as netcdf_classic
+from misspa_dask._data.formats.netcdf import document as netcdf
+from misspa_dask._data.formats.registry import write_document
 
 netCDF4 = pytest.importorskip("netCDF4")
 FORMATS = ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF4_CLASSIC", "NETCDF4"]

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_array_equal
 
-from misspa_dask._data import parquet_parts
+from misspa_dask._data.formats.parquet import parts as parquet_parts
 from misspa_dask._errors import MisspaError
 
 

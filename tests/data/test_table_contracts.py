@@ -18,8 +18,8 @@ from numpy.testing import assert_array_equal
 from openpyxl.utils.escape import unescape
 
 from misspa_dask import MisspaError, MisspaWarning
-from misspa_dask._data.tables import sheet_xml
-from misspa_dask._data.tables.new_workbook import _titles
+from misspa_dask._data.formats.xlsx import sheet_xml
+from misspa_dask._data.formats.xlsx.output import _titles
 from tests.data.stores.test_remote import write_anndata
 
 xlsxwriter = pytest.importorskip("xlsxwriter")

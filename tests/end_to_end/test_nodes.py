@@ -9,8 +9,8 @@ import pytest
 import zarr
 
 import misspa_dask
-from misspa_dask._data.stores.zarr_output import Skeleton
-from misspa_dask._data.stores.zarr_source import zarr_source
+from misspa_dask._data.formats.zarr.output import Skeleton
+from misspa_dask._data.formats.zarr.source import zarr_source
 from misspa_dask._storage.location import Location
 from tests.support.cases import low_rank
 from tests.support.processes import misspa

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from misspa_dask import AutoImputer, MissPA, MisspaError, MissPALasso, MisspaWarning, impute, load
-from misspa_dask._data.array_files import SlicedSource
+from misspa_dask._data.arrays.array_files import SlicedSource
 from misspa_dask._estimators import groups as grouping
 from misspa_dask._execution.runtime import Runtime
 from tests.support.factors import correlated, error

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from misspa_dask import MissPA
 from misspa_dask._data.document import WriteOptions
-from misspa_dask._data.stores.zarr_output import write_arrays
+from misspa_dask._data.formats.zarr.output import write_arrays
 from misspa_dask._execution import plan
 from misspa_dask._execution.bundling import bundled
 from tests.support.chains import correlated

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from misspa_dask import AutoImputer, MissPA
-from misspa_dask._data.stores.zarr_source import ZarrSource
+from misspa_dask._data.formats.zarr.source import ZarrSource
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._evaluation.simulation import simulate
 from misspa_dask._execution import plan, reader

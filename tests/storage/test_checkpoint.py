@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import zarr
 
-from misspa_dask._data.stores.zarr_source import zarr_source
+from misspa_dask._data.formats.zarr.source import zarr_source
 from misspa_dask._errors import MisspaError
 from misspa_dask._storage.checkpoint import checkpoint
 from misspa_dask._storage.fingerprint import fingerprint, fingerprint_files

@@ -14,8 +14,8 @@ import pytest
 import zarr
 
 from misspa_dask._data.document import ReadOptions, WriteOptions
-from misspa_dask._data.stores.zarr_input import open_zarr
-from misspa_dask._data.stores.zarr_output import write_array
+from misspa_dask._data.formats.zarr.document import open_zarr
+from misspa_dask._data.formats.zarr.output import write_array
 from misspa_dask._errors import MisspaError
 from misspa_dask._storage import lock
 from misspa_dask._storage.location import Location
@@ -211,7 +211,7 @@ FILL_THE_DISK = """
 import resource, sys
 import numpy as np
 from misspa_dask._data.document import WriteOptions
-from misspa_dask._data.stores.zarr_output import write_array
+from misspa_dask._data.formats.zarr.output import write_array
 resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
 write_array(sys.argv[1], np.random.default_rng(0).random((6000, 8)), WriteOptions(overwrite=True))
 """

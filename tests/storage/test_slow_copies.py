@@ -10,7 +10,7 @@ from fsspec.implementations.memory import MemoryFileSystem
 from numpy.testing import assert_array_equal
 
 from misspa_dask._data.document import WriteOptions
-from misspa_dask._data.stores.zarr_output import write_array
+from misspa_dask._data.formats.zarr.output import write_array
 from misspa_dask._errors import MisspaError
 from misspa_dask._storage import location
 from misspa_dask._storage.location import Location

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from misspa_dask._data.anndata_layers import annotated_matrix, choose_layer, new_layers, samples_are_obs
+from misspa_dask._data.arrays.layers import annotated_matrix, choose_layer, new_layers, samples_are_obs
 from misspa_dask._data.containers.container import like
 from misspa_dask._data.document import Document, ReadOptions
 from misspa_dask._data.gaps import as_gaps

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype, is_bool_dtype, is_numeric_dtype
 
-from misspa_dask._data.categories import left_out
 from misspa_dask._data.containers.container import sample_axis
-from misspa_dask._data.containers.frame_levels import CodedColumn, coded
 from misspa_dask._data.document import Document, LabelledMatrix, ReadOptions
 from misspa_dask._data.gaps import as_gaps, working_dtype
+from misspa_dask._data.levels.choice import left_out
+from misspa_dask._data.levels.series import CodedColumn, coded
 from misspa_dask._data.tables.cautions import cautions
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Cells

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from misspa_dask._data.arrays.labelled import DRAW, LabelledArray, LabelledDataset, doubt_about
 from misspa_dask._data.containers.container import like, sample_axis
 from misspa_dask._data.document import Document, ReadOptions
-from misspa_dask._data.labelled_arrays import DRAW, LabelledArray, LabelledDataset, doubt_about
 from misspa_dask._execution.source import Cells
 
 # A variable that xarray opened without chunks is loaded whole when touched.

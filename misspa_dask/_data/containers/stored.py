@@ -9,8 +9,8 @@ import zarr
 from misspa_dask._data.containers.arrays import ArrayContainer, check_dimensions
 from misspa_dask._data.containers.container import like, sample_axis
 from misspa_dask._data.document import LabelledMatrix, ReadOptions
+from misspa_dask._data.formats.zarr.source import zarr_source
 from misspa_dask._data.gaps import doubt_about_axes, unflatten
-from misspa_dask._data.stores.zarr_source import zarr_source
 from misspa_dask._execution.source import Cells
 
 

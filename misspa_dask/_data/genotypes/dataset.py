@@ -9,12 +9,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from misspa_dask._data.arrays.labelled import DRAW, free_name
 from misspa_dask._data.containers.labelled import within_memory
 from misspa_dask._data.document import Document, LabelledMatrix, ReadOptions
 from misspa_dask._data.genotypes import calls as blocks
 from misspa_dask._data.genotypes.fields import FIELDS, array_name, checked_fields
 from misspa_dask._data.genotypes.variants import Variants, as_strings, first_features
-from misspa_dask._data.labelled_arrays import DRAW, free_name
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Cells, Matrix
 from misspa_dask._wording import listed

@@ -12,14 +12,14 @@ import zarr
 from zarr.core.buffer import cpu
 from zarr.storage import StorePath
 
+from misspa_dask._data.arrays.labelled import free_name
 from misspa_dask._data.document import Filled, ReadOptions, WriteOptions
+from misspa_dask._data.formats.zarr.block_writer import Destination, write_blocks
+from misspa_dask._data.formats.zarr.copying import carry_over
+from misspa_dask._data.formats.zarr.output import Skeleton, provenance
 from misspa_dask._data.genotypes.calls import dosages
 from misspa_dask._data.genotypes.dataset import CALLS, DIMS, MASK, PHASED, GenotypeDataset, takes_calls
 from misspa_dask._data.genotypes.variants import Variants, first_features
-from misspa_dask._data.labelled_arrays import free_name
-from misspa_dask._data.stores.block_writer import Destination, write_blocks
-from misspa_dask._data.stores.copying import carry_over
-from misspa_dask._data.stores.zarr_output import Skeleton, provenance
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Source
 from misspa_dask._storage.location import Location

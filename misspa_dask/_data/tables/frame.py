@@ -10,10 +10,11 @@ import numpy as np
 import pyarrow as pa
 
 from misspa_dask._data.document import LabelledMatrix
+from misspa_dask._data.formats.text import text_file
+from misspa_dask._data.formats.text.delimited import Written, join, quote
 from misspa_dask._data.label_text import text_of
-from misspa_dask._data.tables import formulas, text_file
+from misspa_dask._data.tables import formulas
 from misspa_dask._data.tables.arrangement import Arrangement
-from misspa_dask._data.tables.delimited import Written, join, quote
 from misspa_dask._data.tables.grid import TEXT
 from misspa_dask._data.tables.known_layouts import GEO_BEGIN, GEO_END
 from misspa_dask._data.tables.numbers import spell

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from misspa_dask._data.document import LabelledMatrix, ReadOptions
+from misspa_dask._data.levels.grids import CodedColumn, find_levels
 from misspa_dask._data.tables import scratch as spooling
 from misspa_dask._data.tables.arrangement import Arrangement, Columns, as_labels, describe
 from misspa_dask._data.tables.body import Body
@@ -16,7 +17,6 @@ from misspa_dask._data.tables.finding import find_layout
 from misspa_dask._data.tables.grid import TEXT, Grid, Rows
 from misspa_dask._data.tables.known_layouts import DECLARING
 from misspa_dask._data.tables.layout import PLAIN, counted, distinct
-from misspa_dask._data.tables.levels import CodedColumn, find_levels
 from misspa_dask._data.tables.limit_cells import BEYOND_LIMIT, LimitCells, has_limits
 from misspa_dask._data.tables.numbers import NUMBER, WORD, NumberReader, end_in_digits, kinds, matches, spell
 from misspa_dask._data.tables.orientation import doubt_orientation

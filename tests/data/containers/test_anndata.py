@@ -8,9 +8,9 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 from misspa_dask import MissPA, MisspaError, impute
-from misspa_dask._data import anndata as stored
-from misspa_dask._data import array_files
+from misspa_dask._data.arrays import array_files
 from misspa_dask._data.document import ReadOptions
+from misspa_dask._data.formats import anndata as stored
 from tests.data.test_netcdf import misspa
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*[Zz]arr")

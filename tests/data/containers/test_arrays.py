@@ -10,7 +10,7 @@ from hypothesis.extra.numpy import array_shapes
 from numpy.testing import assert_allclose, assert_array_equal
 
 from misspa_dask import AutoImputer, MissPA, MisspaError, MissPALasso, MisspaWarning, impute
-from misspa_dask._data.array_files import SlicedSource
+from misspa_dask._data.arrays.array_files import SlicedSource
 from misspa_dask._data.gaps import flatten, unflatten
 
 

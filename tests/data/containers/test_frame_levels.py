@@ -6,9 +6,9 @@ import pyarrow as pa
 import pytest
 
 from misspa_dask import MisspaError
-from misspa_dask._data.categories import MOST_LEVELS, Categorical
 from misspa_dask._data.containers.frames import FrameContainer
 from misspa_dask._data.document import ReadOptions
+from misspa_dask._data.levels.choice import MOST_LEVELS, Categorical
 from misspa_dask._observation.levels import Levels
 
 WORDS, TRUTHS, NUMBERS = ("no", "yes"), (False, True), (1, 5)

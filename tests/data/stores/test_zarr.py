@@ -14,10 +14,10 @@ from hypothesis import strategies as st
 from zarr.storage import MemoryStore
 
 from misspa_dask._data.document import Filled, LabelledMatrix, ReadOptions, WriteOptions
-from misspa_dask._data.stores import block_writer
-from misspa_dask._data.stores.zarr_input import open_zarr
-from misspa_dask._data.stores.zarr_output import write_array, write_dataset, write_matrices
-from misspa_dask._data.stores.zarr_source import zarr_source
+from misspa_dask._data.formats.zarr import block_writer
+from misspa_dask._data.formats.zarr.document import open_zarr
+from misspa_dask._data.formats.zarr.output import write_array, write_dataset, write_matrices
+from misspa_dask._data.formats.zarr.source import zarr_source
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.blocks import as_dask
 from misspa_dask._storage.chunking import choose_chunks

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 from openpyxl.chart import BarChart, Reference
 from openpyxl.styles import Font
 
-from misspa_dask._data.tables import workbook
+from misspa_dask._data.formats.xlsx import document as workbook
 from misspa_dask._errors import MisspaError
 
 SHEET = "xl/worksheets/sheet1.xml"

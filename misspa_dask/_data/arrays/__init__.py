@@ -1,0 +1,1 @@
+"""What the formats and containers of named arrays share: xarray, Zarr, NetCDF and AnnData."""

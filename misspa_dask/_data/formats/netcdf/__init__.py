@@ -1,0 +1,1 @@
+"""NetCDF files, classic and NetCDF-4."""

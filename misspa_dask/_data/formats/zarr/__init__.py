@@ -1,0 +1,1 @@
+"""Zarr stores, read and written chunk by chunk, here or by URL."""

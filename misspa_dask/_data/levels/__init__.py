@@ -1,0 +1,1 @@
+"""Categorical columns: which they are, and the way from their cells to codes and back."""

@@ -1,1 +1,0 @@
-"""Zarr, saved models and checkpoints, and outputs that are whole or absent, here or by URL."""
