@@ -21,7 +21,7 @@ from misspa_dask._execution.surveying import survey as take_survey
 from misspa_dask._execution.threads import serial_blas
 from misspa_dask._execution.tuning import Tuner, of_format_1, resumed_from_format_1
 from misspa_dask._execution.windows import Windows, cut
-from misspa_dask._kernels.compiling import announce_for_workers
+from misspa_dask._kernels.caching import announce_for_workers
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.method import Method
 from misspa_dask._models.window import fit_window

@@ -32,7 +32,7 @@ def test_the_kernels_work_where_neither_the_package_nor_the_home_folder_is_writa
     run = misspa("impute", "in.npy", "out.npy", "--method", "misspa", cwd=tmp_path, env=environment)
     assert run.returncode == 0, run.stderr
     np.testing.assert_allclose(np.load(tmp_path / "out.npy"), misspa_dask.impute(values, method="misspa"))
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert not list(tmp_path.rglob("*.nbc"))
 
 
 def test_a_worker_that_cannot_see_a_store_neither_reads_zeros_nor_writes(tmp_path):
