@@ -2,31 +2,64 @@
 
 They are bound by symbol name, not by address, so that compiled callers can be cached. Matrices are
 C-ordered, so Fortran's upper triangle is their lower one.
+
+SciPy can be built with integers of 32 or 64 bits. Both get a pointer to 64: Numba's processors are
+little-endian, so the narrow kind finds the same number there. A status is only compared with zero.
 """
 
+import re
+from importlib import import_module
 from typing import Any
 
 import numpy as np
+import scipy
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address
 
+from misspa_dask._errors import MisspaError
 from misspa_dask._kernels.compiling import lean_kernel
 from misspa_dask._kernels.lanes import intrinsic
 
-for _library, _name in ("blas", "ssyrk"), ("lapack", "dposv"), ("lapack", "dpotrf"), ("lapack", "dpotri"):
-    binding.add_symbol(
-        f"misspa_{_name}", get_cython_function_address(f"scipy.linalg.cython_{_library}", _name)
-    )
+_ARGUMENTS = {
+    ("blas", "ssyrk"): "cciississi",
+    ("lapack", "dposv"): "ciididii",
+    ("lapack", "dpotrf"): "cidii",
+    ("lapack", "dpotri"): "cidii",
+}
+"""What each argument points to: a character, an integer, or a float of single or double precision."""
+_C_TYPES = {
+    "c": r"char",
+    "i": r"\w*(?:int|int32_t|int64_t|int64|long)",
+    "s": r"(?:\w+_s|float)",
+    "d": r"(?:\w+_d|double)",
+}
 
-_CHARACTER, _INTEGER = ir.IntType(8), ir.IntType(32)
+
+def _bind(library: str, name: str) -> None:
+    """Make the routine known to LLVM, if SciPy declares it as it is called here."""
+    module = f"scipy.linalg.cython_{library}"
+    # Cython names the capsule of each function that it exports by its C signature.
+    declared = repr(import_module(module).__pyx_capi__[name])
+    expected = ", ".join(rf"{_C_TYPES[letter]} \*" for letter in _ARGUMENTS[library, name])
+    if not re.search(rf'"void \({expected}\)"', declared):
+        raise MisspaError(
+            f"SciPy {scipy.__version__} declares {name} in a way that this release cannot call: {declared}. "
+            "Upgrade misspa-dask, or install an earlier SciPy."
+        )
+    binding.add_symbol(f"misspa_{name}", get_cython_function_address(module, name))
+
+
+for _routine in _ARGUMENTS:
+    _bind(*_routine)
+
+_CHARACTER, _INTEGER = ir.IntType(8), ir.IntType(64)
 _UPPER = _CHARACTER(ord("U"))
 
 
 def _call(builder: Any, name: str, *args: Any) -> Any:
     """Fortran takes every argument by reference. Returns the last one's value after the call."""
-    args = tuple(builder.trunc(arg, _INTEGER) if arg.type == ir.IntType(64) else arg for arg in args)
     places = [arg if arg.type.is_pointer else cgutils.alloca_once_value(builder, arg) for arg in args]
     kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(args))
     routine = cgutils.get_or_insert_function(builder.module, kind, f"misspa_{name}")
@@ -83,7 +116,7 @@ def _on_square(name: str) -> Any:
             data, size = _matrix(context, builder, a, args[0])
             return _call(builder, name, _UPPER, size, data, size, _INTEGER(0))
 
-        return types.int32(a), generate
+        return types.int64(a), generate
 
     return routine
 
