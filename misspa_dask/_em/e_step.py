@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg.blas import dsyrk
 
+from misspa_dask._detection.detection import Detection
 from misspa_dask._em.prediction import Prediction
 from misspa_dask._em.rows import Batch, batch_spans
 from misspa_dask._kernels.gaps import add_to_sketch
-from misspa_dask._observation.detection import Detection
 from misspa_dask._records import record
 from misspa_dask._statistics.moments import Moments, mirror_lower, move_lower_triangles
 from misspa_dask._statistics.patterns import Patterns

@@ -7,7 +7,7 @@ import numpy as np
 from misspa_dask._kernels.copying import Calls, Sites, sweep
 from misspa_dask._kernels.gaps import list_gaps, row_keys
 from misspa_dask._kernels.matching import STATES, find_neighbours
-from misspa_dask._observation.genotypes import hardy_weinberg
+from misspa_dask._kinds.call import hardy_weinberg
 from misspa_dask._records import record
 from misspa_dask._statistics.randomness import uniform
 

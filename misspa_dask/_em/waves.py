@@ -9,10 +9,10 @@ from operator import add
 
 import numpy as np
 
+from misspa_dask._detection.detection import Detection
 from misspa_dask._em.e_step import Regression, Share, partial_e_step
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.rows import Resident, Rows, Spread, wave_spans
-from misspa_dask._observation.detection import Detection
 from misspa_dask._records import record
 from misspa_dask._statistics.moments import Moments
 

@@ -12,7 +12,7 @@ from misspa_dask._data.levels.matrices import feature_names
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.fit import Fit
 from misspa_dask._execution.source import Cells
-from misspa_dask._observation.levels import Categories, Levels
+from misspa_dask._kinds.levels import Categories, Levels
 from misspa_dask._warning import warn
 from misspa_dask._wording import listed
 

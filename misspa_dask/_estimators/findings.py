@@ -7,9 +7,9 @@ import numpy as np
 from misspa_dask._em.waves import History
 from misspa_dask._estimators.categories import warnings_about
 from misspa_dask._execution.fit import Fit
+from misspa_dask._kinds.bounds import has_few_values
+from misspa_dask._kinds.features import FEWEST_TO_MODEL
 from misspa_dask._models.blend import Blend
-from misspa_dask._observation.bounds import has_few_values
-from misspa_dask._observation.features import FEWEST_TO_MODEL
 from misspa_dask._statistics.placeholders import placeholders
 
 _MOST_NAMED = 10

@@ -8,9 +8,9 @@ import numpy as np
 from misspa_dask._data.genotypes.fields import FIELDS
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators import options
+from misspa_dask._kinds.call import CallControls
+from misspa_dask._kinds.controls import Controls
 from misspa_dask._models.method import Method
-from misspa_dask._observation.controls import Controls
-from misspa_dask._observation.genotypes import CallControls
 from misspa_dask._wording import flag, listed
 
 _ONLY_FOR_GENOTYPES = ("genotype_fields", "min_probability")

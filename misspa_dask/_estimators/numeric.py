@@ -9,6 +9,8 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from misspa_dask._data.document import LabelledMatrix, ReadOptions
+from misspa_dask._detection.limits import Limits
+from misspa_dask._detection.mechanism import MECHANISMS
 from misspa_dask._errors import MisspaError, MisspaWarning
 from misspa_dask._estimators import findings, genotypes, options, summary
 from misspa_dask._estimators.categories import categories_of
@@ -21,11 +23,9 @@ from misspa_dask._execution.resources import Resources
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.source import Cells, Matrix
 from misspa_dask._execution.windows import cut
+from misspa_dask._kinds.controls import BadCell, Controls
+from misspa_dask._kinds.levels import Categories
 from misspa_dask._models.method import Method
-from misspa_dask._observation.controls import BadCell, Controls
-from misspa_dask._observation.levels import Categories
-from misspa_dask._observation.limits import Limits
-from misspa_dask._observation.mechanism import MECHANISMS
 from misspa_dask._warning import warn
 
 

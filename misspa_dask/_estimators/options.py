@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from misspa_dask._data.document import LabelledMatrix
+from misspa_dask._detection.limits import Limits
 from misspa_dask._errors import MisspaError
-from misspa_dask._observation.levels import Categories
-from misspa_dask._observation.limits import Limits
+from misspa_dask._kinds.levels import Categories
 
 
 def one_of(name: str, value: Any, allowed: Sequence[Any]) -> Any:

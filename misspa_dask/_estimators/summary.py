@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from misspa_dask._detection.curve import Curve
 from misspa_dask._estimators import findings
 from misspa_dask._execution.fit import Fit
 from misspa_dask._models.blend import Blend
-from misspa_dask._observation.curve import Curve
 
 
 def _shares(fit: Fit) -> np.ndarray:

@@ -25,7 +25,7 @@ from misspa_dask._evaluation.comparators.tuned import COMPARATORS, Comparator, c
 from misspa_dask._evaluation.hiding import Exam, Hiding, Score
 from misspa_dask._execution.progress import Listener, silent
 from misspa_dask._execution.runtime import Runtime
-from misspa_dask._observation.controls import Controls
+from misspa_dask._kinds.controls import Controls
 from misspa_dask._wording import listed
 
 _USUAL = (*METHODS, "mean", *COMPARATORS)

@@ -12,7 +12,7 @@ from misspa_dask._errors import MisspaError
 from misspa_dask._evaluation.blocks import compute, in_blocks, region
 from misspa_dask._evaluation.levels import LevelExam
 from misspa_dask._execution.source import Cells, Matrix, Source
-from misspa_dask._observation.controls import Controls, Tile
+from misspa_dask._kinds.controls import Controls, Tile
 from misspa_dask._statistics.randomness import uniform
 from misspa_dask._statistics.survey import FeatureMoments
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from misspa_dask._evaluation.blocks import compute, in_blocks, region
 from misspa_dask._execution.source import Cells, Matrix
-from misspa_dask._observation.controls import Tile
-from misspa_dask._observation.levels import Categories
+from misspa_dask._kinds.controls import Tile
+from misspa_dask._kinds.levels import Categories
 from misspa_dask._statistics.survey import tally
 
 Split = Callable[[Tile], tuple[np.ndarray, np.ndarray]]

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from misspa_dask._detection.detection import NOTHING, Detection
+from misspa_dask._detection.limits import KnownLimits
 from misspa_dask._em.prediction import Prediction
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.dense import Dense
 from misspa_dask._models.sparse import Sparse
-from misspa_dask._observation.detection import NOTHING, Detection
-from misspa_dask._observation.limits import KnownLimits
 
 _DOUBTFUL_SHARE = 0.3
 """Of a shift. It rests on the shape of a tail that nobody has seen, so this much is added to the error."""

@@ -6,19 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from misspa_dask._detection.limits import KnownLimits
 from misspa_dask._em.gaussian import Gaussian, factorise
 from misspa_dask._em.prediction import Prediction
 from misspa_dask._em.rows import batch_spans
 from misspa_dask._execution.censored_completion import Censored
 from misspa_dask._execution.level_completion import gap_levels, level_table
+from misspa_dask._kinds.controls import Controls, Tile
+from misspa_dask._kinds.features import Features
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.dense import Dense
 from misspa_dask._models.overlap import Overlap
 from misspa_dask._models.refinement import Refined, Refinement
 from misspa_dask._models.sparse import Sparse
-from misspa_dask._observation.controls import Controls, Tile
-from misspa_dask._observation.features import Features
-from misspa_dask._observation.limits import KnownLimits
 from misspa_dask._statistics.randomness import normal, uniform
 from misspa_dask._tuning.calibration import Calibration
 

@@ -12,10 +12,10 @@ from misspa_dask._em.prediction import Prediction
 from misspa_dask._em.rows import batch_spans
 from misspa_dask._kernels.columns import write_gaps
 from misspa_dask._kernels.compiling import is_small
+from misspa_dask._kinds.controls import Tile
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.dense import Dense, DenseModel
 from misspa_dask._models.method import Choice
-from misspa_dask._observation.controls import Tile
 from misspa_dask._statistics.patterns import Patterns
 
 if TYPE_CHECKING:

@@ -14,12 +14,12 @@ from misspa_dask._execution.reader import Reader, numbers
 from misspa_dask._execution.resources import this_process
 from misspa_dask._execution.streaming import Window, in_one_task
 from misspa_dask._execution.windows import Windows
+from misspa_dask._kinds.controls import Controls
+from misspa_dask._kinds.features import Features
+from misspa_dask._kinds.observation import Observation
 from misspa_dask._models import catalogue  # noqa: F401  (registers the predictors' records)
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.method import Choice, Method
-from misspa_dask._observation.controls import Controls
-from misspa_dask._observation.features import Features
-from misspa_dask._observation.observation import Observation
 from misspa_dask._records import migration, record
 from misspa_dask._statistics.survey import Survey
 from misspa_dask._tuning.result import Tuning, Validation

@@ -14,10 +14,7 @@ from misspa_dask._execution.reader import numbers
 from misspa_dask._execution.scratch import ScratchFolder
 from misspa_dask._execution.streaming import Window
 from misspa_dask._execution.tuning import kept_cells
-from misspa_dask._models.blend import Blend
-from misspa_dask._models.haplotypes import Copying
-from misspa_dask._observation.controls import Tile
-from misspa_dask._observation.genotypes import (
+from misspa_dask._kinds.call import (
     DOSAGES,
     CallControls,
     allele_weights,
@@ -27,6 +24,9 @@ from misspa_dask._observation.genotypes import (
     law_of,
     moments,
 )
+from misspa_dask._kinds.controls import Tile
+from misspa_dask._models.blend import Blend
+from misspa_dask._models.haplotypes import Copying
 from misspa_dask._statistics.randomness import uniform
 from misspa_dask._tuning.held_out_calls import fit_and_score
 from misspa_dask._tuning.result import Tuning

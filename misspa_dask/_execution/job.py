@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from misspa_dask._detection.limits import Limits
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.fit import Fit, Part, Recipe, map_parts
 from misspa_dask._execution.inputs import choose_inputs, stretches
@@ -22,14 +23,13 @@ from misspa_dask._execution.threads import serial_blas
 from misspa_dask._execution.tuning import Tuner, of_format_1, resumed_from_format_1
 from misspa_dask._execution.windows import Windows, cut
 from misspa_dask._kernels.caching import announce_for_workers
+from misspa_dask._kinds.bounds import within_natural_range
+from misspa_dask._kinds.controls import Controls
+from misspa_dask._kinds.features import Features
+from misspa_dask._kinds.observation import Observation
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.method import Method
 from misspa_dask._models.window import fit_window
-from misspa_dask._observation.bounds import within_natural_range
-from misspa_dask._observation.controls import Controls
-from misspa_dask._observation.features import Features
-from misspa_dask._observation.limits import Limits
-from misspa_dask._observation.observation import Observation
 from misspa_dask._statistics.survey import Survey
 from misspa_dask._tuning.search import Search
 from misspa_dask._warning import warn

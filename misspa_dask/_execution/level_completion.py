@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from misspa_dask._kinds.features import Features
 from misspa_dask._models.refinement import Gaps, pick
-from misspa_dask._observation.features import Features
 
 
 def gap_chances(

@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from misspa_dask._detection.limits import KnownLimits, Limits
+from misspa_dask._detection.mechanism import FEWEST_FEATURES, Evidence
 from misspa_dask._em.rows import sample_spans
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.fit import Fit
@@ -12,14 +14,12 @@ from misspa_dask._execution.graph import Graph
 from misspa_dask._execution.plan import Plan
 from misspa_dask._execution.reader import Reader
 from misspa_dask._execution.streaming import Window
+from misspa_dask._kinds.bounds import has_few_values
+from misspa_dask._kinds.controls import Controls, Tile
+from misspa_dask._kinds.observation import Observation
+from misspa_dask._kinds.powers import Powers, are_intensities, skewed
 from misspa_dask._models.censoring import Censoring
 from misspa_dask._models.method import Method
-from misspa_dask._observation.bounds import has_few_values
-from misspa_dask._observation.controls import Controls, Tile
-from misspa_dask._observation.limits import KnownLimits, Limits
-from misspa_dask._observation.mechanism import FEWEST_FEATURES, Evidence
-from misspa_dask._observation.observation import Observation
-from misspa_dask._observation.powers import Powers, are_intensities, skewed
 from misspa_dask._statistics.survey import Survey
 from misspa_dask._tuning.calibration import Calibration
 from misspa_dask._tuning.scales import choose_root

@@ -22,8 +22,8 @@ from misspa_dask._execution.resources import Resources, active_client
 from misspa_dask._execution.source import Cells
 from misspa_dask._execution.streaming import Window
 from misspa_dask._execution.surveying import strips
-from misspa_dask._observation.controls import Controls, Tile
-from misspa_dask._observation.genotypes import CallControls
+from misspa_dask._kinds.call import CallControls
+from misspa_dask._kinds.controls import Controls, Tile
 from misspa_dask._tuning.calibration import Calibration
 
 if TYPE_CHECKING:

@@ -17,8 +17,8 @@ from misspa_dask._execution.plan import Plan, pieces
 from misspa_dask._execution.reader import Columns, Reader, numbers
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.spreading import over_workers
-from misspa_dask._observation.controls import Controls, Tile
-from misspa_dask._observation.features import Features
+from misspa_dask._kinds.controls import Controls, Tile
+from misspa_dask._kinds.features import Features
 
 _WORTH_TASKS = 2**32
 

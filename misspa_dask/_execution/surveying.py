@@ -12,7 +12,7 @@ from misspa_dask._execution.graph import Graph, together
 from misspa_dask._execution.plan import Plan, pieces
 from misspa_dask._execution.progress import Listener
 from misspa_dask._execution.reader import Reader
-from misspa_dask._observation.controls import Controls, Tile
+from misspa_dask._kinds.controls import Controls, Tile
 from misspa_dask._statistics.survey import FeatureSummary, RowList, Survey, tally
 
 

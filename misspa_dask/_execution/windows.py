@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from misspa_dask._execution.reader import Columns, numbers
+from misspa_dask._kinds.levels import Categories
 from misspa_dask._models.method import WIDEST_EXPLICIT, Method
-from misspa_dask._observation.levels import Categories
 from misspa_dask._records import record
 
 _WIDEST_IMPLICIT = 30_000

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from misspa_dask._detection.detection import Detection
 from misspa_dask._em.prediction import Prediction, Predictor
 from misspa_dask._em.waves import History
 from misspa_dask._kernels.gaps import list_gaps, row_keys
 from misspa_dask._models.twins import Twins
-from misspa_dask._observation.detection import Detection
 from misspa_dask._records import record
 
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from misspa_dask._detection.curve import Curve, Laws, Posterior
+from misspa_dask._detection.detection import Detection, Units
 from misspa_dask._em.mixture import Conditioned, Mixture, components
 from misspa_dask._em.prediction import Prediction, filled
 from misspa_dask._em.waves import History
+from misspa_dask._kinds.features import FEWEST_TO_MODEL
 from misspa_dask._models.censoring import Censoring
-from misspa_dask._observation.curve import Curve, Laws, Posterior
-from misspa_dask._observation.detection import Detection, Units
-from misspa_dask._observation.features import FEWEST_TO_MODEL
 
 _CELLS_AT_ONCE, _CELLS_IN_A_TRIAL = 2**17, 2**12
 _FEATURES_A_SAMPLE, _MOST_FEATURES = 40, 4096

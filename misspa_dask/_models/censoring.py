@@ -6,15 +6,15 @@ from functools import partial
 
 import numpy as np
 
+from misspa_dask._detection.absence import Absence
+from misspa_dask._detection.curve import Curve, Laws
+from misspa_dask._detection.detection import Detection, Units
+from misspa_dask._detection.limits import KnownLimits
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.prediction import filled
 from misspa_dask._em.rows import Resident, Rows
 from misspa_dask._em.waves import Schedule, misspa
 from misspa_dask._models.method import Choice
-from misspa_dask._observation.absence import Absence
-from misspa_dask._observation.curve import Curve, Laws
-from misspa_dask._observation.detection import Detection, Units
-from misspa_dask._observation.limits import KnownLimits
 
 _MOST_CELLS, _FEWEST_ROWS, _MOST_ROWS = 2**19, 512, 4096
 _PRIOR_CELLS = 50

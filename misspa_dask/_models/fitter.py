@@ -8,18 +8,18 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from misspa_dask._detection.detection import Units
 from misspa_dask._em.implicit import FeatureGaps, filled_by_feature
 from misspa_dask._em.prediction import Prediction, Predictor, filled
 from misspa_dask._em.rows import Resident, Rows, sample_size
 from misspa_dask._em.waves import History
+from misspa_dask._kinds.features import FEWEST_TO_MODEL
 from misspa_dask._models.blend import Blend, TrainingFills, combine
 from misspa_dask._models.censored_wide import CensoredWide, with_extrapolation
 from misspa_dask._models.censoring import Censoring
 from misspa_dask._models.method import CANDIDATES, Choice, Method, Settings
 from misspa_dask._models.model import Model
 from misspa_dask._models.twins import Twins
-from misspa_dask._observation.detection import Units
-from misspa_dask._observation.features import FEWEST_TO_MODEL
 from misspa_dask._statistics.randomness import bootstrap_weights
 from misspa_dask._statistics.screening import Candidates, screen_covariance, screen_data
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from misspa_dask._em.phasing import Haplotypes, copy_from, phase
 from misspa_dask._em.prediction import Prediction, Predictor
+from misspa_dask._kinds.call import CallCalibration, moments
 from misspa_dask._models.method import Method, Settings
 from misspa_dask._models.model import Axis, Model
-from misspa_dask._observation.genotypes import CallCalibration, moments
 from misspa_dask._records import record
 
 if TYPE_CHECKING:

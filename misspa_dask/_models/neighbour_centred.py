@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.sparse import csr_array
 
+from misspa_dask._detection.detection import Detection
 from misspa_dask._em.prediction import Prediction, Predictor, filled
 from misspa_dask._em.rows import Resident, sample_size
 from misspa_dask._em.starts import by_stages
@@ -16,7 +17,6 @@ from misspa_dask._models.dense import RIDGES, Dense
 from misspa_dask._models.fitter import TallFitter
 from misspa_dask._models.method import Method, Settings
 from misspa_dask._models.model import Axis, Model
-from misspa_dask._observation.detection import Detection
 from misspa_dask._records import record
 
 _DISTANCES_AT_ONCE = 2**21

@@ -9,10 +9,10 @@ from scipy.special import chdtri, log_softmax, softmax
 
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.prediction import Prediction, filled
+from misspa_dask._kinds.levels import Expansion
 from misspa_dask._models.discriminant import Discriminant
+from misspa_dask._models.level_link import linear_terms
 from misspa_dask._models.trees import Context, FeatureTrees
-from misspa_dask._observation.level_link import linear_terms
-from misspa_dask._observation.levels import Expansion
 from misspa_dask._records import record
 
 Weights = tuple[float, ...]

@@ -13,7 +13,9 @@ from scipy.special import log_softmax
 
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.rows import sample_size
+from misspa_dask._kinds.levels import Expansion
 from misspa_dask._models.boosting import Task, boost
+from misspa_dask._models.level_link import BY_INDICATOR, BY_SHARE, fit_weights, linear_terms
 from misspa_dask._models.trees import (
     FOLDS,
     Context,
@@ -22,8 +24,6 @@ from misspa_dask._models.trees import (
     pooled_terms,
     with_positions,
 )
-from misspa_dask._observation.level_link import BY_INDICATOR, BY_SHARE, fit_weights, linear_terms
-from misspa_dask._observation.levels import Expansion
 from misspa_dask._statistics.nonlinearity import Screen
 from misspa_dask._statistics.randomness import uniform
 

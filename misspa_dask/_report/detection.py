@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
+from misspa_dask._detection.detection import Detection
 from misspa_dask._execution.fit import Fit, map_parts
 from misspa_dask._models.blend import Blend
-from misspa_dask._observation.detection import Detection
 
 _SETS = 25
 

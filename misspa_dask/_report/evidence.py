@@ -12,7 +12,7 @@ import pandas as pd
 from misspa_dask._evaluation.blocks import compute, in_blocks, region
 from misspa_dask._execution.fit import Fit
 from misspa_dask._execution.source import Cells, Matrix
-from misspa_dask._observation.controls import Controls
+from misspa_dask._kinds.controls import Controls
 from misspa_dask._tuning.result import Validation
 
 _MAP_SHAPE = 120, 400

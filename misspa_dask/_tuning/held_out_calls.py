@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from misspa_dask._em.rows import Resident, Rows
+from misspa_dask._kinds.call import CallCalibration, CallErrors, law_of, moments
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.haplotypes import FURTHER_SWEEPS, SWEEPS, Copying
 from misspa_dask._models.method import Method
 from misspa_dask._models.window import fit_window
-from misspa_dask._observation.genotypes import CallCalibration, CallErrors, law_of, moments
 from misspa_dask._tuning.lending import Lending
 from misspa_dask._tuning.result import Tuning, Validation
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from misspa_dask._em.rows import Resident
 from misspa_dask._em.waves import FEWEST_CELLS_IN_SINGLE
+from misspa_dask._kinds.levels import Expansion
 from misspa_dask._models.fitter import Fitter, TallFitter, WideFitter
 from misspa_dask._models.method import Method
-from misspa_dask._observation.levels import Expansion
 from misspa_dask._tuning.lending import Lending
 
 _FEWEST_LEFT = 3

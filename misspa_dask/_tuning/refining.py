@@ -9,6 +9,7 @@ from scipy.special import chdtri, log_softmax, softmax
 
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.prediction import Prediction
+from misspa_dask._models.level_link import Case, fit_weights, link_loss
 from misspa_dask._models.refinement import (
     BY_BLEND,
     BY_DISCRIMINANT,
@@ -20,7 +21,6 @@ from misspa_dask._models.refinement import (
 )
 from misspa_dask._models.tree_training import fold_of
 from misspa_dask._models.trees import FeatureTrees
-from misspa_dask._observation.level_link import Case, fit_weights, link_loss
 from misspa_dask._records import record
 from misspa_dask._tuning.holdout import HeldOut, Sample
 

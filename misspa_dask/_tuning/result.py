@@ -6,11 +6,11 @@ import numpy as np
 
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.waves import History
+from misspa_dask._kinds.call import CallErrors
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.method import Choice, Settings
 from misspa_dask._models.overlap import Overlap
 from misspa_dask._models.refinement import Refinement
-from misspa_dask._observation.genotypes import CallErrors
 from misspa_dask._records import record
 from misspa_dask._tuning.calibration import Calibration
 from misspa_dask._tuning.refining import LevelScores

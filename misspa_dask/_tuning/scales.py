@@ -4,10 +4,10 @@ import numpy as np
 
 from misspa_dask._em.prediction import Prediction
 from misspa_dask._em.rows import Resident
+from misspa_dask._kinds.powers import FEWEST_ROWS, Powers
 from misspa_dask._models.dense import USUAL_RIDGE, DenseModel
 from misspa_dask._models.fitter import TallFitter, WideFitter
 from misspa_dask._models.method import Method
-from misspa_dask._observation.powers import FEWEST_ROWS, Powers
 from misspa_dask._statistics.randomness import uniform
 
 _ROOTS = (2, 3, 0)

@@ -3,7 +3,7 @@ import pytest
 from scipy.special import expit
 
 from misspa_dask import AutoImputer
-from misspa_dask._observation.mechanism import Evidence
+from misspa_dask._detection.mechanism import Evidence
 from tests.support.chains import correlated
 from tests.support.intensities import by_curve, by_limits, intensities
 

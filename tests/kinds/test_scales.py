@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from misspa_dask import AutoImputer
-from misspa_dask._observation.powers import Powers
+from misspa_dask._kinds.powers import Powers
 from tests.support.chains import correlated, error
 
 

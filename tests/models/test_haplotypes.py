@@ -11,7 +11,7 @@ from misspa_dask._em.phasing import _packed
 from misspa_dask._execution import windows
 from misspa_dask._kernels.copying import Calls, Sites, sweep
 from misspa_dask._kernels.matching import STATES, compose_states, find_neighbours
-from misspa_dask._observation.genotypes import CallCalibration, drawn, hardy_weinberg, law_of, moments
+from misspa_dask._kinds.call import CallCalibration, drawn, hardy_weinberg, law_of, moments
 from tests.support.populations import dosages, hide, mosaics
 
 

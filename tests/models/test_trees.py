@@ -8,10 +8,10 @@ import xgboost
 
 from misspa_dask import AutoImputer, impute, load
 from misspa_dask._em.gaussian import Gaussian
+from misspa_dask._kinds.levels import Expansion, Indicators
 from misspa_dask._models import tree_training
 from misspa_dask._models.boosting import Forest
 from misspa_dask._models.discriminant import Discriminant
-from misspa_dask._observation.levels import Expansion, Indicators
 from tests.support.mixed_tables import curved
 
 pytestmark = pytest.mark.filterwarnings("ignore::misspa_dask.MisspaWarning")

@@ -15,7 +15,7 @@ from PIL import Image
 from misspa_dask import AutoImputer, MissPA, MisspaError, MissPALasso, write_report
 from misspa_dask._cli.main import main
 from misspa_dask._evaluation.simulation import simulate
-from misspa_dask._observation.controls import Controls
+from misspa_dask._kinds.controls import Controls
 from misspa_dask._report import evidence
 
 pytestmark = pytest.mark.filterwarnings("ignore::misspa_dask.MisspaWarning")

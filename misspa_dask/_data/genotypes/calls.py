@@ -18,7 +18,7 @@ from scipy.special import comb
 from misspa_dask._data.genotypes.variants import features_of, first_features
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Cells
-from misspa_dask._observation.genotypes import best_calls
+from misspa_dask._kinds.call import best_calls
 
 MISSING, PADDING = -1, -2
 # The format tells a missing float from padding by the bits of its NaN.

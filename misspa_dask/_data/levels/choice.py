@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from misspa_dask._errors import MisspaError
-from misspa_dask._observation.levels import Levels
+from misspa_dask._kinds.levels import Levels
 
 MOST_LEVELS = 100
 MOST_GATHERED = 10_000

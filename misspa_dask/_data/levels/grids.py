@@ -14,7 +14,7 @@ from misspa_dask._data.tables.body import Body
 from misspa_dask._data.tables.grid import TEXT, Grid
 from misspa_dask._data.tables.layout import Layout, find
 from misspa_dask._data.tables.numbers import GAP_SPELLINGS, NumberReader, spell
-from misspa_dask._observation.levels import Levels
+from misspa_dask._kinds.levels import Levels
 
 _GAPS = {*GAP_SPELLINGS, "n/a", "NAN", "Null"} - {"None"}
 """Among words, `None` is an answer, as in none, mild and severe."""

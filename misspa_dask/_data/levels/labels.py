@@ -10,7 +10,7 @@ from misspa_dask._data.document import Filled, LabelledMatrix
 from misspa_dask._data.levels.choice import label_of
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Cells
-from misspa_dask._observation.levels import Levels
+from misspa_dask._kinds.levels import Levels
 from misspa_dask._wording import listed
 
 

@@ -20,7 +20,7 @@ from misspa_dask._data.tables.known_layouts import GEO_BEGIN, GEO_END
 from misspa_dask._data.tables.numbers import spell
 from misspa_dask._data.tables.outputs import Bands
 from misspa_dask._errors import MisspaWarning
-from misspa_dask._observation.levels import Levels
+from misspa_dask._kinds.levels import Levels
 from misspa_dask._wording import listed
 
 Notes = dict[str, np.ndarray]

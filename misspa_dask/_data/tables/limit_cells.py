@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from misspa_dask._data.tables import headings
 from misspa_dask._data.tables.grid import TEXT
 from misspa_dask._data.tables.numbers import NumberReader, matches
-from misspa_dask._observation.limits import Limits, MarkedCells
+from misspa_dask._detection.limits import Limits, MarkedCells
 
 BEYOND_LIMIT = (
     r"(?i)^([<>≤≥]=?\s*[+-]?[\d.,]*\d(e[+-]?\d+)?|([<>≤≥]=?\s*)?([lu]?lo[dq]|m?dl)"

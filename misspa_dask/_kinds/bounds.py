@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from misspa_dask._observation.controls import Controls
-from misspa_dask._observation.features import FEWEST_TO_MODEL, Features
-from misspa_dask._observation.observation import Observation
+from misspa_dask._kinds.controls import Controls
+from misspa_dask._kinds.features import FEWEST_TO_MODEL, Features
+from misspa_dask._kinds.observation import Observation
 from misspa_dask._statistics.survey import Survey
 
 _MOST_LEVELS = 10

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from misspa_dask._detection.absence import Absence
+from misspa_dask._detection.curve import Curve, Posterior
+from misspa_dask._detection.limits import KnownLimits
 from misspa_dask._kernels.censoring import move_by_samples, tilt_rows, tilt_singly
-from misspa_dask._observation.absence import Absence
-from misspa_dask._observation.curve import Curve, Posterior
-from misspa_dask._observation.limits import KnownLimits
 from misspa_dask._records import record
 from misspa_dask._statistics.patterns import Patterns
 

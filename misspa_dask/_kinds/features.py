@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from misspa_dask._kernels.columns import standardise
-from misspa_dask._observation.controls import Controls, Tile
-from misspa_dask._observation.levels import Categories, Expansion, Indicators
+from misspa_dask._kinds.controls import Controls, Tile
+from misspa_dask._kinds.levels import Categories, Expansion, Indicators
 from misspa_dask._records import record
 from misspa_dask._statistics.survey import Survey
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import expit, logit
 
 from misspa_dask._errors import MisspaError
-from misspa_dask._observation.levels import Categories
-from misspa_dask._observation.powers import Powers
+from misspa_dask._kinds.levels import Categories
+from misspa_dask._kinds.powers import Powers
 from misspa_dask._records import record
 from misspa_dask._statistics.survey import Survey
 

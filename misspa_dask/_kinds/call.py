@@ -11,8 +11,8 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
 
-from misspa_dask._observation.controls import BadCell, Controls, Tile
-from misspa_dask._observation.features import Features
+from misspa_dask._kinds.controls import BadCell, Controls, Tile
+from misspa_dask._kinds.features import Features
 from misspa_dask._records import record
 
 DOSAGES = np.arange(3.0)

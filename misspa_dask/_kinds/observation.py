@@ -4,10 +4,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from misspa_dask._observation.controls import Controls
-from misspa_dask._observation.features import FEWEST_TO_MODEL, Features
-from misspa_dask._observation.limits import KnownLimits
-from misspa_dask._observation.mechanism import Evidence
+from misspa_dask._detection.limits import KnownLimits
+from misspa_dask._detection.mechanism import Evidence
+from misspa_dask._kinds.controls import Controls
+from misspa_dask._kinds.features import FEWEST_TO_MODEL, Features
 from misspa_dask._records import record
 from misspa_dask._statistics.survey import Survey
 

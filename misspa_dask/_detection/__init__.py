@@ -1,0 +1,1 @@
+"""Detection limits: the signs of one, its curve, and what a gap under it says of its value."""

@@ -1,0 +1,1 @@
+"""The description of each column, and for each kind of value the way to the models and back."""

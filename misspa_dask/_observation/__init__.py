@@ -1,1 +1,0 @@
-"""What a cell says of the latent value that the models see, and the way back."""
