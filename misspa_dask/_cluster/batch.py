@@ -38,6 +38,8 @@ def batch_cluster(request: BatchRequest) -> Iterator[Client]:
                 request, logs, [*_worker_host(request, options), *_worker_tls(security, folder)]
             )
             system.check_installed()
+            for shortfall in request.unrequested():
+                logger.warning(shortfall)
             system.job("", "")  # a configuration that makes no script is refused before anything listens
             scheduler = {"cls": Scheduler, "options": options}
             cluster = SpecCluster(scheduler=scheduler, security=security, silence_logs=logging.ERROR)

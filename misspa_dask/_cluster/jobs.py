@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from misspa_dask._cluster.job_ids import JobId, find_job_id
 from misspa_dask._cluster.request import BatchRequest
 from misspa_dask._errors import MisspaError
 
@@ -41,6 +42,7 @@ class BatchSystem:
         from dask_jobqueue import lsf, pbs, sge, slurm
 
         self.name, self._logs = request.system, logs
+        self._ours: dict[str, JobId] = {}
         classes = {"slurm": slurm.SLURMJob, "pbs": pbs.PBSJob, "sge": sge.SGEJob, "lsf": lsf.LSFJob}
         self._class: Any = classes[request.system]
         self._options["worker_extra_args"] += worker_arguments
@@ -75,33 +77,49 @@ class BatchSystem:
                 done = _run(command, input=Path(script).read_text())
             else:
                 done = _run([*command, script])
-        found = re.search(job.job_id_regexp, done.stdout)
-        if done.returncode or found is None:
-            said = "\n".join(filter(None, (done.stdout.strip(), done.stderr.strip())))
-            raise Rejected(said or f"{command[0]} ended with status {done.returncode}, and named no job.")
-        return found["job_id"]
+        said = [text for text in (done.stdout.strip(), done.stderr.strip()) if text]
+        if done.returncode:
+            raise Rejected("\n".join(said) or f"{command[0]} ended with status {done.returncode}.")
+        if (found := find_job_id(self.name, done.stdout)) is None:
+            doubt = f"{command[0]} named no job as {self.name} does. If it queued one, cancel that by hand."
+            raise Rejected("\n".join([*said, doubt]))
+        self._ours[str(found)] = found
+        return str(found)
 
     def listed(self) -> set[str] | None:
         """The IDs of the user's jobs, or None if the system cannot say just now."""
-        try:
-            command = [word.format(user=getpass.getuser()) for word in _LISTINGS[self.name]]
-            done = _run(command, timeout=_LISTING_SECONDS, env=_unfiltered())
-        except (OSError, KeyError, subprocess.SubprocessError):
-            return None
-        if done.returncode and not _NO_JOBS.search(done.stdout + done.stderr):
-            return None
-        return set(re.findall(r"^\s*(\d+)", done.stdout, re.MULTILINE))
+        ids: set[str] = set()
+        servers = {job.number: job.server for job in self._ours.values()}  # PBS lists them cut short
+        for cluster in {job.cluster for job in self._ours.values()} or {""}:
+            try:
+                command = [word.format(user=getpass.getuser()) for word in _LISTINGS[self.name]]
+                done = _run([*command, *_on(cluster)], timeout=_LISTING_SECONDS, env=_unfiltered())
+            except (OSError, KeyError, subprocess.SubprocessError):
+                return None
+            if done.returncode and not _NO_JOBS.search(done.stdout + done.stderr):
+                return None
+            numbers = re.findall(r"^\s*(\d+)", done.stdout, re.MULTILINE)
+            ids |= {str(JobId(number, servers.get(number, ""), cluster)) for number in numbers}
+        return ids
 
     def cancel(self, ids: Sequence[str]) -> None:
-        if ids:
-            _run([*shlex.split(self._class.cancel_command), *ids], env=_unfiltered())
+        """Cancel jobs, by IDs that `submit` has returned."""
+        jobs = [self._ours[job_id] for job_id in ids]
+        for cluster in {job.cluster for job in jobs}:
+            words = [job.number + job.server for job in jobs if job.cluster == cluster]
+            _run([*shlex.split(self._class.cancel_command), *_on(cluster), *words], env=_unfiltered())
 
     def log_of(self, job_id: str) -> str:
         """The end of a job's log as the end of a message, or nothing."""
-        folder = Path(self._logs)
-        files = sorted(folder.glob(f"*[!0-9]{job_id}*")) + sorted(folder.glob(f"{job_id}.*"))
+        number = self._ours[job_id].number
+        named = re.compile(rf"(?<!\d){number}(?!\d)")
+        files = sorted(file for file in Path(self._logs).glob(f"*{number}*") if named.search(file.name))
         lines = [line for file in files for line in file.read_text(errors="replace").splitlines()]
         return f"\nThe log of job {job_id} ends:\n" + "\n".join(lines[-_LOG_LINES:]) if lines else ""
+
+
+def _on(cluster: str) -> list[str]:
+    return [f"--clusters={cluster}"] if cluster else []
 
 
 def _unfiltered() -> dict[str, str]:

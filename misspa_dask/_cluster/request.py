@@ -8,7 +8,7 @@ from functools import cache
 from typing import Any
 
 import dask
-from dask.utils import parse_bytes, parse_timedelta
+from dask.utils import format_bytes, parse_bytes, parse_timedelta
 
 from misspa_dask._cluster.local import ALLOCATOR
 from misspa_dask._errors import MisspaError
@@ -23,6 +23,12 @@ _WALLTIME_UNITS = {
     "pbs": {1: (1,), 2: (60, 1), 3: (3600, 60, 1)},
     "sge": {1: (1,), 3: (3600, 60, 1)},
     "lsf": {1: (60,), 2: (3600, 60)},
+}
+# The keys of the configuration that take the place of a flag in the job script.
+_OVERRIDES = {
+    "slurm": {"cores": "job-cpu", "memory": "job-mem"},
+    "pbs": {"cores": "resource-spec", "memory": "resource-spec"},
+    "lsf": {"cores": "ncpus", "memory": "mem"},
 }
 
 
@@ -62,6 +68,37 @@ class BatchRequest:
         processes = (None if self.cores else self.configured("processes")) or cores
         memory = self.memory or parse_bytes(self.configured("memory") or cores * _MEMORY_A_CORE)
         return cores, min(processes, cores), memory
+
+    def unrequested(self) -> list[str]:
+        """A warning for each size that the workers will use, but that the job script may not ask for."""
+        if self.system == "sge":
+            return self._unrequested_of_grid_engine()
+        return [
+            f"--{size} sizes the workers, but the job asks for {self.configured(key)}, the value of "
+            f"jobqueue.{self.system}.{key} in Dask's configuration. Make sure that they agree."
+            for size, key in _OVERRIDES[self.system].items()
+            if getattr(self, size) and self.configured(key)
+        ]
+
+    def _unrequested_of_grid_engine(self) -> list[str]:
+        """Each site has its own names for slots and memory, so only the configuration can ask for them."""
+        cores, _, memory = self.size()
+        directives = " ".join(self.configured("job-extra-directives") or self.configured("job-extra") or ())
+        slots = int(found[1]) if (found := re.search(r"-pe\s+\S+\s+(\d+)", directives)) else 1
+        asks_for_memory = self.configured("resource-spec") or re.search(r"(^|\s)-l\s", directives)
+        warnings = []
+        if slots != cores:
+            warnings.append(
+                f"Grid Engine is asked for {slots} of its slots a job, while --cores is {cores}. Put "
+                f"`-pe smp {cores}`, with your site's name for smp, in jobqueue.sge.job-extra-directives."
+            )
+        if self.memory or not asks_for_memory:
+            warnings.append(
+                f"A job's workers may use {format_bytes(memory)}, but --memory does not reach Grid Engine. "
+                "Make sure that jobqueue.sge.resource-spec asks for it, with your site's form of "
+                f"`h_vmem={math.ceil(memory / cores / 2**20)}M` for each slot."
+            )
+        return warnings
 
     def job_options(self) -> dict[str, Any]:
         """The arguments of dask-jobqueue's job class; None leaves one to the configuration."""

@@ -8,8 +8,10 @@ import dask
 import pytest
 import yaml
 
+from misspa_dask._cluster.batch import batch_cluster
+from misspa_dask._cluster.job_ids import find_job_id
 from misspa_dask._cluster.jobs import BatchSystem, Rejected
-from misspa_dask._cluster.request import BatchRequest, parse_walltime
+from misspa_dask._cluster.request import SYSTEMS, BatchRequest, parse_walltime
 from misspa_dask._errors import MisspaError
 from tests.support.processes import DEPLOY
 
@@ -126,3 +128,105 @@ def test_paths_stay_single_words_in_the_script(system, tmp_path, monkeypatch):
     ]
     assert len(lines) == 3
     assert all(any(word.startswith(f"{folder}/") for word in shlex.split(line)) for line in lines)
+
+
+BANNER = "-----\n  Welcome to the Stampede3 Supercomputer\n2026\n--> Verifying host (login4)...OK\n2.5\n"
+
+
+@pytest.mark.parametrize(
+    ("system", "answer", "expected"),
+    [
+        ("slurm", "Submitted batch job 5190\n12 jobs are ahead of yours", "5190"),
+        ("slurm", "Submitted batch job 5190 on cluster genius2", "5190;genius2"),
+        ("slurm", "5190", "5190"),
+        ("slurm", "5190;genius2", "5190;genius2"),
+        ("pbs", "5190.pbs-01.example.org\nYou have 30 hours left", "5190.pbs-01.example.org"),
+        ("pbs", "Request 5190.nqs1 submitted to queue: standard.", "5190.nqs1"),
+        ("pbs", "5190", "5190"),
+        ("sge", 'Your job 5190 ("worker 2") has been submitted', "5190"),
+        ("sge", "5190", "5190"),
+        ("lsf", "Job <5190> is submitted to default queue <normal8>.", "5190"),
+        ("slurm", "Submitted batch job 5190\nSubmitted batch job 5191", "None"),
+        *((system, "Queued as number 5190", "None") for system in SYSTEMS),
+    ],
+)
+def test_an_id_counts_only_in_its_systems_own_form(system, answer, expected):
+    assert str(find_job_id(system, f"{BANNER}{answer}\n")) == expected
+
+
+@pytest.mark.parametrize(
+    ("system", "commands", "answer", "listing", "cancelled"),
+    [
+        ("slurm", "sbatch squeue scancel", "Submitted batch job 51", "echo 3; echo 51", "51"),
+        (
+            "slurm",
+            "sbatch squeue scancel",
+            "Submitted batch job 51 on cluster far",
+            'case "$*" in *--clusters=far) echo "CLUSTER: far"; echo 51;; esac',
+            "--clusters=far 51",
+        ),
+        ("pbs", "qsub qstat qdel", "51.pbs.example.org", 'echo "51.pbs.exa* me"', "51.pbs.example.org"),
+        ("sge", "qsub qstat qdel", "Your job 51 (w) has been submitted", 'echo "  51 0.5 w me"', "51"),
+    ],
+)
+def test_behind_a_banner_our_job_is_listed_and_no_other_is_cancelled(
+    mock, tmp_path, system, commands, answer, listing, cancelled
+):
+    scripts = f"echo '{BANNER}{answer}'", listing, f'echo "$@" >> {tmp_path}/cancelled'
+    for command, script in zip(commands.split(), scripts, strict=True):
+        mock(command, script)
+    (logs := tmp_path / "logs").mkdir()
+    for number in 51, 151, 510:
+        (logs / f"worker-{number}.err").write_text(f"this is {number}")
+    batch = BatchSystem(BatchRequest(system), str(logs))
+    job = batch.submit(SCHEDULER, "job0")
+    assert job in batch.listed()
+    assert batch.log_of(job).endswith("ends:\nthis is 51")
+    batch.cancel([job])
+    assert (tmp_path / "cancelled").read_text() == f"{cancelled}\n"
+
+
+def test_an_answer_that_names_no_job_is_shown_with_a_remedy(mock):
+    mock("sbatch", "echo Welcome to Stampede3")
+    with pytest.raises(Rejected, match=r"Stampede3\nsbatch named no job.* by hand"):
+        BatchSystem(BatchRequest("slurm"), ".").submit(SCHEDULER, "job0")
+
+
+SITE = {
+    "cores": 8,
+    "memory": "32GiB",
+    "resource-spec": "h_vmem=4G",
+    "job-extra-directives": ["-pe smp 8"],
+}
+
+
+@pytest.mark.parametrize(
+    ("system", "site", "flags", "remedies"),
+    [
+        ("sge", {}, {"cores": 4, "memory": 2**33}, ["-pe smp 4", "h_vmem=2048M"]),
+        ("sge", {}, {}, ["h_vmem=4096M"]),
+        ("sge", SITE, {"cores": 8}, []),
+        ("sge", SITE, {"cores": 16}, ["-pe smp 16"]),
+        ("sge", SITE, {"memory": 2**36}, ["h_vmem=8192M"]),
+        ("slurm", {}, {"cores": 4, "memory": 2**33}, []),
+        ("slurm", {"job-mem": "2G"}, {"cores": 4, "memory": 2**33}, ["jobqueue.slurm.job-mem"]),
+        ("pbs", {"resource-spec": "nodes=1:ppn=2"}, {"cores": 4}, ["nodes=1:ppn=2"]),
+        ("lsf", {"ncpus": 2}, {"cores": 4}, ["jobqueue.lsf.ncpus"]),
+    ],
+)
+def test_a_size_that_does_not_reach_the_job_is_warned_of(system, site, flags, remedies):
+    with dask.config.set({f"jobqueue.{system}.{key}": value for key, value in site.items()}):
+        warnings = BatchRequest(system, **flags).unrequested()
+    assert all(remedy in warning for remedy, warning in zip(remedies, warnings, strict=True))
+
+
+def test_grid_engines_warning_comes_before_the_first_job(mock, tmp_path, monkeypatch, caplog):
+    monkeypatch.chdir(tmp_path)
+    mock("qsub", "echo No queue today; exit 1")
+    with (
+        dask.config.set({"jobqueue.sge.scheduler-options": {"host": "127.0.0.1"}}),
+        pytest.raises(MisspaError, match="No queue today"),
+        batch_cluster(BatchRequest("sge", cores=4, tls=False)),
+    ):
+        pass
+    assert "-pe smp 4" in caplog.text
