@@ -7,7 +7,7 @@ import uuid
 import weakref
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask.config
 from dask.task_spec import TaskRef
@@ -19,8 +19,17 @@ from misspa_dask._execution.graph import Graph
 from misspa_dask._execution.resources import active_client
 from misspa_dask._models.blend import Blend
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _in_use_on_a_cluster: set["ScratchFolder"] = set()
 """A cluster may still run a graph that this process has let go of, so these stay until it exits."""
+
+
+def _seen_by_workers(client: "Client", folder: Path) -> bool:
+    """The task waits for a worker where none is connected, and makes an adaptive cluster start one."""
+    first = client.submit(os.path.isdir, str(folder), pure=False).result()
+    return first and all(client.run(os.path.isdir, str(folder)).values())
 
 
 class ScratchFolder:
@@ -40,7 +49,7 @@ class ScratchFolder:
                 folder = cls(parent) if parent else None
             except OSError:
                 continue
-            if folder and (client is None or all(client.run(os.path.isdir, str(folder.path)).values())):
+            if folder and (client is None or _seen_by_workers(client, folder.path)):
                 return folder
         return None
 

@@ -1,14 +1,18 @@
 """The memory and the workers that a job is planned for."""
 
 import resource
+import shutil
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, WorkerPlugin
 
 from misspa_dask import MisspaError, MissPALasso, impute_file
 from misspa_dask._execution import resources
 from misspa_dask._execution.resources import Resources, announce, current, memory_limit, tightest
+from misspa_dask._execution.scratch import ScratchFolder
 
 MIB, GIB = 2**20, 2**30
 
@@ -76,3 +80,21 @@ def test_the_plan_is_for_the_announced_workers_while_they_are_in_the_queue(empty
     with Client(empty_cluster) as client:
         announce(client, Resources(80, 1, GIB))
         assert current() == Resources(80, 1, GIB)
+
+
+class OnAnotherNode(WorkerPlugin):
+    """Takes a folder away when a worker starts, as if the worker had a /tmp of its own."""
+
+    def __init__(self, folder):
+        self.folder = folder
+
+    def setup(self, worker):
+        shutil.rmtree(self.folder)
+
+
+def test_a_folder_counts_as_shared_only_once_a_worker_has_seen_it(empty_cluster, tmp_path):
+    (private := tmp_path / "private").mkdir()
+    with Client(empty_cluster) as client:
+        client.register_plugin(OnAnotherNode(private))
+        empty_cluster.adapt(minimum=0, maximum=1, interval="50ms", wait_count=1000)
+        assert ScratchFolder.shared(str(private)).path.parent == Path(tempfile.gettempdir()).resolve()
