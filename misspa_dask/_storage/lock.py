@@ -3,16 +3,19 @@
 `flock` is absent or local to a node on many cluster file systems. Here the holder is whoever made
 the highest-numbered lock file, which needs only exclusive creation. A holder rewrites its file
 every few seconds, so a dead one is told from a live one without comparing the clocks of two hosts.
+That takes a while, so a holder whose process can be looked up from here is judged by that at once.
 """
 
 import json
 import logging
 import os
 import socket
+import sys
 import threading
 import time
 import uuid
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import psutil
@@ -32,6 +35,7 @@ class Lock:
         self._folder, self._guarded = folder, guarded
         self._holder = {
             "host": socket.gethostname(),
+            "processes": _process_table(),
             "pid": os.getpid(),
             "started": psutil.Process().create_time(),
             "run": uuid.uuid4().hex,
@@ -100,10 +104,11 @@ class Lock:
         holder = _parse(first)
         if not holder:
             return
-        if holder.get("host") == self._holder["host"]:
-            if _is_running(holder):
+        if all(holder.get(key) == self._holder[key] for key in ("host", "processes")):
+            if running := _is_running(holder):
                 raise self._refusal(holder)
-            return
+            if running is not None:
+                return
         logger.info("Waiting to see whether the run on %s still writes %s.", holder["host"], self._guarded)
         for _ in range(2 * MISSED_BEATS):
             time.sleep(HEARTBEAT_SECONDS / 2)
@@ -128,9 +133,28 @@ def _parse(content: bytes | None) -> dict[str, Any]:
     return {}
 
 
-def _is_running(holder: dict[str, Any]) -> bool:
+def _process_table() -> str:
+    """A name for the set of processes that this one can see.
+
+    Containers may share a host's name and still number their own, and /proc may hide those of other users.
+    """
+    if sys.platform != "linux":
+        return sys.platform
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{boot} {os.readlink('/proc/self/ns/pid')} {os.getuid()}"
+    except OSError:
+        return uuid.uuid4().hex  # equal to no other, so that the heartbeat decides
+
+
+def _is_running(holder: dict[str, Any]) -> bool | None:
+    """None if in doubt: another start time may be that of a new process, or come from a reset clock."""
     try:
         process = psutil.Process(holder["pid"])
-        return abs(process.create_time() - holder["started"]) < 2 and process.status() != psutil.STATUS_ZOMBIE
-    except psutil.Error:
+        if process.status() == psutil.STATUS_ZOMBIE:
+            return False
+        return True if abs(process.create_time() - holder["started"]) < 2 else None
+    except psutil.NoSuchProcess:
         return False
+    except psutil.Error:
+        return None

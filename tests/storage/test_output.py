@@ -180,6 +180,24 @@ def test_a_run_on_another_host_is_judged_by_its_heartbeat(place, monkeypatch):
         other.confirm()
 
 
+@pytest.mark.parametrize(
+    "unlike",
+    [{"processes": "of another container", "pid": 2**22 + 1}, {"started": 0.0}],
+    ids=["container", "reset clock"],
+)
+def test_so_is_a_run_with_this_hosts_name_whose_process_cannot_be_found(tmp_path, monkeypatch, unlike):
+    target = Location.of(tmp_path / "out.zarr")
+    monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 0.2)
+    other = lock.Lock(work_folder(target), target)
+    other._holder.update(unlike)
+    other.acquire()
+    with pytest.raises(MisspaError, match="Another run"), claim(target):
+        pass
+    other._released.set()
+    with claim(target):
+        assert not other.is_held()
+
+
 def test_of_runs_that_start_together_one_writes(place):
     target, barrier, outcomes = place / "out.zarr", threading.Barrier(6), []
 
