@@ -22,6 +22,7 @@ COMMANDS = {
     "convert": "write a file or store in another format",
     "simulate": "write one of the paper's four models, at any size",
 }
+_BROKEN_PIPE = 141  # a shell's status for SIGPIPE, a signal that Windows lacks
 
 
 def build_parser(commands: Sequence[str] = tuple(COMMANDS)) -> argparse.ArgumentParser:
@@ -54,7 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         # The reader has gone, as `head` does. Python would fail again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 128 + signal.SIGPIPE
+        return _BROKEN_PIPE
     except (MisspaError, OSError) as error:
         _complain(f"error: {error}", error)
         return getattr(error, "exit_status", 1)

@@ -60,7 +60,23 @@ def _protocol(link: str) -> str:
 
 
 def _absolute(path: str) -> str:
-    return os.path.realpath(os.path.expanduser(path.removeprefix("file://")))
+    """With forward slashes on every system, as fsspec lists paths and as `Location` joins them."""
+    if path.startswith("file://"):
+        path = path.removeprefix("file://")
+        path = path[1:] if os.path.splitdrive(path[1:])[0] else path  # as in file:///C:/data
+    return os.path.realpath(os.path.expanduser(path)).replace(os.sep, "/")
+
+
+def _with_parents(path: str) -> Iterator[str]:
+    yield path
+    if (parent := os.path.dirname(path)) != path:
+        yield from _with_parents(parent)
+
+
+def _same_place(one: str, other: str) -> bool:
+    with suppress(OSError):  # hard links, bind mounts, and file systems that ignore case
+        return os.path.samefile(one, other)
+    return os.path.normcase(one) == os.path.normcase(other)
 
 
 @dataclass(frozen=True, repr=False)
@@ -169,13 +185,9 @@ class Location:
 
     def contains(self, other: "Location") -> bool:
         """Whether `other` is this place or lies inside it, under whatever name."""
-        if other.url == self.url or other.url.startswith(self.url.rstrip("/") + "/"):
-            return True
-        if not (self.is_local and other.is_local):
-            return False
-        with suppress(OSError):  # hard links, and file systems that ignore case
-            return os.path.samefile(self.url, other.url)
-        return False
+        if self.is_local and other.is_local:
+            return any(_same_place(self.url, path) for path in _with_parents(other.url))
+        return other.url == self.url or other.url.startswith(self.url.rstrip("/") + "/")
 
     def exists(self) -> bool:
         try:
