@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 
 from misspa_dask._data.document import Document, Filled, LabelledMatrix, WriteOptions
+from misspa_dask._data.formats.registry import ZARR
 from misspa_dask._execution.source import Matrix
 
 
 class BareMatrix(Document):
     """Results come back as samples by features, and its own format is a bare Zarr array."""
 
-    is_tabular, format = True, "zarr"
+    is_tabular, format = True, ZARR
 
     def __init__(self, data: LabelledMatrix | Matrix) -> None:
         self.matrices = [data if isinstance(data, LabelledMatrix) else LabelledMatrix("values", data)]

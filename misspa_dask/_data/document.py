@@ -2,11 +2,13 @@
 
 import copy
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
+from misspa_dask._data.formats.registry import ZARR, Format, extension, named_format
 from misspa_dask._data.gaps import parse_markers
 from misspa_dask._data.levels.choice import Categorical
 from misspa_dask._detection.limits import Limits
@@ -170,8 +172,12 @@ class Document:
     """Whether results carry the features' labels. If not, they must come in the order of the fit."""
     from_probabilities = False
     """Whether all its results but draws are made from `Filled.probabilities`, which `restore` then gets."""
-    format: str | None = None
+    format: Format | None = None
     """The kind of file or store, which `open_document` records."""
+    cleanup: ExitStack | None = None
+    """The files and working copies that it keeps open."""
+    takes_rows = False
+    """Whether `write` can add rows, for a matrix that has more of them than the file."""
     scratch: str | None = None
     """As in `ReadOptions`, for results on their way into a single file."""
     only_in_own_format: Sequence[str] = ()
@@ -192,12 +198,18 @@ class Document:
     def can_append(self) -> bool:
         return self.is_tabular and type(self).append is not Document.append
 
+    def can_write(self, target: str) -> bool:
+        """Whether the target's name asks for the document's own format. A store needs no ending."""
+        form = named_format(target) or (None if extension(target) else ZARR)
+        return form is not None and form == self.format
+
     def write(self, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
         """Write the document in its own format, with one result in place of each matrix."""
         raise MisspaError("This input has no file format of its own. End the output's name with one.")
 
     def close(self) -> None:
-        """Release files and scratch stores."""
+        if self.cleanup is not None:
+            self.cleanup.close()
 
     def with_matrices(self, matrices: Sequence[LabelledMatrix]) -> Self:
         """A view of the same input, whose matrices are read another way. It needs no closing."""

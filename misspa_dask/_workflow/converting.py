@@ -6,7 +6,7 @@ from typing import Any
 
 from misspa_dask._data.bare import BareMatrix
 from misspa_dask._data.document import Filled, WriteOptions
-from misspa_dask._data.formats.registry import write_document
+from misspa_dask._data.formats.writing import write_document
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators import options as checks
 from misspa_dask._estimators.splitting import as_cells

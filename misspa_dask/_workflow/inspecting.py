@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from misspa_dask._data.document import Document, LabelledMatrix
-from misspa_dask._data.formats.registry import CONTAINERS
 from misspa_dask._data.gap_counts import MOST_PATTERNS, count_gaps, worst
 from misspa_dask._data.tables.arrangement import Arrangement
 from misspa_dask._errors import MisspaError
@@ -59,12 +58,13 @@ def _facts(document: Document, matrix: LabelledMatrix, progress: Listener) -> di
     if not samples * features:
         raise MisspaError(f"{matrix.name!r} has the shape {samples} x {features}, so it holds no values.")
     counts = count_gaps(matrix.values, progress)
+    is_dataset = document.format is not None and "further outputs" in document.format.holds
     missing = int(counts.by_feature.sum())
     return {
         "name": matrix.name,
         "samples": samples,
         "features": features,
-        "samples_in": None if document.format in CONTAINERS else Arrangement.of(matrix).samples_in,
+        "samples_in": None if is_dataset else Arrangement.of(matrix).samples_in,
         "missing": missing,
         "missing_share": missing / (samples * features),
         "infinite": counts.infinite,

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from misspa_dask._data.document import Document, Filled, ReadOptions
-from misspa_dask._data.formats.registry import open_document
+from misspa_dask._data.formats.opening import open_document
 from misspa_dask._estimators.splitting import as_cells
 from misspa_dask._warning import warn
 from misspa_dask._workflow.options import Options, Path, path_of

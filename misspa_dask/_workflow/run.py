@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from misspa_dask._data.document import Document, Filled, LabelledMatrix, WriteOptions
-from misspa_dask._data.formats.registry import check_target_format, output_paths, write_document
+from misspa_dask._data.formats.writing import check_target_format, output_paths, write_document
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.base import BaseImputer
 from misspa_dask._estimators.options import whole

@@ -16,7 +16,7 @@ from numpy.testing import assert_array_equal
 
 from misspa_dask._cli.main import main
 from misspa_dask._data.document import Filled, WriteOptions
-from misspa_dask._data.formats.registry import output_paths, write_document
+from misspa_dask._data.formats.writing import output_paths, write_document
 from misspa_dask._errors import MisspaError, MisspaWarning
 from misspa_dask._execution.source import Source
 

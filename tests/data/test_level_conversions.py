@@ -7,7 +7,7 @@ import xarray as xr
 
 from misspa_dask import MisspaError
 from misspa_dask._data.document import WriteOptions
-from misspa_dask._data.formats.registry import write_document
+from misspa_dask._data.formats.writing import write_document
 from misspa_dask._data.levels.choice import Categorical
 from tests.data.test_levels import ALL, FILLS, cohort, results
 

@@ -15,7 +15,7 @@ from numpy.testing import assert_array_equal
 from misspa_dask import MisspaError
 from misspa_dask._data.arrays.labelled import LabelledDataset
 from misspa_dask._data.document import Filled, ReadOptions, WriteOptions
-from misspa_dask._data.formats.registry import write_document
+from misspa_dask._data.formats.writing import write_document
 from misspa_dask._data.levels.choice import Categorical
 from misspa_dask._execution.source import Source
 from misspa_dask._kinds.levels import Levels

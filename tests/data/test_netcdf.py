@@ -12,6 +12,7 @@ from misspa_dask._cli.main import main
 from misspa_dask._data.arrays import array_files
 from misspa_dask._data.document import ReadOptions
 from misspa_dask._data.formats.netcdf import document as netcdf
+from misspa_dask._data.formats.opening import open_document
 from misspa_dask._execution.source import Source
 
 AS_STORED = {"decode_cf": False}
@@ -65,7 +66,7 @@ def test_packed_variable_in_a_group(weather, tmp_path):
     weather["rain"].encoding = {"dtype": "i2", "scale_factor": 0.25, "_FillValue": -99}
     xr.DataTree.from_dict({"/": xr.Dataset(), "a": weather, "b": weather}).to_netcdf(tmp_path / "in.nc")
     with pytest.raises(MisspaError, match="--var GROUP/NAME"):
-        netcdf.open_netcdf(str(tmp_path / "in.nc"), ReadOptions())
+        open_document(str(tmp_path / "in.nc"), ReadOptions())
     misspa("impute", tmp_path / "in.nc", tmp_path / "out.nc", "--var", "b/rain", "--method", "misspa")
     untouched, filled = (
         xr.load_dataset(tmp_path / "out.nc", group=name, **AS_STORED)["rain"] for name in "ab"
@@ -81,7 +82,7 @@ def test_large_file_is_read_and_written_in_blocks(weather, gaps, expected, tmp_p
     for module in (netcdf, array_files):
         monkeypatch.setattr(module, "LARGEST_IN_MEMORY", 1000)
     weather.transpose("y", "time", ...).to_netcdf(tmp_path / "in.nc")
-    with closing(netcdf.open_netcdf(str(tmp_path / "in.nc"), ReadOptions(sample_dim="time"))) as document:
+    with closing(open_document(str(tmp_path / "in.nc"), ReadOptions(sample_dim="time"))) as document:
         assert isinstance(document.matrices[0].values, Source)
     flags = ["--sample-dim", "time", "--method", "misspa", "--mask", "--draws", 2]
     misspa(
@@ -115,7 +116,7 @@ def test_cut_off_file(weather, tmp_path, kind):
     weather.to_netcdf(tmp_path / "in.nc", format=kind)
     (tmp_path / "cut.nc").write_bytes((tmp_path / "in.nc").read_bytes()[:-3000])
     with pytest.raises(MisspaError, match=r"cut\.nc cannot be read as NetCDF"):
-        netcdf.open_netcdf(str(tmp_path / "cut.nc"), ReadOptions())
+        open_document(str(tmp_path / "cut.nc"), ReadOptions())
 
 
 def test_absurd_declared_shape(tmp_path):
@@ -123,12 +124,12 @@ def test_absurd_declared_shape(tmp_path):
         file.dimensions = {"a": 10**7, "b": 10**7}
         file.create_variable("x", ("a", "b"), float, chunks=(10, 10))
     with pytest.raises(MisspaError, match="declares 10,000,000 x 10,000,000"):
-        netcdf.open_netcdf(str(tmp_path / "in.nc"), ReadOptions())
+        open_document(str(tmp_path / "in.nc"), ReadOptions())
 
 
 def test_real_climate_file(shared, tmp_path):
     source = shared / "files/bcsd_obs_1999.nc"
-    with closing(netcdf.open_netcdf(str(source), ReadOptions())) as document:
+    with closing(open_document(str(source), ReadOptions())) as document:
         assert [(m.values.shape, np.isnan(m.values).sum()) for m in document.matrices] == [
             ((12, 2673), 7116)
         ] * 2

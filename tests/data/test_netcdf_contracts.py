@@ -15,7 +15,7 @@ from misspa_dask._data.arrays import array_files
 from misspa_dask._data.document import Filled, WriteOptions
 from misspa_dask._data.formats.netcdf import classic as netcdf_classic
 from misspa_dask._data.formats.netcdf import document as netcdf
-from misspa_dask._data.formats.registry import write_document
+from misspa_dask._data.formats.writing import write_document
 
 netCDF4 = pytest.importorskip("netCDF4")
 FORMATS = ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF4_CLASSIC", "NETCDF4"]

@@ -14,7 +14,7 @@ import pytest
 import zarr
 
 from misspa_dask._data.document import ReadOptions, WriteOptions
-from misspa_dask._data.formats.zarr.document import open_zarr
+from misspa_dask._data.formats.opening import open_document
 from misspa_dask._data.formats.zarr.output import write_array
 from misspa_dask._errors import MisspaError
 from misspa_dask._storage import lock
@@ -82,7 +82,7 @@ def test_a_stopped_write_opens_nowhere_and_goes_on_with_any_blocks(place, rows):
     names = place.files()
     assert not any(name.endswith("zarr.json") for name in names)
     with pytest.raises(MisspaError, match="unfinished"):
-        open_zarr(target.url, ReadOptions(storage_options=place.options))
+        open_document(target.url, ReadOptions(storage_options=place.options))
     done = {1000 * int(name.split("/")[-2]) for name in names if "/c/" in name}
     assert done
 

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from misspa_dask._data.document import Filled, ReadOptions, WriteOptions
-from misspa_dask._data.formats.registry import open_document, write_document
+from misspa_dask._data.formats.opening import open_document
 from misspa_dask._data.formats.text import delimited
+from misspa_dask._data.formats.writing import write_document
 from misspa_dask._data.tables import scratch
 from misspa_dask._execution.blocks import as_dask
 from misspa_dask._execution.source import Source

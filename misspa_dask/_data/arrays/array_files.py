@@ -4,7 +4,7 @@ import math
 import os
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager
 from typing import Any
 
 import dask.array as da
@@ -12,9 +12,9 @@ import numpy as np
 from dask.utils import format_bytes
 
 from misspa_dask._data.arrays.cf import Validity
-from misspa_dask._data.document import Filled, ReadOptions, WriteOptions
+from misspa_dask._data.document import Filled, WriteOptions
 from misspa_dask._data.gaps import flatten, working_dtype
-from misspa_dask._data.tables.scratch import Scratch, local_file
+from misspa_dask._data.tables.scratch import Scratch
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.progress import Listener
 from misspa_dask._execution.source import Source
@@ -26,14 +26,6 @@ LARGEST_IN_MEMORY = 32 * 2**20
 # Deflate cannot exceed about 1,000, but chunks that were never written take no space at all.
 _MOST_EXPANSION = 10_000
 _ALWAYS_PLAUSIBLE = 2**30
-
-
-def readable_file(path: str, options: ReadOptions, cleanup: ExitStack) -> str:
-    """The absolute path of the file, or of a local copy that lasts until `cleanup` closes."""
-    file = local_file(path, options, cleanup.enter_context(closing(Scratch(options.scratch))))
-    if not file.is_file():
-        raise MisspaError(f"There is no file {path}. Check the path.")
-    return str(file)
 
 
 @contextmanager

@@ -6,7 +6,7 @@ import shutil
 import uuid
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 import dask.array as da
@@ -21,10 +21,11 @@ from misspa_dask._data.arrays.array_files import (
     SlicedSource,
     check_declared_size,
     computed,
-    readable_file,
     reading_as,
 )
-from misspa_dask._data.document import Document, Filled, LabelledMatrix, ReadOptions, WriteOptions
+from misspa_dask._data.document import Document, Filled, ReadOptions, WriteOptions
+from misspa_dask._data.formats.opening import InputFile
+from misspa_dask._data.formats.registry import named_format
 from misspa_dask._data.formats.zarr.block_writer import write_blocks
 from misspa_dask._data.formats.zarr.output import Skeleton, provenance
 from misspa_dask._data.formats.zarr.source import ZarrSource
@@ -47,22 +48,18 @@ Elements = dict[str, Any]
 """An AnnData's parts by path, each group before its members."""
 
 
-def open_h5ad(path: str, options: ReadOptions) -> "AnnDataDocument":
+def open_h5ad(file: InputFile, options: ReadOptions) -> "AnnDataDocument":
     _library()
-    with ExitStack() as cleanup:
-        file = readable_file(path, options, cleanup)
-        with reading_as(path, "AnnData"):
-            root = cleanup.enter_context(_open_hdf5(file))
-            root.visititems(lambda name, node: _check_dataset(file, name, node))
-            document = AnnDataDocument(root, Location.of(file), options)
-        document.cleanup = cleanup.pop_all()
-        return document
+    local = str(file.local)
+    with reading_as(file.name, "AnnData"):
+        root = file.cleanup.enter_context(_open_hdf5(local))
+        root.visititems(lambda name, node: _check_dataset(local, name, node))
+        return AnnDataDocument(root, Location.of(local), options)
 
 
-def open_anndata_zarr(path: str, options: ReadOptions) -> "AnnDataDocument":
+def open_anndata_zarr(place: Location, options: ReadOptions) -> "AnnDataDocument":
     _library()
-    place = Location.of(path, options.storage_options)
-    with reading_as(path, "AnnData"), place.reporting("read"):
+    with reading_as(place.url, "AnnData"), place.reporting("read"):
         root = open_group(place)
         for name, node in root.members(max_depth=None):
             if isinstance(node, zarr.Array):
@@ -82,7 +79,6 @@ class AnnDataDocument(Document):
                 "Read it and write it again with a current anndata."
             )
         self._root, self._place = root, place
-        self.cleanup, self.scratch = ExitStack(), options.scratch
         self._by_obs = layers.samples_are_obs(options.sample_dim or options.samples_in)
         self._taken = list(root["layers"]) if "layers" in root else []
         has_x = "X" in root and root["X"].attrs.get("encoding-type") != "null"
@@ -140,6 +136,9 @@ class AnnDataDocument(Document):
         values = as_gaps(stored, markers)
         return values if self._by_obs else values.T
 
+    def can_write(self, target: str) -> bool:
+        return super().can_write(target) or getattr(named_format(target), "name", None) in ("h5ad", "zarr")
+
     def write(self, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
         """Write `.h5ad` or Zarr, by the target's name. With no provenance it is a plain conversion."""
         added: Elements = {}
@@ -161,15 +160,14 @@ class AnnDataDocument(Document):
                 target, elements, options, getattr(getattr(self._root, "metadata", None), "zarr_format", 2)
             )
 
-    def close(self) -> None:
-        self.cleanup.close()
 
-
-def write_h5ad(
-    target: str, matrix: LabelledMatrix, result: Filled, options: WriteOptions, scratch: str | None = None
-) -> None:
-    """Make an AnnData of a matrix from another format, with the result as `X`."""
+def check_installed(document: Document, target: str) -> None:
     _library()
+
+
+def write_h5ad(document: Document, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
+    """Make an AnnData of a matrix from another format, with the result as `X`."""
+    (matrix,), (result,) = document.matrices, results
     rows, columns = result.values.shape
     further = _layers("X", result, by_obs=True, original=None)
     elements: Elements = {
@@ -181,7 +179,7 @@ def write_h5ad(
     }
     if matrix.attributes:
         elements["uns"][_ATTRIBUTES] = json.dumps(dict(matrix.attributes))
-    _write_hdf5(target, elements | further, options, scratch)
+    _write_hdf5(target, elements | further, options, document.scratch)
 
 
 def _library() -> Any:

@@ -8,15 +8,14 @@ from tokenize import TokenError
 import numpy as np
 
 from misspa_dask._data.document import Document, Filled, LabelledMatrix, ReadOptions, WriteOptions
+from misspa_dask._data.formats.opening import InputFile
 from misspa_dask._data.gaps import as_gaps, parse_markers, working_dtype
 from misspa_dask._data.tables import scratch as spooling
 from misspa_dask._data.tables.arrangement import Arrangement, describe
 from misspa_dask._data.tables.layout import refuse_options
 from misspa_dask._data.tables.outputs import Bands, write_files
-from misspa_dask._data.tables.scratch import Scratch, local_file
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Source
-from misspa_dask._storage.location import redact
 
 
 @dataclass(frozen=True)
@@ -40,10 +39,9 @@ class NpySource(Source):
 
 
 class NpyDocument(Document):
-    def __init__(self, path: str, options: ReadOptions, scratch: Scratch) -> None:
+    def __init__(self, file: InputFile, options: ReadOptions) -> None:
         refuse_options(options, "a NumPy array", "columns", "exclude", "variables", "sample_dim")
-        self._scratch, name = scratch, redact(path)
-        local = local_file(path, options, scratch)
+        name, local = file.name, file.local
         try:
             array = np.lib.format.open_memmap(local, mode="r")
         except (ValueError, OverflowError, SyntaxError, TokenError) as error:
@@ -68,13 +66,14 @@ class NpyDocument(Document):
         self.remarks = [f"Read {name} as a NumPy array: {describe(matrix, samples_in)}."]
 
     def write(self, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
-        write_files(target, results, [self._is_transposed], options, self.scratch, write_npy)
-
-    def close(self) -> None:
-        self._scratch.close()
+        write_files(target, results, [self._is_transposed], options, self.scratch, _write)
 
 
-def write_npy(path: Path, results: Sequence[Bands], keeps_observed: bool) -> None:
+def write_npy(document: Document, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
+    write_files(target, results, [False], options, document.scratch, _write)
+
+
+def _write(path: Path, results: Sequence[Bands], keeps_observed: bool) -> None:
     result = results[0]
     header = {
         "descr": np.lib.format.dtype_to_descr(result.dtype),

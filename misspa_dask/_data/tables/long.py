@@ -221,8 +221,8 @@ class LongDocument(Document):
         assert values is not None
         return Filled(values, *others)
 
-    def close(self) -> None:
-        self.table.close()
+    def can_write(self, target: str) -> bool:
+        return self.table.can_write(target) and (self.table.takes_rows or not self.adds_rows)
 
 
 def _label_name(matrix: LabelledMatrix) -> str:

@@ -11,6 +11,7 @@ from misspa_dask import MissPA, MisspaError, impute
 from misspa_dask._data.arrays import array_files
 from misspa_dask._data.document import ReadOptions
 from misspa_dask._data.formats import anndata as stored
+from misspa_dask._data.formats.opening import open_document
 from tests.data.test_netcdf import misspa
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*[Zz]arr")
@@ -119,7 +120,7 @@ def test_sparse_file_too_large_to_make_dense(tmp_path, monkeypatch):
         anndata.AnnData(scipy.sparse.csr_matrix((100_000, 100_000), dtype=float)), tmp_path / "in.h5ad"
     )
     with pytest.raises(MisspaError, match=r"takes 74\.51 GiB when dense"):
-        stored.open_h5ad(str(path), ReadOptions())
+        open_document(str(path), ReadOptions())
 
 
 def test_damaged_files(cells, tmp_path):
@@ -127,7 +128,7 @@ def test_damaged_files(cells, tmp_path):
     with h5py.File(path, "r+") as file:
         file["layers/counts/indices"][0] = 10**6
     with pytest.raises(MisspaError, match="cannot be read as AnnData"):
-        stored.open_h5ad(str(path), ReadOptions(variables=("counts",)))
+        open_document(str(path), ReadOptions(variables=("counts",)))
     path.write_bytes(path.read_bytes()[:5000])
     with pytest.raises(MisspaError, match="copied whole"):
-        stored.open_h5ad(str(path), ReadOptions())
+        open_document(str(path), ReadOptions())

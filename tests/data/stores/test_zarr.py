@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 from zarr.storage import MemoryStore
 
 from misspa_dask._data.document import Filled, LabelledMatrix, ReadOptions, WriteOptions
+from misspa_dask._data.formats.opening import open_document
 from misspa_dask._data.formats.zarr import block_writer
-from misspa_dask._data.formats.zarr.document import open_zarr
-from misspa_dask._data.formats.zarr.output import write_array, write_dataset, write_matrices
+from misspa_dask._data.formats.zarr.output import as_dataset, write_array, write_dataset
 from misspa_dask._data.formats.zarr.source import zarr_source
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.blocks import as_dask
@@ -27,7 +27,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*Zarr (format |V)3 specificatio
 
 
 def read(path, **options):
-    return open_zarr(str(path), ReadOptions(**options)).matrices[0].values.read(ALL, ALL)
+    return open_document(str(path), ReadOptions(**options)).matrices[0].values.read(ALL, ALL)
 
 
 def files_of(folder):
@@ -71,7 +71,7 @@ def test_zeros_stay_observed_under_a_fill_value_of_zero(tmp_path, labelled):
     group = zarr.open_group(tmp_path, zarr_format=2)
     group.create_array("x", data=values, chunks=(2, 2), fill_value=0, attributes=attributes)
     group.create_array("s", data=np.arange(3), fill_value=0, attributes={"_ARRAY_DIMENSIONS": ["s"]})
-    matrix = open_zarr(str(tmp_path if labelled else tmp_path / "x"), ReadOptions()).matrices[0]
+    matrix = open_document(str(tmp_path if labelled else tmp_path / "x"), ReadOptions()).matrices[0]
     np.testing.assert_array_equal(matrix.values.read(ALL, ALL), values)
     assert not labelled or matrix.samples.tolist() == [0, 1, 2]
 
@@ -95,7 +95,7 @@ def test_packed_values_are_decoded_and_the_output_inherits_no_packing(tmp_path, 
     for name in ("in", "in/x"):
         np.testing.assert_array_equal(read(tmp_path / name), expected)
         filled = np.nan_to_num(expected, nan=1e6 + 0.125)
-        open_zarr(str(tmp_path / name), ReadOptions()).write(
+        open_document(str(tmp_path / name), ReadOptions()).write(
             str(tmp_path / "out"), [Filled(filled)], WriteOptions(overwrite=True)
         )
         stored = zarr.open_array(tmp_path / ("out/x" if name == "in" else "out"))
@@ -120,7 +120,7 @@ def test_a_group_comes_back_with_all_else_byte_for_byte(tmp_path, zarr_format):
     dataset.to_zarr(tmp_path / "in", zarr_format=zarr_format)
     xr.Dataset({"y": ("k", [1.0, 2.0])}).to_zarr(tmp_path / "in", group="more", zarr_format=zarr_format)
     options = ReadOptions(variables=("call_dosage",), sample_dim="samples", missing_values=("-1",))
-    document = open_zarr(str(tmp_path / "in"), options)
+    document = open_document(str(tmp_path / "in"), options)
     (matrix,) = document.matrices
     assert matrix.feature_notes["variant_contig"].tolist() == [0, 0, 1, 1]
     values = as_dask(matrix.values)
@@ -142,7 +142,7 @@ def test_a_group_comes_back_with_all_else_byte_for_byte(tmp_path, zarr_format):
 def test_further_outputs_of_an_array_lie_beside_it_in_its_orientation(tmp_path):
     values = np.arange(12.0).reshape(4, 3)
     zarr.create_array(tmp_path / "in.zarr", data=values, dimension_names=("gene", "cell"))
-    document = open_zarr(str(tmp_path / "in.zarr"), ReadOptions(sample_dim="cell"))
+    document = open_document(str(tmp_path / "in.zarr"), ReadOptions(sample_dim="cell"))
     cells = as_dask(document.matrices[0].values)
     result = Filled(cells, standard_error=cells / 2, draws=da.stack([cells, -cells]))
     document.write(str(tmp_path / "out.zarr"), [result], WriteOptions())
@@ -163,8 +163,8 @@ def test_labelled_matrices_reopen_with_no_option(tmp_path):
         {"sample": np.array(["x", None], dtype=object), "Ratio H/L": np.array([1, 2])},
         attributes={"layout": {"rows": "samples"}},
     )
-    write_matrices(str(tmp_path / "out"), [matrix], [Filled(values)], WriteOptions())
-    (back,) = open_zarr(str(tmp_path / "out"), ReadOptions()).matrices
+    write_dataset(str(tmp_path / "out"), as_dataset([matrix], [Filled(values)]), WriteOptions())
+    (back,) = open_document(str(tmp_path / "out"), ReadOptions()).matrices
     np.testing.assert_array_equal(back.values.read(ALL, ALL), values, strict=True)
     assert (back.samples.tolist(), back.features.tolist()) == (["01005", "NA"], ["SEPT2", "é"])
     assert back.sample_notes["sample_2"].tolist() == ["x", ""]
@@ -214,7 +214,7 @@ def test_ragged_blocks_give_right_values_on_a_cluster(tmp_path, client):
 def test_a_chunk_that_cannot_be_decoded_is_named(tmp_path, shards, key):
     zarr.create_array(tmp_path / "in", data=np.ones((40, 4)), chunks=(10, 4), shards=shards)
     (tmp_path / "in" / key).write_bytes(b"not a chunk")
-    source = open_zarr(str(tmp_path / "in"), ReadOptions()).matrices[0].values
+    source = open_document(str(tmp_path / "in"), ReadOptions()).matrices[0].values
     with pytest.raises(MisspaError, match=f"chunk {key} of {tmp_path / 'in'}"):
         write_array(str(tmp_path / "out"), source, WriteOptions())
     assert [path.name for path in tmp_path.iterdir()] == ["in"]

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from misspa_dask._data.document import Filled, WriteOptions
-from misspa_dask._data.formats.registry import write_document
 from misspa_dask._data.formats.text import text_file
+from misspa_dask._data.formats.writing import write_document
 from misspa_dask._errors import MisspaError
 
 GOOD = "id,a,b\n" + "".join(f"s{row},{row}.5,2\n" for row in range(5))

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from misspa_dask._data.document import Filled, WriteOptions
-from misspa_dask._data.formats.registry import write_document
+from misspa_dask._data.formats.writing import write_document
 from misspa_dask._data.levels.choice import Categorical
 from misspa_dask._errors import MisspaError
 from misspa_dask._kinds.levels import Levels

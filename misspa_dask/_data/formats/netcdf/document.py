@@ -17,17 +17,15 @@ from misspa_dask._data.arrays.array_files import (
     SlicedSource,
     check_declared_size,
     computed,
-    readable_file,
     reading_as,
     settled,
 )
 from misspa_dask._data.arrays.cf import UNWRITTEN_FLOAT, decode, without_packed_ranges
 from misspa_dask._data.arrays.labelled import LabelledDataset
 from misspa_dask._data.document import Document, Filled, ReadOptions, WriteOptions
-from misspa_dask._data.formats.netcdf import classic as netcdf_classic
-from misspa_dask._data.formats.netcdf import hdf5 as netcdf_hdf5
-from misspa_dask._data.formats.zarr.output import provenance, quietly
-from misspa_dask._data.tables.outputs import Unchanged
+from misspa_dask._data.formats.netcdf import classic, hdf5
+from misspa_dask._data.formats.opening import InputFile
+from misspa_dask._data.formats.zarr.output import dataset_of, provenance, quietly
 from misspa_dask._errors import MisspaError
 from misspa_dask._storage.output import whole_file
 from misspa_dask._warning import warn
@@ -41,20 +39,15 @@ _AS_STORED = {
 }
 
 
-def open_netcdf(path: str, options: ReadOptions) -> "NetcdfDocument":
-    with ExitStack() as cleanup:
-        file = readable_file(path, options, cleanup)
-        with reading_as(path, "NetCDF"):
-            document = NetcdfDocument(file, options, cleanup)
-        document.cleanup = cleanup.pop_all()
-        return document
+def open_netcdf(file: InputFile, options: ReadOptions) -> "NetcdfDocument":
+    with reading_as(file.name, "NetCDF"):
+        return NetcdfDocument(file, options)
 
 
 class NetcdfDocument(Document):
-    def __init__(self, file: str, options: ReadOptions, cleanup: ExitStack) -> None:
-        self.cleanup, self.scratch = cleanup, options.scratch
-        self._file, self._input = file, Unchanged(Path(file), file)
-        self._is_classic, self._groups = _open_groups(file, cleanup)
+    def __init__(self, file: InputFile, options: ReadOptions) -> None:
+        self._file, self._input = str(file.local), file
+        self._is_classic, self._groups = _open_groups(self._file, file.cleanup)
         self._group, variables = _choose_group(self._groups, options.variables)
         stored, self.only_in_own_format = _with_inherited(self._groups, self._group)
         decoded = _decode(stored)
@@ -67,7 +60,7 @@ class NetcdfDocument(Document):
             if part.array.chunks is not None:
                 variable = decoded.variables[name]
                 axis, chunks = variable.dims.index(part.sample_dim), variable.encoding.get("chunksizes")
-                source = SlicedSource(variable, axis, part.markers, chunks, file, part.validity)
+                source = SlicedSource(variable, axis, part.markers, chunks, self._file, part.validity)
                 self.matrices[position] = replace(part.matrix, values=source)
 
     def write(self, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
@@ -94,22 +87,23 @@ class NetcdfDocument(Document):
                     changed[name] = own.as_stored(
                         filled.variables[name], raw.astype(object) if raw.dtype.kind in "UT" else raw
                     )
-        if self._is_classic and not netcdf_classic.fits(changed):
+        if self._is_classic and not classic.fits(changed):
             warn("The output is NetCDF-4, since a classic file cannot hold a variable of more than 4 GiB.")
-            write_netcdf(target, filled, options, self.scratch)
+            _write_dataset(target, filled, options, self.scratch)
             return
         with _writing(target, changed, options, self.scratch) as file:
             self._input.confirm()
             if self._is_classic:
-                netcdf_classic.copy_with(self._file, file, changed, provenance(options))
+                classic.copy_with(self._file, file, changed, provenance(options))
             else:
-                netcdf_hdf5.copy_with(self._file, file, changed, provenance(options), self._group)
-
-    def close(self) -> None:
-        self.cleanup.close()
+                hdf5.copy_with(self._file, file, changed, provenance(options), self._group)
 
 
-def write_netcdf(target: str, dataset: xr.Dataset, options: WriteOptions, scratch: str | None = None) -> None:
+def write_netcdf(document: Document, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
+    _write_dataset(target, dataset_of(document, results), options, document.scratch)
+
+
+def _write_dataset(target: str, dataset: xr.Dataset, options: WriteOptions, scratch: str | None) -> None:
     """Write a decoded dataset as NetCDF-4, with no variable packed."""
     dataset = without_packed_ranges(dataset).copy()
     dataset.encoding, dataset.attrs = {}, _storable(dataset.attrs)

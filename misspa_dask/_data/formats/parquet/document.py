@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from misspa_dask._data.document import Document, Filled, LabelledMatrix, ReadOptions, WriteOptions
+from misspa_dask._data.formats.opening import InputFile
 from misspa_dask._data.formats.parquet.output import as_column, group_cells, open_writer
 from misspa_dask._data.formats.parquet.parts import Parts, reading
 from misspa_dask._data.gaps import as_gaps
@@ -30,9 +31,8 @@ from misspa_dask._data.tables.long_keys import EXAMINED_ROWS, as_cells
 from misspa_dask._data.tables.numbers import numeric_markers
 from misspa_dask._data.tables.orientation import doubt_orientation
 from misspa_dask._data.tables.outputs import Bands, write_files
-from misspa_dask._data.tables.scratch import BAND_BYTES, Scratch, Spool, local_file
+from misspa_dask._data.tables.scratch import BAND_BYTES, Spool
 from misspa_dask._errors import MisspaError
-from misspa_dask._storage.location import redact
 from misspa_dask._warning import warn
 from misspa_dask._wording import listed, shown
 
@@ -42,14 +42,14 @@ _OTHER_SCHEMAS = (b"org.apache.spark.sql.parquet.row.metadata", b"parquet.avro.s
 
 
 class ParquetDocument(Document):
-    def __init__(self, path: str, options: ReadOptions, scratch: Scratch) -> None:
+    def __init__(self, file: InputFile, options: ReadOptions) -> None:
         refuse_options(options, "a Parquet table", "variables", "sample_dim")
-        self._scratch, self._name, self._options = scratch, redact(path), options
+        self._scratch, self._name, self._options = file.scratch, file.name, options
         self._markers = numeric_markers(options.missing_values) if options.categorical else options.markers
         self._coded: dict[int, CodedColumn] = {}
         self._reasons: dict[str, str] = {}
         with reading(self._name):
-            self._parts = Parts(local_file(path, options, scratch), self._name)
+            self._parts = Parts(file.local, self._name)
             self._schema = self._parts.schema
             samples_in, label = self._choose()
             self._is_transposed = samples_in == "columns"
@@ -319,6 +319,3 @@ class ParquetDocument(Document):
                 waiting = waiting.slice(len(values))
                 columns = [written(at, values) if own else next(kept) for at, own in enumerate(computed)]
                 writer.write_table(pa.table(columns, schema=schema))
-
-    def close(self) -> None:
-        self._scratch.close()

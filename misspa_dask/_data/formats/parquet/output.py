@@ -1,5 +1,7 @@
 """Writing Parquet a band of rows at a time, and a new table for a matrix from another format."""
 
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,7 @@ import pyarrow.parquet as pq
 
 from misspa_dask._data.levels.labels import typed
 from misspa_dask._data.tables.arrangement import ATTRIBUTE, Arrangement, is_text
-from misspa_dask._data.tables.frame import Frame, as_text
+from misspa_dask._data.tables.frame import Frame, as_text, plain_frame, write_frames
 from misspa_dask._data.tables.layout import distinct
 from misspa_dask._data.tables.outputs import Bands
 
@@ -28,7 +30,8 @@ def open_writer(path: Path, schema: pa.Schema, is_data: np.ndarray, **how: Any) 
     return pq.ParquetWriter(path, schema, use_dictionary=notes or False, **how)
 
 
-def write_parquet(path: Path, frame: Frame, result: Bands) -> None:
+def _write(path: Path, frames: dict[str, Frame], results: Sequence[Bands]) -> None:
+    (frame,), (result,) = frames.values(), results
     order, count = frame.order(), len(frame.notes)
     kind = "feature" if frame.samples_in == "columns" else "sample"
     headings = [
@@ -69,3 +72,6 @@ def write_parquet(path: Path, frame: Frame, result: Bands) -> None:
         for rows, values in result.all(group_cells(len(order))):
             columns = [*(note(cells[rows]) for _, cells in frame.notes), *matrix(values)]
             writer.write_table(pa.table([columns[index] for index in order], schema=schema))
+
+
+write_parquet = partial(write_frames, partial(plain_frame, has_note_rows=False), _write)

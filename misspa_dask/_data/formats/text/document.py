@@ -10,28 +10,29 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from misspa_dask._data.document import Document, Filled, ReadOptions, WriteOptions
+from misspa_dask._data.formats.opening import InputFile
+from misspa_dask._data.formats.registry import extension, named_format
 from misspa_dask._data.formats.text import text_file
 from misspa_dask._data.formats.text.delimited import SEPARATORS, TextGrid, Written, join, quote
 from misspa_dask._data.tables.body import Body
 from misspa_dask._data.tables.grid import TEXT, flags
+from misspa_dask._data.tables.known_layouts import CDT, GCT, GEO, PCL
 from misspa_dask._data.tables.layout import PLAIN
 from misspa_dask._data.tables.numbers import spell
-from misspa_dask._data.tables.outputs import Bands, Unchanged, write_files
-from misspa_dask._data.tables.scratch import Scratch, local_file
+from misspa_dask._data.tables.outputs import Bands, write_files
 from misspa_dask._data.tables.table import Table
-from misspa_dask._storage.location import redact
 
 _ADDED_AT_ONCE = 2**16
 
 
 class TextDocument(Document):
-    def __init__(self, path: str, options: ReadOptions, scratch: Scratch) -> None:
-        self._scratch, self.name = scratch, redact(path)
-        local = local_file(path, options, scratch)
-        self._input = Unchanged(local, self.name)
-        file = text_file.examine(local, self.name, options.encoding)
+    takes_rows = True
+
+    def __init__(self, source: InputFile, options: ReadOptions) -> None:
+        self._input = source
+        file = text_file.examine(source.local, source.name, options.encoding)
         self.grid = TextGrid(file, options.separator)
-        self.table = Table(self.grid, os.path.basename(self.name), options, scratch)
+        self.table = Table(self.grid, os.path.basename(source.name), options, source.scratch)
         self.matrices = [self.table.matrix]
         separator = SEPARATORS.get(self.grid.separator, repr(self.grid.separator))
         remarks = [*self.table.remarks(f"{separator}-separated " if self.table.layout.form == PLAIN else "")]
@@ -40,6 +41,16 @@ class TextDocument(Document):
                 f"Read the text as {file.encoding}, not UTF-8. If names look wrong, give --encoding."
             )
         self.remarks, self.warnings = remarks, self.table.warnings
+
+    def can_write(self, target: str) -> bool:
+        """Text stays as it is under any name that does not promise another layout or separator."""
+        if (form := named_format(target)) is None:
+            return extension(target) in ("", extension(self._input.name))
+        if form.name == "txt" or form == self.format:
+            return True
+        if own := {GEO: "geo", GCT: "gct", PCL: "pcl", CDT: "cdt"}.get(self.table.layout.form):
+            return form.name == own
+        return self.grid.separator in {"csv": ",;", "tsv": "\t"}.get(form.name, "")
 
     def write(self, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
         transposed = self.table.layout.samples_in == "columns"
@@ -86,9 +97,6 @@ class TextDocument(Document):
             cells = (quote(cells.fill_null(""), separator) for cells in columns)
             lines = pc.binary_join_element_wise(*cells, pa.scalar(separator, TEXT))
             yield ending.join(lines.to_pylist()) + ending
-
-    def close(self) -> None:
-        self._scratch.close()
 
 
 def _are_quoted(written: Written, places: np.ndarray, changed: np.ndarray) -> np.ndarray:

@@ -22,17 +22,16 @@ from openpyxl.xml.constants import SHARED_STRINGS, SHEET_MAIN_NS
 from openpyxl.xml.functions import iterparse
 
 from misspa_dask._data.document import Document, Filled, ReadOptions, WriteOptions
+from misspa_dask._data.formats.opening import InputFile
 from misspa_dask._data.formats.text.text_file import FREE_EXPANSION
 from misspa_dask._data.formats.xlsx import sheet_xml
 from misspa_dask._data.formats.xlsx.sheet_xml import MAX_COLUMNS, MAX_ROWS
 from misspa_dask._data.tables.body import Body
 from misspa_dask._data.tables.grid import TEXT, Grid, Rows
 from misspa_dask._data.tables.numbers import NUMBER, kinds, matches
-from misspa_dask._data.tables.outputs import Bands, Unchanged, write_files
-from misspa_dask._data.tables.scratch import Scratch, local_file
+from misspa_dask._data.tables.outputs import Bands, write_files
 from misspa_dask._data.tables.table import Table
 from misspa_dask._errors import MisspaError
-from misspa_dask._storage.location import redact
 from misspa_dask._wording import listed, shown
 
 MAX_CELLS = 50_000_000
@@ -107,10 +106,8 @@ def _text(cell: Any) -> str:
 
 
 class WorkbookDocument(Document):
-    def __init__(self, path: str, options: ReadOptions, scratch: Scratch) -> None:
-        self._scratch, self._name = scratch, redact(path)
-        self._path = local_file(path, options, scratch)
-        self._input = Unchanged(self._path, self._name)
+    def __init__(self, file: InputFile, options: ReadOptions) -> None:
+        self._input, self._name, self._path = file, file.name, file.local
         with self._open() as reader:
             book, self._main_part = reader.wb, reader.parser.workbook_part_name
             parts = {sheet.name: link.target for sheet, link in reader.parser.find_sheets()}
@@ -123,7 +120,7 @@ class WorkbookDocument(Document):
             titles = list(dict.fromkeys(options.variables)) or [_main_sheet(book.worksheets)]
             self._grids = [SheetGrid(sheets[title], parts[title], self._name) for title in titles]
         self._tables = [
-            Table(grid, os.path.basename(self._name), replace(options, variables=()), scratch)
+            Table(grid, os.path.basename(self._name), replace(options, variables=()), file.scratch)
             for grid in self._grids
         ]
         for table, grid in zip(self._tables, self._grids, strict=True):
@@ -190,9 +187,6 @@ class WorkbookDocument(Document):
             for grid, table, result in zip(self._grids, self._tables, results, strict=True)
         }
         sheet_xml.copy_workbook(self._path, path, edits, self._main_part)
-
-    def close(self) -> None:
-        self._scratch.close()
 
 
 def _refuse_merged(table: Table, ranges: list[str]) -> None:

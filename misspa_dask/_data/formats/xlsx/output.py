@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,11 @@ import openpyxl
 from openpyxl.cell import WriteOnlyCell
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
-from misspa_dask._data.document import LabelledMatrix
+from misspa_dask._data.document import Document
 from misspa_dask._data.formats.xlsx.sheet_xml import MAX_COLUMNS, MAX_ROWS, MAX_TEXT, escaped
 from misspa_dask._data.levels.labels import typed
 from misspa_dask._data.tables.arrangement import Arrangement
-from misspa_dask._data.tables.frame import Frame, as_text
+from misspa_dask._data.tables.frame import Frame, as_text, plain_frame, write_frames
 from misspa_dask._data.tables.outputs import Bands
 from misspa_dask._errors import MisspaError
 from misspa_dask._wording import shown
@@ -24,19 +25,20 @@ _LARGEST_WHOLE = 10**15 - 1
 """A spreadsheet keeps 15 digits."""
 
 
-def check_fits(matrix: LabelledMatrix, target: str) -> None:
-    arrangement, (rows, columns), notes = Arrangement.of(matrix), matrix.values.shape, matrix.sample_notes
-    if arrangement.samples_in == "columns":
-        rows, columns, notes = columns, rows, matrix.feature_notes
-    rows, columns = rows + 1 + len(arrangement.note_rows), columns + 1 + len(notes)
-    if rows > MAX_ROWS or columns > MAX_COLUMNS:
-        raise MisspaError(
-            f"A table of {rows:,} x {columns:,} does not fit in {target}: a sheet has at most "
-            f"{MAX_ROWS:,} rows and {MAX_COLUMNS:,} columns. Name the output .csv, .parquet or .zarr."
-        )
+def check_fits(document: Document, target: str) -> None:
+    for matrix in document.matrices:
+        arrangement, (rows, columns), notes = Arrangement.of(matrix), matrix.values.shape, matrix.sample_notes
+        if arrangement.samples_in == "columns":
+            rows, columns, notes = columns, rows, matrix.feature_notes
+        rows, columns = rows + 1 + len(arrangement.note_rows), columns + 1 + len(notes)
+        if rows > MAX_ROWS or columns > MAX_COLUMNS:
+            raise MisspaError(
+                f"A table of {rows:,} x {columns:,} does not fit in {target}: a sheet has at most "
+                f"{MAX_ROWS:,} rows and {MAX_COLUMNS:,} columns. Name the output .csv, .parquet or .zarr."
+            )
 
 
-def write_workbook(path: Path, frames: dict[str, Frame], results: Sequence[Bands]) -> None:
+def _write(path: Path, frames: dict[str, Frame], results: Sequence[Bands]) -> None:
     book = openpyxl.Workbook(write_only=True)
     for title, frame, result in zip(_titles(frames), frames.values(), results, strict=True):
         sheet, order = book.create_sheet(title), frame.order()
@@ -52,6 +54,9 @@ def write_workbook(path: Path, frames: dict[str, Frame], results: Sequence[Bands
                 row = [*(own[index] for own in notes), *texts[index * width : (index + 1) * width]]
                 sheet.append([_cell(sheet, row[place], kinds[place]) for place in order])
     book.save(path)
+
+
+write_workbook = partial(write_frames, plain_frame, _write)
 
 
 def _cell(sheet: Any, text: str, kind: str) -> Any:

@@ -10,6 +10,7 @@ import zarr
 
 from misspa_dask._data.arrays.cf import PACKING_KEYS, RANGE_KEYS, Validity, decode
 from misspa_dask._data.document import Document, Filled, LabelledMatrix, ReadOptions, WriteOptions
+from misspa_dask._data.formats.opening import InputFile
 from misspa_dask._data.formats.zarr.block_writer import write_blocks
 from misspa_dask._data.formats.zarr.copying import carry_over
 from misspa_dask._data.formats.zarr.output import provenance, write_arrays
@@ -21,8 +22,8 @@ from misspa_dask._storage.output import is_zarr, whole_store, work_folder
 from misspa_dask._storage.zarr_store import open_group, refuse_pickle, zarr_store
 
 
-def open_zarr(path: str, options: ReadOptions) -> Document:
-    place = Location.of(path, options.storage_options)
+def open_zarr(file: InputFile, options: ReadOptions) -> Document:
+    place = file.place
     with place.reporting("read"):
         if not is_zarr(place):
             if work_folder(place).exists():
@@ -37,7 +38,7 @@ def open_zarr(path: str, options: ReadOptions) -> Document:
             if root.attrs.get("encoding-type") == "anndata":
                 from misspa_dask._data.formats.anndata import open_anndata_zarr
 
-                return open_anndata_zarr(path, options)
+                return open_anndata_zarr(place, options)
             group = open_group(place)
             if "call_genotype" in group:
                 from misspa_dask._data.genotypes.store import open_store

@@ -12,7 +12,7 @@ from zarr.buffer import cpu
 from zarr.storage import MemoryStore, StorePath
 
 from misspa_dask._data.arrays.cf import without_packed_ranges
-from misspa_dask._data.document import Filled, LabelledMatrix, WriteOptions
+from misspa_dask._data.document import Document, Filled, LabelledMatrix, WriteOptions
 from misspa_dask._data.formats.zarr.block_writer import Destination, remembered_chunks, write_blocks
 from misspa_dask._data.levels.labels import as_words, with_numbers, worded
 from misspa_dask._execution.blocks import as_dask
@@ -188,10 +188,14 @@ def write_dataset(target: str, dataset: "xr.Dataset", options: WriteOptions) -> 
         skeleton.finish(provenance(options), consolidate=True)
 
 
-def write_matrices(
-    target: str, matrices: Sequence[LabelledMatrix], results: Sequence[Filled], options: WriteOptions
-) -> None:
-    write_dataset(target, as_dataset(matrices, results), options)
+def write_zarr(document: Document, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
+    write_dataset(target, dataset_of(document, results), options)
+
+
+def dataset_of(document: Document, results: Sequence[Filled]) -> "xr.Dataset":
+    """A document that has named dimensions keeps them, with its other variables."""
+    labelled = getattr(document, "labelled", None)
+    return as_dataset(document.matrices, results) if labelled is None else labelled.assemble(results)
 
 
 def as_dataset(matrices: Sequence[LabelledMatrix], results: Sequence[Filled]) -> "xr.Dataset":
