@@ -11,8 +11,9 @@ from misspa_dask._data.arrays.cf import RANGE_KEYS, Validity, was_packed
 from misspa_dask._data.arrays.coordinates import Notes, feature_labels, label_name, labels_along
 from misspa_dask._data.document import Filled, LabelledMatrix, ReadOptions
 from misspa_dask._data.gaps import flatten, parse_markers, unflatten
-from misspa_dask._data.levels.choice import Coding, left_out
-from misspa_dask._data.levels.variables import CodedVariable, find_codings
+from misspa_dask._data.levels.choice import left_out
+from misspa_dask._data.levels.codec import Codec
+from misspa_dask._data.levels.variables import CodedVariable, find_codecs
 from misspa_dask._data.tables.numbers import numeric_markers
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Cells
@@ -140,10 +141,10 @@ class LabelledDataset:
         }
         cells = {name: array.data for name, array in arrays.items()}
         cells |= {name: array.matrix.values[:, 0] for name, array in numbers.items()}  # type: ignore[index]
-        verdicts, found = find_codings(arrays, cells, options), dict[str, LabelledArray]()
+        verdicts, found = find_codecs(arrays, cells, options), dict[str, LabelledArray]()
         for name in names:
             verdict, is_named = verdicts.get(name), name in (*options.variables, *options.categorical.names)
-            if isinstance(verdict, Coding):
+            if isinstance(verdict, Codec):
                 coded = CodedVariable(arrays[name], cells[name], verdict)
                 found[str(name)] = CodedArray(arrays[name], coded, self.dataset)
             elif name in numbers and (is_named or "flag_meanings" not in arrays[name].attrs):

@@ -11,7 +11,8 @@ from misspa_dask._data.containers.container import sample_axis
 from misspa_dask._data.document import Document, LabelledMatrix, ReadOptions
 from misspa_dask._data.gaps import as_gaps, working_dtype
 from misspa_dask._data.levels.choice import left_out
-from misspa_dask._data.levels.series import CodedColumn, coded
+from misspa_dask._data.levels.codec import Codec
+from misspa_dask._data.levels.series import coded, with_levels
 from misspa_dask._data.tables.cautions import cautions
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Cells
@@ -52,14 +53,14 @@ class FrameContainer(Document):
         if places:
             self._values = np.empty((len(frame), self._features.size), numbers.dtype)
             self._values[:, np.isin(self._features, numeric)] = numbers
-            for position, column in self._coded.items():
-                self._values[:, places[position]] = column.codes
+            for position, (_, codes) in self._coded.items():
+                self._values[:, places[position]] = codes
         rows, columns = frame.index, frame.columns[self._features]
         row_notes = _index_levels(rows) | {str(frame.columns[i]): frame.iloc[:, i].to_numpy() for i in others}
         labels, notes = (rows.to_numpy(), columns.to_numpy()), (row_notes, _index_levels(columns))
         if self.is_tabular:
             self.columns = list(frame.columns)
-            levels = {places[position]: column.coding.levels for position, column in self._coded.items()}
+            levels = {places[position]: codec.levels for position, (codec, _) in self._coded.items()}
             self.matrices = [LabelledMatrix("values", self._values, *labels, *notes, levels=levels)]
         else:
             self.matrices = [LabelledMatrix("values", self._values.T, *labels[::-1], *notes[::-1])]
@@ -93,8 +94,9 @@ class FrameContainer(Document):
             pieces.append(_as_type(values[:, numbers[chosen]], dtype))
             places.append(features[numbers[chosen]])
         for j in np.flatnonzero(has_gaps & is_coded):
+            codec, codes = self._coded[features[j]]
             pieces.append(
-                self._coded[features[j]].restore(frame.iloc[:, features[j]], values[:, j]).to_frame()
+                with_levels(frame.iloc[:, features[j]], np.isnan(codes), codec, values[:, j]).to_frame()
             )
             places.append(features[j : j + 1])
         pieces = [piece.set_axis(place, axis=1) for piece, place in zip(pieces, places, strict=True)]
@@ -103,9 +105,11 @@ class FrameContainer(Document):
         return table
 
 
-def _categories(frame: pd.DataFrame, options: ReadOptions) -> tuple[dict[int, CodedColumn], dict[int, str]]:
-    """By position: the columns to model as categories, and why each of some others stays out."""
-    found: dict[int, CodedColumn] = {}
+def _categories(
+    frame: pd.DataFrame, options: ReadOptions
+) -> tuple[dict[int, tuple[Codec, np.ndarray]], dict[int, str]]:
+    """By position: the codec and codes of each categorical column, and why each of some others stays out."""
+    found: dict[int, tuple[Codec, np.ndarray]] = {}
     reasons: dict[int, str] = {}
     if request := options.categorical:
         names = {i: str(name) for i, name in enumerate(frame.columns) if str(name) not in options.annotations}

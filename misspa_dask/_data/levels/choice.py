@@ -4,10 +4,11 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from misspa_dask._data.levels.codec import CellType, Codec
 from misspa_dask._errors import MisspaError
 from misspa_dask._kinds.levels import Levels
 
@@ -15,22 +16,11 @@ MOST_LEVELS = 100
 MOST_GATHERED = 10_000
 """A reader may stop counting a column's distinct values once it has more than this."""
 
-Kind = Literal["number", "boolean", "text", "category"]
-"""A `category` is declared as one by its type, as in pandas or Arrow."""
-
 _MOST_NUMBERS_AMONG_WORDS = 12
 _MONTH = r"(\d{1,2}|[A-Za-z]{3,9})"
 _DATE_OR_TIME = re.compile(
     rf"(\d{{4}}[-/.]{_MONTH}[-/.]\d\d?|\d\d?[-/. ]{_MONTH}[-/. ](\d{{4}}|\d\d))([T ].*)?|\d\d?:\d\d:\d\d.*"
 )
-
-
-class Coding(NamedTuple):
-    """A column to model. The matrix holds each cell's position in `values`."""
-
-    levels: Levels
-    values: tuple[Any, ...]
-    """The column's own value for each code. One that only the fit has seen is made from its label."""
 
 
 @dataclass(frozen=True)
@@ -60,19 +50,16 @@ class Categorical:
                     "Check its spelling, and that the samples lie in rows."
                 )
 
-    def most_values(self, name: str, kind: Kind) -> int:
+    def most_values(self, name: str, cell_type: CellType) -> int:
         """How many distinct values to gather from a column: 0 for none, and else stop at one more."""
         if name in self.names:
             return MOST_GATHERED
         if self.fitted is not None or self.choice is not True:
             return 0
-        return 2 if kind == "number" else MOST_LEVELS
+        return 2 if cell_type == "number" else MOST_LEVELS
 
-    def fitted_kind(self, name: str, stored: str) -> Kind:
-        """For a column of the fit that now has no value, and so may not show its type.
-
-        `stored` is the NumPy kind that it has.
-        """
+    def fitted_type(self, name: str, stored: str) -> CellType:
+        """Guess the type of a fitted column that now has no value, from its labels and its NumPy kind."""
         labels = (self.fitted or {})[name].labels
         if set(labels) <= {"False", "True"} and stored in "bfO":
             return "boolean"
@@ -81,33 +68,36 @@ class Categorical:
     def decide(
         self,
         name: str,
-        kind: Kind,
+        cell_type: CellType,
         counts: Mapping[Any, int],
         declared: Sequence[Any] = (),
         ordered: bool = False,
-    ) -> Coding | str | None:
-        """A column's coding; or why it stays out, for `left_out`; or None if it is read as ever.
+    ) -> Codec | str | None:
+        """Return a column's codec; or why it stays out, for `left_out`; or None if it is no candidate.
 
         `counts` has the values that occur, without gaps. `declared` is a category's own list of levels.
         """
-        if not self.most_values(name, kind):
+        if not self.most_values(name, cell_type):
             return None
-        counts = {value: count for value, count in counts.items() if count}
         if self.fitted is not None:
-            return _after_fit(name, kind, self.fitted[name], _in_order(counts, declared), declared)
+            return _after_fit(name, cell_type, self.fitted[name], _in_order(counts, declared), declared)
         if name in self.names:
             if len(counts) > MOST_LEVELS:
                 raise MisspaError(
                     f"The column {name!r} has more than {MOST_LEVELS} distinct values, the limit for a "
                     "category. Merge its rare levels, or leave it out of categorical (--categorical)."
                 )
-        elif kind == "number":
+        elif cell_type == "number":
             if len(counts) != 2 or not np.isfinite([float(value) for value in counts]).all():
                 return None
-        elif reason := _reason_to_stay_out(kind, counts):
+        elif reason := _reason_to_stay_out(cell_type, counts):
             return reason
         values = _in_order(counts, declared if ordered else ())
-        return Coding(Levels(tuple(map(label_of, values)), ordered or kind == "number"), tuple(values))
+        return _codec(tuple(map(label_of, values)), ordered or cell_type == "number", values, cell_type)
+
+
+def _codec(labels: tuple[str, ...], ordered: bool, values: list[Any], cell_type: CellType) -> Codec:
+    return Codec(Levels(labels, ordered), np.fromiter(values, object), cell_type)
 
 
 def left_out(reasons: Mapping[str, str]) -> list[str]:
@@ -117,6 +107,13 @@ def left_out(reasons: Mapping[str, str]) -> list[str]:
     named = [f"{name!r} ({reason})" for name, reason in list(reasons.items())[:20]]
     more = f" and {len(reasons) - len(named):,} more" if len(reasons) > len(named) else ""
     return [f"Columns that are no categories pass through unchanged: {', '.join(named)}{more}."]
+
+
+def cannot_hold(name: Any, dtype: Any) -> MisspaError:
+    return MisspaError(
+        f"The column {name!r} is of type {dtype}, which cannot hold all the levels of the fit. "
+        "Give it the type that it had."
+    )
 
 
 def label_of(value: Any) -> str:
@@ -135,7 +132,7 @@ def _number(label: str) -> float | None:
 
 
 def _in_order(counts: Mapping[Any, int], declared: Sequence[Any]) -> list[Any]:
-    """The order depends on neither the rows' order nor the format, and so the fills do not."""
+    """Sort the levels, so that the fills depend on neither the rows' order nor the format."""
     if len(declared):
         return [value for value in declared if value in counts]
 
@@ -146,14 +143,14 @@ def _in_order(counts: Mapping[Any, int], declared: Sequence[Any]) -> list[Any]:
     return sorted(counts, key=place)
 
 
-def _reason_to_stay_out(kind: Kind, counts: Mapping[Any, int]) -> str | None:
+def _reason_to_stay_out(cell_type: CellType, counts: Mapping[Any, int]) -> str | None:
     labels = [label_of(value) for value in counts]
     if not labels:
         return "no values"
     if all(_DATE_OR_TIME.fullmatch(label) for label in labels):
         return "dates or times"
     numbers = sum(_number(label) is not None for label in labels)
-    if kind == "text" and numbers > max(_MOST_NUMBERS_AMONG_WORDS, len(labels) / 2):
+    if cell_type == "text" and numbers > max(_MOST_NUMBERS_AMONG_WORDS, len(labels) / 2):
         return "numbers held as text"
     if len(labels) > MOST_LEVELS:
         return f"over {MOST_LEVELS} distinct values: identifiers or free text"
@@ -163,38 +160,40 @@ def _reason_to_stay_out(kind: Kind, counts: Mapping[Any, int]) -> str | None:
 
 
 def _meaning(label: str) -> Any:
-    """Formats spell the same number or truth value in different ways."""
+    """The number or truth value behind a label, which formats spell in different ways."""
     number = _number(label)
     return {"true": 1.0, "false": 0.0}.get(label.lower(), label) if number is None else number
 
 
-def _after_fit(name: str, kind: Kind, fitted: Levels, seen: list[Any], declared: Sequence[Any]) -> Coding:
-    """The fit's levels keep their codes, and new ones follow them."""
+def _after_fit(
+    name: str, cell_type: CellType, fitted: Levels, seen: list[Any], declared: Sequence[Any]
+) -> Codec:
+    """The codec of a fitted column: the fit's levels keep their codes, and new ones follow them."""
     own = {label_of(value): value for value in (*seen, *declared)}
     respelled = {_meaning(label): label for label in reversed(own) if label not in fitted.labels}
     values = []
     for label in fitted.labels:
         spelling = label if label in own else respelled.pop(_meaning(label), None)
-        values.append(_from_label(name, kind, label, own) if spelling is None else own.pop(spelling))
+        values.append(_from_label(name, cell_type, label, own) if spelling is None else own.pop(spelling))
     new = [value for value in seen if label_of(value) in own]
     if len(new) > MOST_GATHERED - len(values):
         raise MisspaError(
             f"The column {name!r} had {len(values)} levels at fit, and now has thousands of distinct "
             "values. Check that it is the same column."
         )
-    return Coding(Levels((*fitted.labels, *map(label_of, new)), fitted.ordered), (*values, *new))
+    return _codec((*fitted.labels, *map(label_of, new)), fitted.ordered, [*values, *new], cell_type)
 
 
-def _from_label(name: str, kind: Kind, label: str, own: Mapping[str, Any]) -> Any:
+def _from_label(name: str, cell_type: CellType, label: str, own: Mapping[str, Any]) -> Any:
     meaning = _meaning(label)
-    numbers = kind == "category" and bool(own) and all(isinstance(value, Real) for value in own.values())
-    if kind in ("text", "category") and not (numbers and isinstance(meaning, float)):
+    numbers = cell_type == "category" and bool(own) and all(isinstance(value, Real) for value in own.values())
+    if cell_type in ("text", "category") and not (numbers and isinstance(meaning, float)):
         return label
-    if not isinstance(meaning, float) or (kind == "boolean" and meaning not in (0, 1)):
+    if not isinstance(meaning, float) or (cell_type == "boolean" and meaning not in (0, 1)):
         raise MisspaError(
             f"The column {name!r} had levels such as {label!r} at fit, and now holds "
-            f"{'truth values' if kind == 'boolean' else 'numbers'}. Give it the type that it had."
+            f"{'truth values' if cell_type == 'boolean' else 'numbers'}. Give it the type that it had."
         )
-    if kind == "boolean":
+    if cell_type == "boolean":
         return bool(meaning)
     return int(meaning) if meaning.is_integer() else meaning

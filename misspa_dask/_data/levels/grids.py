@@ -1,20 +1,19 @@
-"""The categorical columns of a grid: their levels, their cells as codes, and codes as cells again."""
+"""The levels of the columns of a text table or a sheet, where one level may have several spellings."""
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from misspa_dask._data.document import ReadOptions
-from misspa_dask._data.levels.choice import Coding, Kind, left_out
+from misspa_dask._data.levels.choice import left_out
+from misspa_dask._data.levels.codec import CellType, Codec, count
 from misspa_dask._data.tables.body import Body
 from misspa_dask._data.tables.grid import TEXT, Grid
 from misspa_dask._data.tables.layout import Layout, find
 from misspa_dask._data.tables.numbers import GAP_SPELLINGS, NumberReader, spell
-from misspa_dask._kinds.levels import Levels
 
 _GAPS = {*GAP_SPELLINGS, "n/a", "NAN", "Null"} - {"None"}
 """Among words, `None` is an answer, as in none, mild and severe."""
@@ -22,26 +21,7 @@ _SPARE_SPELLINGS = 24
 """A column's distinct cells outnumber its values by the spellings of gaps, and by 1 beside 1.0."""
 
 
-@dataclass(frozen=True)
-class CodedColumn:
-    levels: Levels
-    is_text: bool
-    cells: pa.Array
-    """Every spelling of a level that the column has."""
-    codes: np.ndarray
-    """One for each of those."""
-    spellings: pa.Array
-    """The one that is written for each code."""
-
-    def read(self, cells: pa.Array) -> np.ndarray:
-        found = pc.index_in(cells, value_set=self.cells).fill_null(-1).to_numpy()
-        return np.append(self.codes, np.nan)[found]
-
-    def spell(self, codes: np.ndarray) -> pa.Array:
-        return self.spellings.take(codes.astype(np.int64))
-
-
-def find_levels(grid: Grid, layout: Layout, options: ReadOptions) -> tuple[dict[int, CodedColumn], list[str]]:
+def find_levels(grid: Grid, layout: Layout, options: ReadOptions) -> tuple[dict[int, Codec], list[str]]:
     """Return the columns to model as categories, and a remark on those that stay out."""
     categorical, gaps = options.categorical, (*options.missing_values, *layout.missing_values)
     titles = [layout.title(column) for column in range(len(layout.names))]
@@ -65,7 +45,7 @@ def find_levels(grid: Grid, layout: Layout, options: ReadOptions) -> tuple[dict[
     for column, own in counts.items():
         part, start = slice(start, start + len(own)), start + len(own)
         has_numbers = not np.isnan(numbers[part]).all()
-        kind: Kind = "number" if has_numbers and not is_word[part].any() else "text"
+        kind: CellType = "number" if has_numbers and not is_word[part].any() else "text"
         if kind == "text" and layout.data[column] and has_numbers and not is_named[column]:
             continue  # a word that has strayed among numbers, which the reading reports
         meanings = _meanings(list(own), numbers[part], kind, gaps)
@@ -73,8 +53,8 @@ def find_levels(grid: Grid, layout: Layout, options: ReadOptions) -> tuple[dict[
         for cell, meaning in meanings.items():
             totals[meaning] += own[cell]
         verdict = categorical.decide(titles[column], kind, totals)
-        if isinstance(verdict, Coding):
-            coded[column] = _coded(verdict, kind, meanings, own, reader.decimal or ".")
+        if isinstance(verdict, Codec):
+            coded[column] = _spelled(verdict, meanings, own, reader.decimal or ".")
         elif verdict and column != layout.label and layout.names[column] and not layout.data[column]:
             reasons[titles[column]] = verdict
     return coded, left_out(reasons)
@@ -89,13 +69,14 @@ def _count_cells(grid: Grid, layout: Layout, most: dict[int, int]) -> dict[int, 
             break
         starts = rows.offsets[body.select(rows)]
         for column in counting:
-            found = pc.value_counts(rows.cells.take(starts + column))[: most[column] + 1]
-            counts[column].update(dict(zip(*(part.to_pylist() for part in found.flatten()), strict=True)))
+            counts[column] += count(rows.cells.take(starts + column), most[column])
         counting = [column for column in counting if len(counts[column]) <= most[column]]
     return counts
 
 
-def _meanings(cells: list[str], numbers: np.ndarray, kind: Kind, gaps: Sequence[str]) -> dict[str, object]:
+def _meanings(
+    cells: list[str], numbers: np.ndarray, kind: CellType, gaps: Sequence[str]
+) -> dict[str, object]:
     """The value of each cell that is no gap."""
     if kind == "number":
         return {
@@ -105,16 +86,14 @@ def _meanings(cells: list[str], numbers: np.ndarray, kind: Kind, gaps: Sequence[
     return {cell: cell for cell in cells if cell not in _GAPS and cell.lower() not in marks}
 
 
-def _coded(
-    coding: Coding, kind: Kind, meanings: dict[str, object], counts: Counter[str], decimal: str
-) -> CodedColumn:
-    code_of = {value: code for code, value in enumerate(coding.values)}
+def _spelled(codec: Codec, meanings: dict[str, object], counts: Counter[str], decimal: str) -> Codec:
+    """The codec that reads every spelling of a level, and writes the commonest."""
+    code_of = {value: code for code, value in enumerate(codec.cells)}
     commonest = {meanings[cell]: cell for cell in sorted(meanings, key=counts.__getitem__)}
-    spellings = [
-        commonest.get(value) or (value if kind == "text" else spell(np.array([value]), decimal)[0].as_py())
-        for value in coding.values
+    written = [
+        commonest.get(value)
+        or (value if codec.cell_type == "text" else spell(np.array([value]), decimal)[0].as_py())
+        for value in codec.cells
     ]
-    codes = np.array([code_of[meaning] for meaning in meanings.values()], np.float64)
-    return CodedColumn(
-        coding.levels, kind == "text", pa.array(list(meanings), TEXT), codes, pa.array(spellings, TEXT)
-    )
+    spellings = {cell: code_of[meaning] for cell, meaning in meanings.items()}
+    return replace(codec, cells=pa.array(written, TEXT), spellings=spellings)

@@ -8,6 +8,7 @@ import numpy as np
 
 from misspa_dask._data.document import Filled, LabelledMatrix
 from misspa_dask._data.levels.choice import label_of
+from misspa_dask._data.levels.codec import Codec
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Cells
 from misspa_dask._kinds.levels import Levels
@@ -44,17 +45,19 @@ def check_are_numbers(matrix: LabelledMatrix, target: str) -> None:
 
 def with_numbers(matrix: LabelledMatrix, result: Filled) -> Filled:
     """The result with each code replaced by its level, wherever the levels are numbers."""
-    tables = {at: typed(levels) for at, levels in (matrix.levels or {}).items()}
-    tables = {at: table.astype(np.float64) for at, table in tables.items() if table.dtype != object}
-    if not tables:
+    own = [(at, levels, typed(levels)) for at, levels in (matrix.levels or {}).items()]
+    codecs = {
+        at: Codec(levels, cells.astype(np.float64)) for at, levels, cells in own if cells.dtype != object
+    }
+    if not codecs:
         return result
 
     def decoded(cells: Cells) -> Cells:
         if not isinstance(cells, da.Array):
-            return _with_numbers(cells, tables)
+            return _with_numbers(cells, codecs)
         whole_rows = cells.rechunk({cells.ndim - 1: -1})
         return da.map_blocks(
-            partial(_with_numbers, tables=tables), whole_rows, meta=np.empty((0,) * cells.ndim)
+            partial(_with_numbers, codecs=codecs), whole_rows, meta=np.empty((0,) * cells.ndim)
         )
 
     return replace(
@@ -63,16 +66,15 @@ def with_numbers(matrix: LabelledMatrix, result: Filled) -> Filled:
 
 
 def as_words(codes: Cells, levels: Levels) -> Cells:
-    """A gap is empty."""
+    """The label of each code, and empty text for a gap."""
+    decode = partial(Codec(levels, np.array(levels.labels, object)).decode, gaps="")
     if isinstance(codes, da.Array):
-        return da.map_blocks(
-            partial(as_words, levels=levels), codes, meta=np.empty((0,) * codes.ndim, object)
-        )
-    return np.array([*levels.labels, ""], object)[np.nan_to_num(codes, nan=-1).astype(np.intp)]
+        return da.map_blocks(decode, codes, meta=np.empty((0,) * codes.ndim, object))
+    return decode(codes)
 
 
-def _with_numbers(block: np.ndarray, tables: dict[int, np.ndarray]) -> np.ndarray:
+def _with_numbers(block: np.ndarray, codecs: dict[int, Codec]) -> np.ndarray:
     block = block.astype(np.float64)
-    for at, table in tables.items():
-        block[..., at] = np.append(table, np.nan)[np.nan_to_num(block[..., at], nan=-1).astype(np.intp)]
+    for at, codec in codecs.items():
+        block[..., at] = codec.decode(block[..., at])
     return block

@@ -1,7 +1,9 @@
-"""Categorical variables of xarray: their levels, their cells as codes, and codes as cells again."""
+"""The levels of an xarray variable, which comes back in its own type, and as its file stored it."""
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,95 +15,84 @@ import xarray as xr
 
 from misspa_dask._data.arrays.cf import PACKING_KEYS
 from misspa_dask._data.document import ReadOptions
-from misspa_dask._data.label_text import text_of
-from misspa_dask._data.levels.choice import Coding, Kind
-from misspa_dask._errors import MisspaError
+from misspa_dask._data.levels.choice import cannot_hold
+from misspa_dask._data.levels.codec import CellType, Codec, count_by_block, gap_test
 from misspa_dask._execution.source import Cells
 
-_PIECE = 2**18
 _STORAGE_KEYS = ("dtype", "_FillValue", "missing_value", *PACKING_KEYS)
 
 
 class CodedVariable:
-    """`cells` are the variable's, and floats with NaN for the gaps if it holds numbers."""
+    """A categorical variable's codes, and the way from codes back to its type, in memory or as stored."""
 
-    def __init__(self, array: xr.DataArray, cells: Any, coding: Coding) -> None:
-        self.levels, self._array, self._values = coding.levels, array, list(coding.values)
-        self.codes = _blockwise(_encode, np.float32, self._values, cells)
-        self._table = np.array(self._values, object)
-        if array.dtype.kind in "biuf" or array.dtype.kind == "T":
-            self._table = self._exactly(self._table, array.dtype)
+    def __init__(self, array: xr.DataArray, cells: Any, codec: Codec) -> None:
+        """`cells` are the variable's, and floats with NaN for the gaps if it holds numbers."""
+        self.levels, self._array, table = codec.levels, array, codec.cells
+        if array.dtype.kind in "biufT":
+            table = self._exactly(table, array.dtype)
         elif array.dtype.kind in "SU":  # as long as the longest level
-            self._table = np.array(self._values, array.dtype.kind)
-            self._table = self._table.astype(np.result_type(self._table, array.dtype))
+            table = np.array(table.tolist(), array.dtype.kind)
+            table = table.astype(np.result_type(table, array.dtype))
+        self._codec = replace(codec, cells=table)
+        self.codes = _blockwise(partial(_encode, self._codec), np.float32, cells)
 
     def _exactly(self, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        try:
+        with suppress(OverflowError, ValueError):
             if np.array_equal(cast := values.astype(dtype), values) or dtype.kind == "f":
                 return cast
-        except (OverflowError, ValueError):
-            pass
-        raise MisspaError(
-            f"The variable {self._array.name!r} is of type {dtype}, which cannot hold all the levels of the "
-            "fit. Give it the type that it had."
-        )
+        raise cannot_hold(self._array.name, dtype)
 
     def cells(self, codes: Cells) -> Any:
-        """A cell that stays missing keeps what it had. Draws lie along a first axis."""
-        dtype, own = self._array.dtype, self._array.data
+        """Decode the codes, with draws along a first axis. A cell that stays missing keeps what it had."""
+        dtype, own, codec = self._array.dtype, self._array.data, self._codec
         if not isinstance(dtype, pd.api.extensions.ExtensionDtype):
-            return _blockwise(_decode, self._table.dtype, self._table, codes, own)
-        cells = _decode(self._table, np.asarray(codes), np.asarray(own, object))
+            return _blockwise(codec.decode, codec.cells.dtype, codes, own)
+        cells = codec.decode(np.asarray(codes), np.asarray(own, object))
         if cells.ndim > 1:  # pandas' arrays have one axis
             return cells
         if isinstance(dtype, pd.CategoricalDtype):
-            dtype = pd.CategoricalDtype(
-                list(dict.fromkeys([*dtype.categories, *self._values])), dtype.ordered
-            )
+            dtype = pd.CategoricalDtype(list(dict.fromkeys([*dtype.categories, *codec.cells])), dtype.ordered)
         return pd.array(cells, dtype)
 
     def as_stored(self, filled: xr.Variable, stored: xr.Variable) -> xr.Variable:
         """What `cells` gave, in the type of the file. `stored` is the variable there, with no decoding."""
-        codes, table, own = _encode(self._values, filled.values), self._table, stored.values
-        is_text = stored.dtype.kind in "OSUT"
-        if not is_text:
+        codes, table, own = _encode(self._codec, filled.values), self._codec.cells, stored.values
+        if stored.dtype.kind not in "OSUT":
             encoding = {key: value for key, value in self._array.encoding.items() if key in _STORAGE_KEYS}
             table = xr.conventions.encode_cf_variable(xr.Variable("level", table, encoding=encoding)).values
         elif stored.dtype.kind == "S":
             text = stored.attrs.get("_Encoding", "utf-8")
-            table = np.array([own if isinstance(own, bytes) else own.encode(text) for own in self._values])
+            table = np.array(
+                [cell if isinstance(cell, bytes) else cell.encode(text) for cell in table.tolist()]
+            )
             own = np.ascontiguousarray(own).view(f"S{own.nbytes // len(own)}").ravel()
-        data = _decode(self._exactly(table, own.dtype), codes, own)
+        data = Codec(self.levels, self._exactly(table, own.dtype)).decode(codes, own)
         if stored.ndim > 1:  # NetCDF's characters have a dimension of their own
             data = data[..., None].view("S1")
         return xr.Variable((*filled.dims, *stored.dims[1:]), data, stored.attrs)
 
 
-def find_codings(
+def find_codecs(
     arrays: Mapping[Hashable, xr.DataArray], cells: Mapping[Hashable, Any], options: ReadOptions
-) -> dict[Hashable, Coding | str | None]:
+) -> dict[Hashable, Codec | str | None]:
     """What `Categorical.decide` says of each variable. Lazy ones are counted in one pass, chunk by chunk."""
-    categorical = options.categorical
-    gaps = frozenset({"", *(text.strip().lower() for text in options.missing_values)})
-    tallies = {}
-    for name, array in arrays.items():
-        if most := categorical.most_values(str(name), _kind(array, {})):
-            own, count = cells[name], dask.delayed(_count)
-            is_lazy = isinstance(own, da.Array)
-            tallies[name] = (
-                [count(b, most, gaps) for b in own.to_delayed()] if is_lazy else [_count(own, most, gaps)]
-            )
-    verdicts = {}
+    request, verdicts = options.categorical, {}
+    tallies = {
+        name: count_by_block(cells[name], most, gap_test(options.missing_values))
+        for name, array in arrays.items()
+        if (most := request.most_values(str(name), _cell_type(array, {})))
+    }
     for name, parts in dask.compute(tallies)[0].items():
-        counts, dtype = sum(parts, Counter[Any]()), arrays[name].dtype
+        total, dtype = sum(parts, Counter[Any]()), arrays[name].dtype
+        counts = {cell.item() if isinstance(cell, np.generic) else cell: size for cell, size in total.items()}
         declared, is_ordered = list(getattr(dtype, "categories", ())), bool(getattr(dtype, "ordered", False))
-        verdicts[name] = categorical.decide(
-            str(name), _kind(arrays[name], counts), counts, declared, is_ordered
+        verdicts[name] = request.decide(
+            str(name), _cell_type(arrays[name], counts), counts, declared, is_ordered
         )
     return verdicts
 
 
-def _kind(array: xr.DataArray, counts: Mapping[Any, int]) -> Kind:
+def _cell_type(array: xr.DataArray, counts: Mapping[Any, int]) -> CellType:
     is_enum = "enum" in (getattr(array.encoding.get("dtype"), "metadata", None) or {})
     if isinstance(array.dtype, pd.CategoricalDtype) or "flag_values" in array.attrs or is_enum:
         return "category"
@@ -110,41 +101,18 @@ def _kind(array: xr.DataArray, counts: Mapping[Any, int]) -> Kind:
     return "number" if array.dtype.kind in "iuf" else "text"
 
 
-def _count(cells: Any, most: int, gaps: frozenset[str]) -> Counter[Any]:
-    counts = Counter[Any]()
-    for start in range(0, len(cells), _PIECE):
-        piece = np.asarray(cells[start : start + _PIECE])
-        found = pd.Series(piece if piece.dtype.kind in "biuf" else piece.astype(object)).value_counts()
-        for value, count in found.items():
-            if not (isinstance(value, str | bytes) and text_of(value).strip().lower() in gaps):
-                counts[value.item() if isinstance(value, np.generic) else value] += count
-            if len(counts) > most:
-                return counts
-    return counts
+def _encode(codec: Codec, cells: Any) -> np.ndarray:
+    return codec.encode(cells).astype(np.float32).reshape(cells.shape)
 
 
-def _encode(values: Sequence[Any], cells: Any) -> np.ndarray:
-    cells = np.asarray(cells)
-    kind = cells.dtype if cells.dtype.kind == "f" else np.dtype(object)
-    found = pd.Index(np.array(values, kind), kind).get_indexer(pd.Index(cells.astype(kind).ravel(), kind))
-    return np.where(found < 0, np.nan, found).astype(np.float32).reshape(cells.shape)
-
-
-def _decode(table: np.ndarray, codes: np.ndarray, own: np.ndarray) -> np.ndarray:
-    gaps = np.isnan(codes)
-    cells = table[np.where(gaps, 0, codes).astype(np.intp)]
-    cells[gaps] = np.broadcast_to(own, codes.shape)[gaps]
-    return cells
-
-
-def _blockwise(function: Callable[..., np.ndarray], dtype: Any, constant: Any, *arrays: Any) -> Cells:
-    """The arrays share their last axis."""
+def _blockwise(function: Callable[..., np.ndarray], dtype: Any, *arrays: Any) -> Cells:
+    """Apply a function to arrays that share their last axis, lazily if any of them is lazy."""
     if not any(isinstance(array, da.Array) for array in arrays):
-        return function(constant, *arrays)
+        return function(*arrays)
     axes = "ds"[-arrays[0].ndim :]
     pairs = [
         part
         for array in arrays
         for part in (array if isinstance(array, da.Array) else da.from_array(array, -1), axes[-array.ndim :])
     ]
-    return da.blockwise(partial(function, constant), axes, *pairs, meta=np.empty((0,) * len(axes), dtype))
+    return da.blockwise(function, axes, *pairs, meta=np.empty((0,) * len(axes), dtype))

@@ -9,7 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from misspa_dask._data.document import LabelledMatrix, ReadOptions
-from misspa_dask._data.levels.grids import CodedColumn, find_levels
+from misspa_dask._data.levels.codec import Codec
+from misspa_dask._data.levels.grids import find_levels
 from misspa_dask._data.tables import scratch as spooling
 from misspa_dask._data.tables.arrangement import Arrangement, Columns, as_labels, describe
 from misspa_dask._data.tables.body import Body
@@ -38,7 +39,7 @@ class Table:
         self._missing_values = (*options.missing_values, *layout.missing_values)
         self._guessed = np.zeros_like(layout.data) if layout.guessed is None else layout.guessed
         self._flaws: list[str] = []
-        self.coded: dict[int, CodedColumn] = {}
+        self.coded: dict[int, Codec] = {}
         """The categorical columns, by their place in the grid."""
         if options.categorical:
             self.coded, remarks = find_levels(grid, layout, options)
@@ -52,7 +53,7 @@ class Table:
         """Return where among a block's cells each value of the matrix stands."""
         return rows.places(body.select(rows), np.flatnonzero(self.layout.data))
 
-    def _coded_positions(self) -> dict[int, CodedColumn]:
+    def _coded_positions(self) -> dict[int, Codec]:
         """The categorical columns, by their place in the matrix."""
         ranks = np.cumsum(self.layout.data) - 1 if self.coded else np.empty(0)
         return {int(ranks[column]): coded for column, coded in self.coded.items()}
@@ -64,7 +65,7 @@ class Table:
         values, plain = np.empty(places.shape), np.setdiff1d(np.arange(places.shape[1]), list(coded))
         values[:, plain], strays = self._numbers_at(rows, places[:, plain])
         for position, column in coded.items():
-            values[:, position] = column.read(rows.cells.take(places[:, position]))
+            values[:, position] = column.encode(rows.cells.take(places[:, position]))
         row, place = np.divmod(strays, max(len(plain), 1))
         return values, row * places.shape[1] + plain[place]
 
@@ -91,7 +92,7 @@ class Table:
         changed[:, list(coded)] = False
         changed[changed] = ~np.isfinite(self._numbers_at(rows, places[changed])[0])
         for position, column in coded.items():
-            is_gap = np.isnan(column.read(rows.cells.take(places[:, position])))
+            is_gap = np.isnan(column.encode(rows.cells.take(places[:, position])))
             changed[:, position] = is_gap & np.isfinite(results[:, position])
         return changed
 
@@ -108,10 +109,10 @@ class Table:
         is_word, positions = np.zeros(len(texts), bool), np.nonzero(changed)[1]
         for position, column in self._coded_positions().items() if keeps_observed else ():
             own = positions == position
-            levels = column.spell(results[changed[:, position], position])
-            if not column.is_text and self.grid.separator is None:
+            levels = column.decode(results[changed[:, position], position])
+            if column.cell_type != "text" and self.grid.separator is None:
                 levels = pc.replace_substring(levels, ",", decimal)
-            texts, is_word[own] = pc.replace_with_mask(texts, own, levels), column.is_text
+            texts, is_word[own] = pc.replace_with_mask(texts, own, levels), column.cell_type == "text"
         return texts, is_word
 
     def _read(self) -> LabelledMatrix | None:

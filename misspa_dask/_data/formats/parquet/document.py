@@ -15,8 +15,9 @@ from misspa_dask._data.formats.opening import InputFile
 from misspa_dask._data.formats.parquet.output import as_column, group_cells, open_writer
 from misspa_dask._data.formats.parquet.parts import Parts, reading
 from misspa_dask._data.gaps import as_gaps
-from misspa_dask._data.levels.arrow import CodedColumn, Gathering, is_numeric, kind_of
-from misspa_dask._data.levels.choice import Coding, left_out
+from misspa_dask._data.levels.arrow import ArrowLevels, cell_type_of, is_numeric
+from misspa_dask._data.levels.choice import left_out
+from misspa_dask._data.levels.codec import Codec
 from misspa_dask._data.tables.arrangement import (
     ATTRIBUTE,
     Arrangement,
@@ -46,7 +47,7 @@ class ParquetDocument(Document):
         refuse_options(options, "a Parquet table", "variables", "sample_dim")
         self._scratch, self._name, self._options = file.scratch, file.name, options
         self._markers = numeric_markers(options.missing_values) if options.categorical else options.markers
-        self._coded: dict[int, CodedColumn] = {}
+        self._coded: dict[int, Codec] = {}
         self._reasons: dict[str, str] = {}
         with reading(self._name):
             self._parts = Parts(file.local, self._name)
@@ -62,7 +63,7 @@ class ParquetDocument(Document):
                 f"{counted(notes.num_columns, 'column')} kept and not filled: {listed(notes.column_names)}."
             )
             kinds = {
-                kind_of(self._schema.field(name).type)
+                cell_type_of(self._schema.field(name).type)
                 for name in matrix.sample_notes
                 if name in notes.schema.names
             }
@@ -135,9 +136,9 @@ class ParquetDocument(Document):
         }
         for column in columns.tolist():
             field = self._schema.field(column)
-            if (kind := kind_of(field.type)) is not None:
+            if (kind := cell_type_of(field.type)) is not None:
                 kind = "category" if field.name in declared else kind
-                gatherings[column] = Gathering(field.name, kind, options.categorical, options.missing_values)
+                gatherings[column] = ArrowLevels(field, kind, options)
             elif field.name in options.categorical.names:
                 raise MisspaError(
                     f"The column {shown(field.name)} of {self._name} holds {field.type}, which cannot be a "
@@ -154,12 +155,12 @@ class ParquetDocument(Document):
             field = self._schema.field(column)
             is_ordered = getattr(field.type, "ordered", False) or declared.get(field.name, {}).get("ordered")
             verdict = gatherings[column].decide(bool(is_ordered))
-            if isinstance(verdict, Coding):
-                self._coded[column] = gatherings[column].column(verdict, field.type)
+            if isinstance(verdict, Codec):
+                self._coded[column] = verdict
             elif verdict and not self._data[column]:
                 self._reasons[field.name] = verdict
 
-    def _count(self, columns: list[int], gatherings: dict[int, Gathering]) -> None:
+    def _count(self, columns: list[int], gatherings: dict[int, ArrowLevels]) -> None:
         """Most columns of numbers show in their first batch that they are none, and are read no further."""
         first = next(self._parts.batches(columns))
         for column, cells in zip(columns, first.columns, strict=True):
@@ -195,7 +196,7 @@ class ParquetDocument(Document):
 
     def _as_floats(self, cells: pa.Array, column: int) -> np.ndarray:
         if column in self._coded:
-            return self._coded[column].codes(cells)
+            return self._coded[column].encode(cells)
         if pa.types.is_decimal(cells.type):
             cells = cells.cast(pa.string()).cast(pa.float64())  # the direct cast is not correctly rounded
         if pa.types.is_floating(cells.type):
@@ -259,7 +260,8 @@ class ParquetDocument(Document):
         types = self._schema.types
         for column in np.flatnonzero(self._data).tolist():
             if keeps_observed and column in self._coded:
-                types[column] = self._coded[column].type
+                if not pa.types.is_string_view(types[column]):
+                    types[column] = self._coded[column].cells.type
             elif not keeps_observed or (
                 self._has_gaps[column] and types[column] not in (pa.float32(), pa.float64())
             ):
@@ -308,7 +310,7 @@ class ParquetDocument(Document):
 
         def written(column: int, values: np.ndarray) -> pa.Array:
             own = values[:, places[column]]
-            return coded[column].cells(own) if column in coded else as_column(own).cast(types[column])
+            return (coded[column].decode(own) if column in coded else as_column(own)).cast(types[column])
 
         with open_writer(path, schema, computed & ~is_coded, **self._parts.writer_options()) as writer:
             for _, values in results[0].all(group_cells(len(schema))):

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from misspa_dask._data.levels.codec import Codec
 from misspa_dask._data.levels.labels import typed
 from misspa_dask._data.tables.arrangement import ATTRIBUTE, Arrangement, is_text
 from misspa_dask._data.tables.frame import Frame, as_text, plain_frame, write_frames
@@ -54,11 +55,10 @@ def _write(path: Path, frames: dict[str, Frame], results: Sequence[Bands]) -> No
     def matrix(values: np.ndarray) -> list[pa.Array]:
         columns = list(map(as_column, values.T))
         for at, levels in frame.levels.items():
-            codes, own = columns[at].cast(pa.int32()), pa.array(typed(levels))
-            is_ranked = levels.ordered and is_text(own.type)
-            columns[at] = (
-                pa.DictionaryArray.from_arrays(codes, own, ordered=True) if is_ranked else own.take(codes)
-            )
+            own = pa.array(typed(levels))
+            if levels.ordered and is_text(own.type):
+                own = pa.DictionaryArray.from_arrays(np.arange(len(own), dtype=np.int32), own, ordered=True)
+            columns[at] = Codec(levels, own).decode(values[:, at])
         return columns
 
     empty = [
