@@ -1,6 +1,7 @@
 """Fixtures for the whole suite: the public data folder, a real two-worker cluster, and those of `support`."""
 
 import gc
+import logging
 import os
 from pathlib import Path
 
@@ -29,6 +30,10 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_collection_finish():
+    # Imported early, Dask cuts these loggers off from the root. pytest then puts its handlers on them, where
+    # a quiet cluster raises their level and so empties `caplog`.
+    for logger in map(logging.getLogger, ("distributed", "bokeh")):
+        logger.handlers, logger.propagate = [], True
     gc.freeze()
 
 
