@@ -8,7 +8,7 @@ from misspa_dask._execution.source import Matrix
 
 
 class BareMatrix(Document):
-    """Results come back as samples by features, and its own format is a bare Zarr array."""
+    """A lone matrix. Its results are samples by features, and its own format is a bare Zarr array."""
 
     is_tabular, format = True, ZARR
 

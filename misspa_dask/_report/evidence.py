@@ -56,7 +56,7 @@ def _count_gaps(
 
 
 @dataclass(frozen=True)
-class Features:
+class FeatureStatistics:
     """Each feature over all groups of samples, on the scale of the fit."""
 
     missing: np.ndarray
@@ -64,7 +64,7 @@ class Features:
     sd: np.ndarray
 
     @classmethod
-    def of(cls, fits: Sequence[Fit]) -> "Features":
+    def of(cls, fits: Sequence[Fit]) -> "FeatureStatistics":
         missing = 1 - np.sum([fit.survey.count for fit in fits], axis=0) / sum(
             fit.survey.rows for fit in fits
         )
@@ -90,7 +90,7 @@ class Features:
 
 
 def distributions(
-    values: Matrix, filled: Cells, features: Features, controls: Controls
+    values: Matrix, filled: Cells, features: FeatureStatistics, controls: Controls
 ) -> tuple[np.ndarray, np.ndarray]:
     """The counts of observed and of filled cells in each bin.
 

@@ -78,7 +78,11 @@ def _section(subject: Subject, number: int) -> Iterator[str]:
     matrix, imputer = subject.matrix, subject.imputer
     leaves = list(imputer._leaves())
     fits, summaries = [leaf._fit for leaf in leaves], [leaf.summary_ for leaf in leaves[:_MOST_CURVES]]
-    features, cells, scale = evidence.Features.of(fits), evidence.held_out(fits), fits[0].controls.scale_name
+    features, cells, scale = (
+        evidence.FeatureStatistics.of(fits),
+        evidence.held_out(fits),
+        fits[0].controls.scale_name,
+    )
     n, p = matrix.values.shape
     facts = {
         "samples × features": f"{n:,} × {p:,}",

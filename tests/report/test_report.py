@@ -55,7 +55,7 @@ def test_the_map_is_the_share_of_gaps_under_any_chunking(n, p, height, width):
 def test_groups_are_merged_and_distributions_count_the_right_cells():
     values = np.exp(VALUES + np.arange(200)[:, None] // 100)
     imputer = MissPA(scale="log").fit(values, groups=np.arange(200) // 100)
-    features = evidence.Features.of([leaf._fit for leaf in imputer._leaves()])
+    features = evidence.FeatureStatistics.of([leaf._fit for leaf in imputer._leaves()])
     np.testing.assert_allclose(features.sd, np.nanstd(np.log(values), axis=0))
     filled = imputer.transform(values, groups=np.arange(200) // 100)
     z = (np.log(filled) - np.nanmean(np.log(values), axis=0)) / features.sd

@@ -40,7 +40,7 @@ class Validity:
     def of(
         cls, name: str, attributes: Mapping[Any, Any], packing: Mapping[Any, Any], stored: Any, unfilled: bool
     ) -> "Validity":
-        """`stored` is the type on disk. `unfilled` says that it is NetCDF's, with no `_FillValue`."""
+        """The validity for a `stored` type. `unfilled` says that it is NetCDF's, with no `_FillValue`."""
         stored = np.dtype(stored)
         scale, offset = (_numbers(packing.get(key)) for key in PACKING_KEYS[:2])
         step, origin = float(scale[0]) if scale.size else 1.0, float(offset[0]) if offset.size else 0.0
@@ -71,7 +71,7 @@ class Validity:
 
     @classmethod
     def of_variable(cls, name: Hashable, variable: Any) -> "Validity":
-        """For a variable of xarray's, which has moved the packing to its encoding if it has unpacked it."""
+        """The validity of an xarray variable, whose packing is in its encoding once it is unpacked."""
         encoding = variable.encoding
         stored = np.dtype(encoding.get("dtype", variable.dtype))
         is_netcdf = "original_shape" in encoding or (was_packed(variable) and "chunks" not in encoding)
@@ -93,7 +93,7 @@ class Validity:
         return [text] if sides else []
 
     def read(self, data: Any, markers: Sequence[float]) -> Cells:
-        """`as_gaps`, for the values of this variable."""
+        """Read stored values as floats, with NaN for the markers and for what is not valid."""
         is_long = self.unwritten is not None and data.dtype.kind in "iu"  # and would be refused as inexact
         return self.mask(as_gaps(data, (*markers, self.unwritten or 0) if is_long else markers))
 
@@ -119,7 +119,7 @@ class Validity:
         return np.where(values < low, low, np.where(values > high, high, values))  # `clip` changes -0
 
     def _check_belongs(self, values: np.ndarray, outside: np.ndarray) -> None:
-        """Flags are a few numbers. A range that shuts out most of many has outlived a change of units."""
+        """Refuse a range that shuts out most of many values: it has outlived a change of units."""
         if 2 * np.count_nonzero(outside) > np.count_nonzero(~np.isnan(values)):
             sample = values[outside]
             if len(np.unique(sample[:: len(sample) // 10_000 + 1])) > _MOST_FLAGS:
@@ -136,7 +136,7 @@ def _numbers(attribute: Any) -> np.ndarray:
 
 
 def _declared_range(attributes: Mapping[Any, Any]) -> tuple[tuple[float, float], bool]:
-    """The bounds, and whether they are of a floating type."""
+    """The bounds that attributes declare, and whether they are of a floating type."""
     both, low, high = (_numbers(attributes.get(key)) for key in RANGE_KEYS)
     if both.size == 2:
         low, high = both[:1], both[1:]
@@ -156,7 +156,7 @@ def without_packed_ranges(dataset: Any) -> Any:
 
 
 def without_truth_values(variable: Any) -> Any:
-    """NetCDF has none. xarray stores them as bytes with an attribute, and undoes that even if told not to."""
+    """Store truth values as bytes, as NetCDF must. xarray undoes that even when told not to decode."""
     if variable.dtype != bool:
         return variable
     stored = variable.to_base_variable().astype(np.int8)

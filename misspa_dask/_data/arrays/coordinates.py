@@ -12,7 +12,7 @@ from misspa_dask._data.label_text import decoded
 
 
 def label_name(dim: Hashable) -> str:
-    """sgkit names its samples and variants in `sample_id` and `variant_id`, and has no index."""
+    """The variable that may label a dimension with no index, as sgkit's `sample_id` does."""
     return f"{str(dim).removesuffix('s')}_id"
 
 

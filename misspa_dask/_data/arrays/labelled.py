@@ -131,7 +131,7 @@ class LabelledDataset:
     def _with_categories(
         self, names: list[Hashable], markers: Sequence[float], options: ReadOptions, reasons: dict[str, str]
     ) -> dict[str, LabelledArray]:
-        """`reasons` gains the variables that stay out."""
+        """The variables to fill, as numbers or as codes. `reasons` gains those that stay out."""
         options.categorical.check(list(map(str, names)))
         arrays = {name: self.dataset[name] for name in names if self.dataset[name].dtype.kind not in "mM"}
         numbers = {

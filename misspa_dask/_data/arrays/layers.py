@@ -31,7 +31,7 @@ def samples_are_obs(sample_dim: Hashable | None) -> bool:
 
 
 def annotated_matrix(name: str, values: Matrix, obs: Any, var: Any, by_obs: bool) -> LabelledMatrix:
-    """`values` is samples by features already."""
+    """Label a layer, which is samples by features already, from `obs` and `var`."""
     samples, features = (obs, var) if by_obs else (var, obs)
     notes = [{str(key): from_pandas(table[key]) for key in table.columns} for table in (samples, features)]
     return LabelledMatrix(

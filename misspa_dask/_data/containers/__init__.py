@@ -14,7 +14,7 @@ from misspa_dask._execution.source import Source
 
 
 def open_container(data: Any, options: ReadOptions, remembered: bool = False) -> Document:
-    """`remembered` says that the layer and variables are those of a fit, and apply only where they can."""
+    """Read data in memory. A layer or variables `remembered` from a fit apply only where they can."""
     if isinstance(data, LabelledMatrix | Source):
         data = BareMatrix(data)
     if isinstance(data, Document):

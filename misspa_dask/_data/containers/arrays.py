@@ -48,7 +48,7 @@ class ArrayContainer(Document):
 
 
 class SparseContainer(Document):
-    """Zeros are observed values, and the gaps are the stored NaNs."""
+    """A sparse matrix, whose zeros are observed values and whose gaps are the stored NaNs."""
 
     def __init__(self, data: Any, options: ReadOptions) -> None:
         check_dimensions(data.shape)

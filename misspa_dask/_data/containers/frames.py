@@ -83,7 +83,7 @@ class FrameContainer(Document):
         return pd.concat([filled, columns], axis=1)
 
     def _with_values(self, values: np.ndarray) -> pd.DataFrame:
-        """Columns without a gap are copied. The others are rebuilt, all those of one type at once."""
+        """The filled frame. Columns with gaps are rebuilt, all those of one type at once."""
         frame = self._frame
         features, is_coded = self._features, np.isin(self._features, list(self._coded))
         has_gaps = ~np.isfinite(self._values).all(axis=0)

@@ -63,7 +63,7 @@ def _sample_dim(data: xr.DataArray | xr.Dataset, options: ReadOptions) -> Hashab
 
 
 def _own_name(dim: Hashable) -> str | None:
-    """xarray's `dim_0` and `dim_1` only say where a dimension stood, and mean nothing in another array."""
+    """A dimension's name; None for xarray's `dim_0` and `dim_1`, which mean nothing in another array."""
     return dim if isinstance(dim, str) and not re.fullmatch(r"dim_\d+", dim) else None
 
 

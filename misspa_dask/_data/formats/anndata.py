@@ -278,7 +278,7 @@ def _table(labels: np.ndarray | None, notes: Mapping[str, np.ndarray], length: i
 
 @contextmanager
 def _any_strings() -> Iterator[None]:
-    """What was read must be writable, whatever the user's anndata settings."""
+    """Let anndata write any strings that it has read, whatever the user's settings."""
     import anndata
 
     with anndata.settings.override(allow_write_nullable_strings=True), warnings.catch_warnings():

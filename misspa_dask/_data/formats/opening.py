@@ -60,7 +60,7 @@ def open_document(path: str, options: ReadOptions) -> Document:
 
 
 def _recognise(path: str, place: Location) -> Format:
-    """A name that says nothing is a Zarr store if it is one, and otherwise text."""
+    """The format of an input. If its name says nothing, it is a Zarr store if it is one, and else text."""
     form = named_format(path)
     with place.reporting("read"):
         is_folder = os.path.isdir(place.url) if place.is_local else form is None and is_zarr(place)

@@ -11,7 +11,7 @@ import pyarrow as pa
 from misspa_dask._data.document import ReadOptions
 from misspa_dask._data.levels.choice import cannot_hold
 from misspa_dask._data.levels.codec import CellType, Codec, count, gap_test
-from misspa_dask._data.tables.arrangement import is_text
+from misspa_dask._data.tables.arrangement import is_string
 from misspa_dask._data.tables.numbers import numeric_markers
 
 
@@ -25,7 +25,7 @@ def cell_type_of(kind: pa.DataType) -> CellType | None:
         return cell_type_of(kind.value_type) and "category"
     if pa.types.is_boolean(kind):
         return "boolean"
-    if is_text(kind) or pa.types.is_string_view(kind) or pa.types.is_null(kind):
+    if is_string(kind) or pa.types.is_string_view(kind) or pa.types.is_null(kind):
         return "text"
     return "number" if is_numeric(kind) else None
 

@@ -16,9 +16,9 @@ from misspa_dask._data.tables.layout import Layout, find
 from misspa_dask._data.tables.numbers import GAP_SPELLINGS, NumberReader, spell
 
 _GAPS = {*GAP_SPELLINGS, "n/a", "NAN", "Null"} - {"None"}
-"""Among words, `None` is an answer, as in none, mild and severe."""
+"""The gaps in a column of words. There `None` is an answer, as in none, mild and severe."""
 _SPARE_SPELLINGS = 24
-"""A column's distinct cells outnumber its values by the spellings of gaps, and by 1 beside 1.0."""
+"""By how many a column's distinct cells may outnumber its values: gaps, and 1 beside 1.0."""
 
 
 def find_levels(grid: Grid, layout: Layout, options: ReadOptions) -> tuple[dict[int, Codec], list[str]]:

@@ -51,7 +51,7 @@ def _gather(values: Cells, named: list[int], others: bool) -> dict[int, Counter[
 
 
 def _encode(block: np.ndarray, start: int, codecs: Mapping[int, Codec]) -> np.ndarray:
-    """A number that is no level gets the first code that is none. Infinities are left to the engine."""
+    """Encode a block. A number that is no level gets the first free code, and infinities stay."""
     out = np.array(block)
     for j in codecs.keys() & range(start, start + block.shape[1]):
         cells = block[:, j - start]

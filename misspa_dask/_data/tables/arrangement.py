@@ -35,7 +35,7 @@ class Arrangement:
 
     @classmethod
     def decode(cls, text: object) -> "Arrangement":
-        """An absent or unreadable record gives the default, since no value depends on it."""
+        """Read a stored arrangement. One that is absent or unreadable is the default: no value needs it."""
         try:
             record = json.loads(text) if isinstance(text, str | bytes) else {}
             return cls(**record) if record.pop("version", None) == _VERSION else cls()
@@ -53,7 +53,7 @@ class Arrangement:
         labels: tuple[np.ndarray | None, np.ndarray | None],
         notes: tuple[Mapping[str, np.ndarray], Mapping[str, np.ndarray]],
     ) -> LabelledMatrix:
-        """`values` are samples by features; `labels` and `notes` are those of the rows, then the columns."""
+        """Label samples by features, with the `labels` and `notes` of the table's rows and its columns."""
         samples, features = (1, 0) if self.samples_in == "columns" else (0, 1)
         return LabelledMatrix(
             name, values, labels[samples], labels[features], notes[samples], notes[features],
@@ -80,7 +80,7 @@ class Columns(Mapping[str, np.ndarray]):
         return len(self.arrow)
 
 
-def is_text(kind: pa.DataType) -> bool:
+def is_string(kind: pa.DataType) -> bool:
     return pa.types.is_string(kind) or pa.types.is_large_string(kind)
 
 
@@ -93,7 +93,7 @@ def as_labels(column: pa.ChunkedArray) -> np.ndarray:
         ends = pc.min_max(column).as_py().values()
         if any(abs(end or 0) > LARGEST_COUNT for end in ends):
             return np.array(column.to_pylist(), object)
-    if not is_text(column.type):
+    if not is_string(column.type):
         return column.to_numpy()
     column = column.fill_null("")
     if len(column) <= _MANY_LABELS:

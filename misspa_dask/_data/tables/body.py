@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from misspa_dask._data.tables.grid import Grid, Rows
+from misspa_dask._data.tables.grid import Grid, RowBlock
 from misspa_dask._data.tables.headings import ASIDE, is_named
 from misspa_dask._data.tables.layout import PLAIN, Layout, counted
 from misspa_dask._data.tables.numbers import matches
@@ -26,7 +26,7 @@ class Body:
         self.note_rows: list[tuple[str, list[str]]] = []
         """Rows of limits and the like, wherever they stand among or beneath the samples."""
 
-    def select(self, rows: Rows) -> np.ndarray:
+    def select(self, rows: RowBlock) -> np.ndarray:
         layout, filled, widths = self._layout, rows.filled(), rows.widths
         width = len(layout.names)
         below = rows.lines > layout.last_line
@@ -81,7 +81,7 @@ class Body:
     def _is_note(self, first: str) -> bool:
         return 0 in self._name_columns() and bool(re.match(ASIDE, first))
 
-    def _take_notes(self, rows: Rows, taken: np.ndarray) -> None:
+    def _take_notes(self, rows: RowBlock, taken: np.ndarray) -> None:
         width = len(self._layout.names)
         for column in self._name_columns():
             indices = np.flatnonzero(taken)
@@ -89,7 +89,7 @@ class Body:
                 cells, taken[index] = rows.row(int(index)).to_pylist(), False
                 self.note_rows.append((cells[column], [*cells, *[""] * width][:width]))
 
-    def _leave(self, rows: Rows, taken: np.ndarray, start: int) -> None:
+    def _leave(self, rows: RowBlock, taken: np.ndarray, start: int) -> None:
         """Take none of the rows that follow the table's end."""
         more = taken & (np.arange(len(taken)) >= start)
         taken[start:] = False

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from misspa_dask._data.tables.families import MOST_COLUMNS, find_mixture
+from misspa_dask._data.tables.families import MOST_COLUMNS, find_families
 from misspa_dask._data.tables.layout import identifiers
-from misspa_dask._data.tables.long_keys import EXAMINED_ROWS, as_cells, find_long_keys
+from misspa_dask._data.tables.long_keys import EXAMINED_ROWS, as_arrow, find_long_keys
 from misspa_dask._data.tables.preview import ROWS
 from misspa_dask._wording import listed
 
 
 def cautions(frame: Any, numeric: np.ndarray, values: np.ndarray, samples_in: str) -> list[str]:
-    """`numeric` has the positions of the DataFrame's columns to fill, and `values` has their cells."""
+    """The warnings for a DataFrame whose columns at `numeric` are filled, and hold `values`."""
     if frame.shape[1] > MOST_COLUMNS or not values.size:
         return []
     levels = [name for name in frame.index.names if name is not None]
@@ -23,7 +23,7 @@ def cautions(frame: Any, numeric: np.ndarray, values: np.ndarray, samples_in: st
     def read(columns: list[int]) -> list[pa.Array]:
         top, width = frame.iloc[:EXAMINED_ROWS], frame.shape[1]
         return [
-            as_cells(top.iloc[:, at] if at < width else top.index.get_level_values(levels[at - width]))
+            as_arrow(top.iloc[:, at] if at < width else top.index.get_level_values(levels[at - width]))
             for at in columns
         ]
 
@@ -48,10 +48,10 @@ def cautions(frame: Any, numeric: np.ndarray, values: np.ndarray, samples_in: st
         )
         return found
     stated = samples_in if samples_in == "columns" else None
-    mixture = find_mixture(names, data, values[:ROWS, data[numeric]], stated)
-    if mixture and mixture.is_certain:
-        family = [names[column] for column in mixture.families[0]]
-        others = [names[column] for column in np.setdiff1d(np.flatnonzero(data), mixture.families[0])]
+    mixed = find_families(names, data, values[:ROWS, data[numeric]], stated)
+    if mixed and mixed.is_certain:
+        family = [names[column] for column in mixed.families[0]]
+        others = [names[column] for column in np.setdiff1d(np.flatnonzero(data), mixed.families[0])]
         found.append(
             f"The columns of numbers are not all of one kind, and all are filled: {listed(others, 4)} "
             f"stand beside {listed(family, 4)}. Pass only the samples' columns, with sample_dim='columns'."

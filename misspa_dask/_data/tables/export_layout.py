@@ -9,7 +9,7 @@ import numpy as np
 
 from misspa_dask._data.document import ReadOptions
 from misspa_dask._data.tables.exports import EXPORTS, Export
-from misspa_dask._data.tables.grid import Grid, Head, Row
+from misspa_dask._data.tables.grid import Grid, Head, HeadRow
 from misspa_dask._data.tables.headings import ASIDE, is_named, words
 from misspa_dask._data.tables.layout import Layout
 from misspa_dask._data.tables.numbers import NUMBER, WORD, kinds
@@ -55,7 +55,7 @@ def export_layout(head: Head, file_name: str, options: ReadOptions) -> Layout | 
     return None
 
 
-def _row(head: Head, index: int) -> Row:
+def _row(head: Head, index: int) -> HeadRow:
     row = head.get(index)
     assert row is not None
     return row
@@ -77,7 +77,7 @@ def _padded(cells: list[str], width: int) -> list[str]:
     return [*cells, *[""] * width][:width]
 
 
-def _note(row: Row, width: int) -> tuple[str, list[str]]:
+def _note(row: HeadRow, width: int) -> tuple[str, list[str]]:
     """A row's name and its cells. Perseus writes the name in braces, in front of the first cell."""
     cells = _padded(row.texts(), width)
     if braced := re.fullmatch(r"#!\{(.*?)\}(.*)", cells[0]):
@@ -85,7 +85,7 @@ def _note(row: Row, width: int) -> tuple[str, list[str]]:
     return row.name, [*[""] * (row.corner + 1), *cells[row.corner + 1 :]][:width]
 
 
-def _is_note(export: Export, row: Row) -> bool:
+def _is_note(export: Export, row: HeadRow) -> bool:
     """Whether a row beneath the header annotates the columns."""
     if is_named(export.note_rows, row.name):
         return True
@@ -140,7 +140,7 @@ def _layout(head: Head, export: Export, start: int, index: int, options: ReadOpt
 
 
 def _families(names: Sequence[str], quantities: Sequence[str]) -> dict[str, np.ndarray]:
-    """Each column goes to the longest quantity that it matches: `S1 Total Intensity` is no `* intensity`."""
+    """The columns of each quantity. The longest match wins: `S1 Total Intensity` is no `* intensity`."""
     texts, families, taken = [words(name) for name in names], {}, np.zeros(len(names), bool)
     for quantity in sorted(quantities, key=len, reverse=True):
         match = re.compile(re.escape(quantity).replace(r"\*", ".+")).fullmatch

@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 class Export:
     form: str
     signs: tuple[str, ...] = ()
-    """The header is the first row that has a cell for each of these. With none, it is the top row."""
+    """Headings that mark the header: the first row that has them all, or with none the top row."""
     first: str = ".*"
     """The header's first cell."""
     file_name: str = ".*"
     opening: str | None = None
     """The file's first cell, where the table is one block of a longer file."""
     begin: str | None = None
-    """The line that begins that block."""
+    """The line after which the table begins, where it is one block of a longer file."""
     end: str | None = None
     """The line that ends the table. It must be there if the table has a `begin`."""
     quantities: tuple[str, ...] = ("*",)

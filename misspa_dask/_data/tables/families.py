@@ -21,7 +21,7 @@ from misspa_dask._data.tables.layout import counted, find
 from misspa_dask._wording import listed, shown
 
 MOST_COLUMNS = 20_000
-"""No export has more, so wider tables are not examined."""
+"""The widest table that is examined. No export has more columns."""
 _LONGEST_AFFIX = 8
 _MOST_LISTED = 12
 _RUN_FILE = re.compile(r"\.raw\b", re.IGNORECASE)
@@ -34,12 +34,12 @@ Affix = tuple[str, str]
 
 
 @dataclass(frozen=True)
-class Mixture:
+class Families:
     families: list[np.ndarray]
-    """The columns of each, with the likeliest matrix first."""
+    """The columns of each family, with the likeliest matrix first."""
     others: np.ndarray
     is_certain: bool
-    """If not, the rows seem to be samples, and then any column may be a feature."""
+    """False if the rows seem to be samples, since any column may then be a feature."""
 
     def describe(self, names: Sequence[str]) -> str:
         lines = [
@@ -54,10 +54,10 @@ class Mixture:
         return "\n".join(lines)
 
 
-def find_mixture(
+def find_families(
     names: Sequence[str], data: np.ndarray, values: np.ndarray, samples_in: str | None
-) -> Mixture | None:
-    """`data` marks the columns of numbers, `values` has their first rows, and `samples_in` is as stated."""
+) -> Families | None:
+    """Find the families among the columns that `data` marks, from their first rows in `values`."""
     columns = np.flatnonzero(data)
     if not 3 <= len(columns) <= MOST_COLUMNS:
         return None
@@ -68,19 +68,19 @@ def find_mixture(
     texts = [words(_RUN_FILE.sub("", names[column])) for column in columns.tolist()]
     if not is_turned and not any(map(_is_of_an_assay, texts)):
         return None
-    table, is_open = _Columns(texts, values), is_turned or any(map(TESTED.search, texts))
+    table, is_open = _NumberColumns(texts, values), is_turned or any(map(TESTED.search, texts))
     families = table.parallel_families(is_open)
     if is_open:
         families = families or table.repeated_runs() or table.lone_family()
     if not families or not (is_stated or table.are_alike(families[0], fewest=2 if is_turned else 3)):
         return None
     others = np.setdiff1d(np.arange(len(columns)), np.concatenate(families))
-    return Mixture([columns[family] for family in families], columns[others], is_turned or not is_cohort)
+    return Families([columns[family] for family in families], columns[others], is_turned or not is_cohort)
 
 
 def are_alike(values: np.ndarray) -> bool:
     """Whether columns could be samples."""
-    return _Columns([], values).are_alike(np.arange(values.shape[1]), 2)
+    return _NumberColumns([], values).are_alike(np.arange(values.shape[1]), 2)
 
 
 def _is_of_an_assay(name: str) -> bool:
@@ -92,7 +92,7 @@ def _is_a_kind(name: str) -> bool:
 
 
 def _is_only_a_kind(name: str) -> bool:
-    """Such as `Score` or `row retention time`, in which nothing is left to name a sample."""
+    """Whether a heading names a kind of column and no sample, as `Score` and `row retention time` do."""
     rest = QUALIFIER.sub("", QUANTITY.sub("", STATISTIC.sub("", name)))
     return len(name) > 2 and _is_a_kind(name) and not rest.strip()
 
@@ -114,7 +114,7 @@ def _splits(name: str) -> Iterator[tuple[Affix, str]]:
         yield ("", " ".join(parts[-size:])), " ".join(parts[:-size])
 
 
-class _Columns:
+class _NumberColumns:
     def __init__(self, names: list[str], values: np.ndarray) -> None:
         self.names = names
         # Many programs write 0 for a gap, so zeros say nothing of a column's size.
@@ -143,7 +143,7 @@ class _Columns:
             return np.sum(ranks, axis=0, where=self._seen) / (2 * pool.size * self._seen.sum(axis=0))
 
     def are_alike(self, columns: np.ndarray, fewest: int) -> bool:
-        """Samples measure the same features, so their values overlap. Blanks are allowed to differ."""
+        """Whether columns' values overlap, as those of samples do. A few, such as blanks, may differ."""
         ranks = self._ranks(columns)[columns]
         ranks = ranks[~np.isnan(ranks)]
         return len(ranks) >= fewest and bool(np.mean(np.abs(ranks - 0.5) < 0.2) >= 0.7)
@@ -157,7 +157,7 @@ class _Columns:
         return [families[affix] for affix in sorted(families, key=merit, reverse=True)]
 
     def parallel_families(self, is_open: bool) -> list[np.ndarray]:
-        """Affixes that stand with the same samples. They name different things, of any sort if `is_open`."""
+        """Families whose affixes stand with the same samples. Unless `is_open`, one must be an assay's."""
         affixes, of_sample = self._index(), defaultdict(set)
         for affix, samples in affixes.items():
             for sample in samples if len(samples) > 1 else ():
@@ -199,7 +199,7 @@ class _Columns:
         return spread > 2 and are_samples and all(self.are_alike(own, 2) for own in families.values())
 
     def repeated_runs(self) -> list[np.ndarray]:
-        """The same samples more than once, under titles that span them in a row above."""
+        """Families that repeat the same samples' names, under titles that span them in a row above."""
         counts, times, runs = Counter(self.names), Counter[str](), defaultdict(list)
         for column, name in enumerate(self.names):
             if name and counts[name] > 1:
@@ -209,7 +209,7 @@ class _Columns:
         return [np.array(run) for run in runs.values()] if all(is_run) else []
 
     def lone_family(self) -> list[np.ndarray]:
-        """The samples, if any column beside them is plainly of another kind."""
+        """The samples as one family, if any column beside them is plainly of another kind."""
         odd = np.array([bool(TESTED.search(name)) or _is_only_a_kind(name) for name in self.names])
         quantities = [
             columns

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from misspa_dask._data.document import ReadOptions
 from misspa_dask._data.tables.export_layout import export_layout
-from misspa_dask._data.tables.families import MOST_COLUMNS, find_mixture
+from misspa_dask._data.tables.families import MOST_COLUMNS, find_families
 from misspa_dask._data.tables.grid import Grid, Head
 from misspa_dask._data.tables.known_layouts import known_layout
 from misspa_dask._data.tables.layout import PLAIN, Layout, choose_columns, left_alone, refuse_options
@@ -74,15 +74,15 @@ def check_is_matrix(
             "different values. Keep one row for each pair. If it is no long table, name the columns to fill "
             "with --columns."
         )
-    mixture = find_mixture(names, data, first_values(), samples_in)
-    if mixture is None or (samples_in == "rows" and not mixture.is_certain):
+    found = find_families(names, data, first_values(), samples_in)
+    if found is None or (samples_in == "rows" and not found.is_certain):
         return []
-    if mixture.is_certain:
+    if found.is_certain:
         raise MisspaError(
             f"The columns of numbers in {where} are not all of one kind. Choose those to fill:\n"
-            f"{mixture.describe(names)}"
+            f"{found.describe(names)}"
         )
     return [
         "The columns of numbers are not all of one kind, and all are filled as features. If some of them are "
-        f"the samples, choose those:\n{mixture.describe(names)}"
+        f"the samples, choose those:\n{found.describe(names)}"
     ]

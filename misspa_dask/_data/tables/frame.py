@@ -26,13 +26,13 @@ logger = logging.getLogger("misspa_dask")
 class Frame:
     samples_in: str
     names: list[str]
-    """Of the matrix's columns."""
+    """The headings of the matrix's columns."""
     notes: list[tuple[str, np.ndarray]]
-    """The other columns, in their order."""
+    """The heading and the cells of each column beside the matrix, in their order."""
     positions: list[int]
-    """Where those stand among all the columns."""
+    """Where each of the `notes` stands among all the columns."""
     label: int | None = 0
-    """Which of them names the rows."""
+    """Which of the `notes` names the rows."""
     note_rows: dict[str, np.ndarray] = field(default_factory=dict)
     has_header: bool = True
     above: list[list[str]] = field(default_factory=list)
@@ -74,10 +74,10 @@ class Frame:
             yield np.array([*(name for name, _ in self.notes), *self.names], object)[order].tolist()
         for name, cells in self.note_rows.items():
             corner = [name if index == 0 else "" for index in range(len(self.notes))]
-            yield np.array([*corner, *as_text(cells).to_pylist()], object)[order].tolist()
+            yield np.array([*corner, *label_cells(cells).to_pylist()], object)[order].tolist()
 
 
-def as_text(labels: np.ndarray) -> pa.Array:
+def label_cells(labels: np.ndarray) -> pa.Array:
     if labels.dtype.kind in "iuf":
         return spell(labels.astype(labels.dtype.newbyteorder("=")))
     if labels.dtype.kind == "M":
@@ -88,7 +88,7 @@ def as_text(labels: np.ndarray) -> pa.Array:
 
 
 @dataclass
-class Axis:
+class LabelledAxis:
     kind: str
     size: int
     labels: np.ndarray | None
@@ -105,13 +105,15 @@ class Axis:
         return self.notes.pop(found[0]) if found else None
 
 
-def axes_of(matrix: LabelledMatrix) -> tuple[Axis, Axis]:
+def axes_of(matrix: LabelledMatrix) -> tuple[LabelledAxis, LabelledAxis]:
     arrangement = Arrangement.of(matrix)
     known = [*arrangement.note_positions, *arrangement.note_rows]
     # Zarr and NetCDF take no slash in a name, and number one that a dimension or the matrix has.
     originals = {name.replace("/", "_") + number: name for number in ("_2", "") for name in known}
 
-    def axis(kind: str, size: int, labels: np.ndarray | None, notes: Mapping[str, np.ndarray]) -> Axis:
+    def axis(
+        kind: str, size: int, labels: np.ndarray | None, notes: Mapping[str, np.ndarray]
+    ) -> LabelledAxis:
         kept = {name: np.asarray(cells) for name, cells in notes.items()}
         if labels is not None:
             labels = np.asarray(labels)
@@ -121,7 +123,9 @@ def axes_of(matrix: LabelledMatrix) -> tuple[Axis, Axis]:
                 for name, cells in kept.items()
                 if (name in known and name != kind) or not _are_same(cells, labels)
             }
-        return Axis(kind, size, labels, {originals.get(name, name): cells for name, cells in kept.items()})
+        return LabelledAxis(
+            kind, size, labels, {originals.get(name, name): cells for name, cells in kept.items()}
+        )
 
     samples, features = matrix.values.shape
     return (
@@ -142,8 +146,8 @@ def warn_of_loss(names: list[str], form: str) -> None:
         )
 
 
-def new_frame(samples_in: str, columns: Axis, notes: list[tuple[str, np.ndarray]]) -> Frame:
-    return Frame(samples_in, as_text(columns.names()).to_pylist(), notes, list(range(len(notes))))
+def new_frame(samples_in: str, columns: LabelledAxis, notes: list[tuple[str, np.ndarray]]) -> Frame:
+    return Frame(samples_in, label_cells(columns.names()).to_pylist(), notes, list(range(len(notes))))
 
 
 def plain_frame(matrix: LabelledMatrix, has_note_rows: bool = True) -> Frame:

@@ -16,7 +16,7 @@ def flags(condition: pa.Array) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Rows:
+class RowBlock:
     """A run of rows. Their cells lie end to end, so that a wide table costs no more than a long one."""
 
     cells: pa.Array
@@ -49,21 +49,21 @@ class Grid(ABC):
     """A text file or a sheet. It can be read more than once, and every row has a cell at least."""
 
     name: str
-    """How messages refer to it."""
+    """How messages refer to the file or sheet."""
     line_word = "line"
     separator: str | None = None
     length: int
     """An upper bound on the number of rows."""
 
     @abstractmethod
-    def blocks(self) -> Iterator[Rows]: ...
+    def blocks(self) -> Iterator[RowBlock]: ...
 
     def at(self, line: int) -> str:
         return f"{self.name}, {self.line_word} {line}"
 
 
 @dataclass(frozen=True)
-class Row:
+class HeadRow:
     line: int
     cells: pa.Array
 
@@ -89,14 +89,14 @@ class Head:
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
-        self._read: list[Row] = []
+        self._read: list[HeadRow] = []
         self._rest = (
-            Row(int(rows.lines[index]), rows.row(int(index)))
+            HeadRow(int(rows.lines[index]), rows.row(int(index)))
             for rows in grid.blocks()
             for index in np.flatnonzero(rows.filled())
         )
 
-    def get(self, index: int) -> Row | None:
+    def get(self, index: int) -> HeadRow | None:
         while len(self._read) <= index:
             row = next(self._rest, None)
             if row is None:
@@ -104,7 +104,7 @@ class Head:
             self._read.append(row)
         return self._read[index]
 
-    def __iter__(self) -> Iterator[Row]:
+    def __iter__(self) -> Iterator[HeadRow]:
         index = 0
         while (row := self.get(index)) is not None:
             yield row

@@ -5,7 +5,7 @@ from itertools import islice
 import numpy as np
 
 from misspa_dask._data.document import ReadOptions
-from misspa_dask._data.tables.grid import Head, Row
+from misspa_dask._data.tables.grid import Head, HeadRow
 from misspa_dask._data.tables.layout import Layout, counted
 from misspa_dask._errors import MisspaError
 
@@ -27,7 +27,7 @@ def known_layout(head: Head, file_name: str, options: ReadOptions) -> Layout | N
     return _geo(head, top) or _gct(head, top, name) or _cluster(head, top, name)
 
 
-def _layout(form: str, header: Row, first_data: int, names: list[str] | None = None) -> Layout:
+def _layout(form: str, header: HeadRow, first_data: int, names: list[str] | None = None) -> Layout:
     names = header.texts() if names is None else names
     data = np.arange(len(names)) >= first_data
     # A spreadsheet pads every row to the widest, so unnamed columns at the end are no samples.
@@ -35,7 +35,7 @@ def _layout(form: str, header: Row, first_data: int, names: list[str] | None = N
     return Layout(form, names, header.line, header.line, data, 0, "columns")
 
 
-def _add_note_row(layout: Layout, row: Row, head: Head) -> None:
+def _add_note_row(layout: Layout, row: HeadRow, head: Head) -> None:
     if len(row.cells) != len(layout.names):
         raise MisspaError(
             f"{head.grid.at(row.line)} has {counted(len(row.cells), 'cell')}, but the header has "
@@ -45,10 +45,10 @@ def _add_note_row(layout: Layout, row: Row, head: Head) -> None:
     layout.last_line = row.line
 
 
-def _geo(head: Head, top: Row) -> Layout | None:
+def _geo(head: Head, top: HeadRow) -> Layout | None:
     if not top.first.lower().startswith(("!series_", "!sample_")):
         return None
-    above: list[Row] = []
+    above: list[HeadRow] = []
     for row in islice(head, _MAX_TOP_ROWS):
         above.append(row)
         if row.first.lower() == GEO_BEGIN:
@@ -75,7 +75,7 @@ def _geo(head: Head, top: Row) -> Layout | None:
     return layout
 
 
-def _gct(head: Head, top: Row, name: str) -> Layout | None:
+def _gct(head: Head, top: HeadRow, name: str) -> Layout | None:
     if top.first not in ("#1.2", "#1.3"):
         if name.endswith(".gct"):
             raise MisspaError(
@@ -108,8 +108,8 @@ def _gct(head: Head, top: Row, name: str) -> Layout | None:
     return layout
 
 
-def _cluster(head: Head, top: Row, name: str) -> Layout | None:
-    """PCL and CDT. Annotations may stand before the weights, which may also be absent."""
+def _cluster(head: Head, top: HeadRow, name: str) -> Layout | None:
+    """The layout of a PCL or CDT file. Annotations may stand before the weights, which may be absent."""
     names = [text.upper() for text in top.cells[:100].to_pylist()]
     if "GWEIGHT" not in names and not name.endswith((".pcl", ".cdt")):
         return None

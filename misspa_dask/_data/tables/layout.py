@@ -34,7 +34,7 @@ class Layout:
     form: str
     """The format's name for the user; `PLAIN` if it is none in particular."""
     names: list[str]
-    """Of every column; empty where the header gives none."""
+    """The heading of every column; empty where the header gives none."""
     header_line: int | None
     last_line: int
     """The last line before the rows of the matrix."""

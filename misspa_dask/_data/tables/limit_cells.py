@@ -37,7 +37,7 @@ class LimitCells:
         return np.isin(np.arange(width), np.concatenate(self._places, axis=1)[1])
 
     def limits(self, notes: Mapping[str, np.ndarray], decimal: str | None, is_turned: bool) -> Limits | None:
-        """`notes` are those of the features, among which the rows of limits stand."""
+        """The limits of the marked cells, and those that stand among the features' `notes`."""
         samples, features = np.concatenate(self._places, axis=1)[:: -1 if is_turned else 1]
         texts = pa.concat_arrays(self._texts)
         above, numbers = matches(texts, _ABOVE), _numbers(texts, decimal)

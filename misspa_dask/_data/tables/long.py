@@ -11,7 +11,7 @@ from misspa_dask._data.document import Document, Filled, LabelledMatrix, ReadOpt
 from misspa_dask._data.tables.arrangement import Arrangement, Columns, as_labels
 from misspa_dask._data.tables.layout import counted, find
 from misspa_dask._data.tables.limit_cells import LimitCells
-from misspa_dask._data.tables.long_keys import as_cells, codes_of, first_rows, follows, joint_codes
+from misspa_dask._data.tables.long_keys import as_arrow, codes_of, first_rows, follows, joint_codes
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Cells, Source
 from misspa_dask._wording import listed, shown
@@ -32,7 +32,7 @@ def check_long(long: Sequence[Any], add_rows: bool) -> None:
 
 
 class Pivot:
-    """`columns` are the table's other columns, and `values` those that it holds for each row."""
+    """The matrix of a long table, from its column of `values` and its other `columns`."""
 
     def __init__(
         self, columns: Mapping[str, pa.Array], values: np.ndarray, keys: Sequence[Any], where: str
@@ -86,7 +86,7 @@ class Pivot:
         return joint
 
     def _check_repeats(self, values: np.ndarray) -> None:
-        """A pair may have several rows if they agree, as a protein's quantity does beside its peptides."""
+        """Refuse a pair whose rows disagree. They may repeat a value, as a protein's peptides do."""
         kept = self.values[tuple(self.codes)]
         for row in np.flatnonzero((kept != values) & ~(np.isnan(kept) & np.isnan(values)))[:1]:
             sample, feature = (self._labels(axis, np.array([row]))[0] for axis in (0, 1))
@@ -177,7 +177,7 @@ class LongDocument(Document):
             else column.values
         )
         self._values = np.asarray(values)[:, 0]
-        self._pivot = pivot = Pivot(_Columns(column), self._values, options.long, where)
+        self._pivot = pivot = Pivot(_SampleColumns(column), self._values, options.long, where)
         matrix = pivot.matrix(column.name)
         if options.read_limits:
             stated = LimitCells().limits(matrix.feature_notes, options.decimal, False)
@@ -209,7 +209,9 @@ class LongDocument(Document):
             )
             return pa.concat_arrays([present, added])
 
-        cells = {name: pa.chunked_array([own.take(rows(name))]) for name, own in _Columns(column).items()}
+        cells = {
+            name: pa.chunked_array([own.take(rows(name))]) for name, own in _SampleColumns(column).items()
+        }
         labels = None if column.samples is None else as_labels(cells.pop(_label_name(column)))
         notes = Columns(list(cells), list(cells.values()))
         matrix = replace(column, values=pivot.column(pivot.values, True), samples=labels, sample_notes=notes)
@@ -229,7 +231,7 @@ def _label_name(matrix: LabelledMatrix) -> str:
     return Arrangement.of(matrix).label or "column 1"
 
 
-class _Columns(Mapping[str, pa.Array]):
+class _SampleColumns(Mapping[str, pa.Array]):
     """The labels and annotations of a matrix's samples, each as an Arrow array when it is asked for."""
 
     def __init__(self, matrix: LabelledMatrix) -> None:
@@ -237,7 +239,7 @@ class _Columns(Mapping[str, pa.Array]):
         self._notes = getattr(matrix.sample_notes, "arrow", matrix.sample_notes)
 
     def __getitem__(self, name: str) -> pa.Array:
-        return as_cells(self._labels[name] if name in self._labels else self._notes[name])
+        return as_arrow(self._labels[name] if name in self._labels else self._notes[name])
 
     def __iter__(self) -> Iterator[str]:
         return iter({**self._labels, **self._notes})

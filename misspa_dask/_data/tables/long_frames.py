@@ -9,7 +9,7 @@ import pandas as pd
 from misspa_dask._data.containers import open_container
 from misspa_dask._data.document import LabelledMatrix, ReadOptions
 from misspa_dask._data.tables import long as long_tables
-from misspa_dask._data.tables.long_keys import as_cells
+from misspa_dask._data.tables.long_keys import as_arrow
 from misspa_dask._errors import MisspaError
 from misspa_dask._wording import listed
 
@@ -38,7 +38,7 @@ def fill_long(
     values = np.asarray(open_container(frame[[value]], options).matrices[0].values)[:, 0]
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     flat = frame.reset_index(levels) if levels else frame
-    columns = {str(name): as_cells(cells) for name, cells in flat.items() if name != value}
+    columns = {str(name): as_arrow(cells) for name, cells in flat.items() if name != value}
     pivot = long_tables.Pivot(columns, values, keys, "The DataFrame")
     filled = pivot.column(fill(pivot.matrix()), add_rows)
     if add_rows and pivot.n_absent:
@@ -50,7 +50,7 @@ def fill_long(
 
 
 def _with_absent_rows(frame: pd.DataFrame, pivot: long_tables.Pivot) -> pd.DataFrame:
-    """The rows are numbered anew. An added one repeats what is known of its sample and its feature."""
+    """Add a row for each absent pair, with what is known of its sample and feature, and renumber."""
     models, own = pivot.models(), np.arange(len(frame))
 
     def extended(name: Hashable, cells: pd.Series) -> pd.Series:

@@ -57,7 +57,7 @@ class LongKeys:
         return shlex.join(["--long", self.sample, self.feature, self.value])
 
 
-def as_cells(column: Any) -> pa.Array:
+def as_arrow(column: Any) -> pa.Array:
     """Any column as one Arrow array of plain values, with nulls for its gaps."""
     try:
         cells = (
@@ -99,7 +99,7 @@ def follows(key: np.ndarray, codes: np.ndarray) -> bool:
 def find_long_keys(
     names: Sequence[str], data: np.ndarray, read: Callable[[list[int]], list[pa.Array]]
 ) -> LongKeys | None:
-    """`data` marks the columns of numbers. `read` gives columns' cells, and is called only on suspicion."""
+    """Find the keys of a table whose numbers `data` marks. `read` gives cells, only on suspicion."""
     if len(names) > _MOST_COLUMNS:
         return None
     texts = [words(name) for name in names]

@@ -45,7 +45,7 @@ def kinds(cells: pa.Array, missing_values: Sequence[str] = ()) -> np.ndarray:
 
 
 def end_in_digits(cells: pa.Array) -> np.ndarray:
-    """Taken from the array's own bytes, which is far quicker than reading the numbers."""
+    """Whether each cell ends in a digit, from the array's bytes: far quicker than reading numbers."""
     _, offsets, text = cells.buffers()
     if not text:
         return np.zeros(len(cells), bool)

@@ -113,13 +113,13 @@ def write_files(
         )
     ]
     with closing(Scratch(scratch_parent)) as scratch:
-        bands = compute(arrays, scratch, options.progress)
+        bands = _into_bands(arrays, scratch, options.progress)
         for index, name in enumerate([*names, target]):
             with whole_file(name, options) as path:
                 write(path, bands[index :: len(names) + 1], index >= further)
 
 
-def compute(arrays: Sequence[Cells], scratch: Scratch, progress: Listener = silent) -> list[Bands]:
+def _into_bands(arrays: Sequence[Cells], scratch: Scratch, progress: Listener = silent) -> list[Bands]:
     """Compute results together, so that they share their work."""
     if all(isinstance(cells, np.ndarray) for cells in arrays):
         return [Bands(cells, scratch, progress) for cells in arrays]

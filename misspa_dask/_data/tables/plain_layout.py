@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from misspa_dask._data.document import ReadOptions
 from misspa_dask._data.tables import preview
-from misspa_dask._data.tables.grid import TEXT, Grid, Head, Row
+from misspa_dask._data.tables.grid import TEXT, Grid, Head, HeadRow
 from misspa_dask._data.tables.headings import ASIDE
 from misspa_dask._data.tables.layout import (
     FIRST_IDENTIFIER,
@@ -34,7 +34,7 @@ _NOTE_ROW = re.compile(r"label|class|group|units?", re.IGNORECASE)
 class _Line:
     """A row near the top, brought to the table's width if it may be a header."""
 
-    row: Row
+    row: HeadRow
     cells: pa.Array | None
     kinds: np.ndarray
     is_short: bool = False
@@ -101,7 +101,7 @@ def plain_layout(head: Head, options: ReadOptions) -> Layout:
 
 
 def _is_aside(line: _Line) -> bool:
-    """A header may begin with `LOD` too, but it has other words and no numbers."""
+    """Whether a row holds limits or the like. A header may begin with `LOD` too, but has no numbers."""
     is_header = NUMBER not in line.kinds and (line.kinds == WORD).sum() > 1
     return bool(re.match(ASIDE, line.row.name)) and not is_header
 
@@ -112,7 +112,7 @@ def _texts(line: _Line) -> list[str]:
 
 def _top_lines(head: Head, options: ReadOptions) -> tuple[list[_Line], np.ndarray]:
     """Return the top rows, and which columns hold numbers further down."""
-    rows: list[Row] = []
+    rows: list[HeadRow] = []
     size = 0
     for row in head:
         if row.line >= (options.header or 0):
@@ -140,7 +140,7 @@ def _top_lines(head: Head, options: ReadOptions) -> tuple[list[_Line], np.ndarra
     return [_align(row, own, width, ends_empty) for row, own in zip(rows, classes, strict=True)], numeric
 
 
-def _align(row: Row, classes: np.ndarray, width: int, ends_empty: bool) -> _Line:
+def _align(row: HeadRow, classes: np.ndarray, width: int, ends_empty: bool) -> _Line:
     nothing = pa.array([""], TEXT)
     if len(classes) == width or (len(classes) == width + 1 and classes[-1] == EMPTY):
         return _Line(row, row.cells[:width], classes[:width])

@@ -15,7 +15,7 @@ from misspa_dask._data.tables import scratch as spooling
 from misspa_dask._data.tables.arrangement import Arrangement, Columns, as_labels, describe
 from misspa_dask._data.tables.body import Body
 from misspa_dask._data.tables.finding import find_layout
-from misspa_dask._data.tables.grid import TEXT, Grid, Rows
+from misspa_dask._data.tables.grid import TEXT, Grid, RowBlock
 from misspa_dask._data.tables.known_layouts import DECLARING
 from misspa_dask._data.tables.layout import PLAIN, counted, distinct
 from misspa_dask._data.tables.limit_cells import BEYOND_LIMIT, LimitCells, has_limits
@@ -49,7 +49,7 @@ class Table:
             continue  # a column or the last row has changed its part, which each does twice at most
         self.matrix = matrix
 
-    def locate(self, rows: Rows, body: Body) -> np.ndarray:
+    def locate(self, rows: RowBlock, body: Body) -> np.ndarray:
         """Return where among a block's cells each value of the matrix stands."""
         return rows.places(body.select(rows), np.flatnonzero(self.layout.data))
 
@@ -58,7 +58,7 @@ class Table:
         ranks = np.cumsum(self.layout.data) - 1 if self.coded else np.empty(0)
         return {int(ranks[column]): coded for column, coded in self.coded.items()}
 
-    def values(self, rows: Rows, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def values(self, rows: RowBlock, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return some whole rows of the matrix, and the flat positions of the cells that are no values."""
         if not (coded := self._coded_positions()):
             return self._numbers_at(rows, places)
@@ -69,7 +69,7 @@ class Table:
         row, place = np.divmod(strays, max(len(plain), 1))
         return values, row * places.shape[1] + plain[place]
 
-    def _numbers_at(self, rows: Rows, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _numbers_at(self, rows: RowBlock, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         flat = places.ravel()
         if rows.numbers is None:
             values, strays = self.numbers.read(rows.cells.take(flat))
@@ -80,7 +80,7 @@ class Table:
         return self.numbers.mask(values).reshape(places.shape), typed[strays]
 
     def changes(
-        self, rows: Rows, places: np.ndarray, results: np.ndarray, keeps_observed: bool
+        self, rows: RowBlock, places: np.ndarray, results: np.ndarray, keeps_observed: bool
     ) -> np.ndarray:
         """Return which cells take their result. A gap that stays one keeps its spelling."""
         if not keeps_observed:
@@ -177,7 +177,7 @@ class Table:
         return replace(matrix, limits=marked.limits(matrix.feature_notes, self.numbers.decimal, is_turned))
 
     def _leave_empty_samples(self, empty: np.ndarray) -> bool:
-        """Some formats say which columns are samples. Elsewhere an empty one is a field that was not used."""
+        """Take the empty columns for unused fields and no samples, unless the format declares them."""
         layout = self.layout
         if layout.samples_in == "rows" or layout.form in DECLARING or len(empty) in (0, layout.data.sum()):
             return False
@@ -189,7 +189,12 @@ class Table:
         return True
 
     def _settle_strays(
-        self, rows: Rows, selected: np.ndarray, places: np.ndarray, strays: np.ndarray, observed: np.ndarray
+        self,
+        rows: RowBlock,
+        selected: np.ndarray,
+        places: np.ndarray,
+        strays: np.ndarray,
+        observed: np.ndarray,
     ) -> None:
         """Turn into text the columns that were empty until now and hold words. Any other word is a fault."""
         columns = np.flatnonzero(self.layout.data)

@@ -47,18 +47,18 @@ def copy_with(
                 provenance
             )
         with open(target, "wb") as file:
-            _Layout(sizes, record, attributes, variables, own).write(file, version)
+            _ClassicFile(sizes, record, attributes, variables, own).write(file, version)
 
 
 def _exact(attributes: Mapping[Any, Any], holder: Any) -> dict[str, Any]:
-    """xarray has lost the bytes of a text that is not UTF-8."""
+    """Restore the bytes that xarray loses of attributes whose text is not UTF-8."""
     return {
         key: getattr(holder, key, value) if isinstance(value, str) and "\ufffd" in value else value
         for key, value in attributes.items()
     }
 
 
-class _Layout:
+class _ClassicFile:
     def __init__(
         self,
         sizes: dict[str, int],
@@ -127,7 +127,7 @@ class _Layout:
 
 
 def _stored_type(dtype: np.dtype) -> np.dtype:
-    """Only what this package adds, such as the numbers of the draws, is of a type that the format lacks."""
+    """A type that a classic file has. Only what a fill adds, such as the draws' numbers, needs another."""
     return dtype.newbyteorder(">") if dtype.str[1:] in _TYPES else np.dtype(">i4")
 
 

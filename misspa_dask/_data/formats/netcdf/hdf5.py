@@ -122,7 +122,7 @@ def _add(
 
 
 def _describe(node: Any, attributes: Mapping[Any, Any]) -> None:
-    """Text is stored as characters where they can hold it, which is what older programs can read."""
+    """Set attributes, with text as characters where they can hold it, which older programs can read."""
     for key, value in attributes.items():
         if isinstance(value, str):
             content = value.encode(errors="surrogateescape")

@@ -24,11 +24,11 @@ from misspa_dask._data.tables.arrangement import (
     Columns,
     as_labels,
     describe,
-    is_text,
+    is_string,
 )
 from misspa_dask._data.tables.finding import check_is_matrix
 from misspa_dask._data.tables.layout import choose_columns, counted, identifiers, matching, refuse_options
-from misspa_dask._data.tables.long_keys import EXAMINED_ROWS, as_cells
+from misspa_dask._data.tables.long_keys import EXAMINED_ROWS, as_arrow
 from misspa_dask._data.tables.numbers import numeric_markers
 from misspa_dask._data.tables.orientation import doubt_orientation
 from misspa_dask._data.tables.outputs import Bands, write_files
@@ -114,7 +114,7 @@ class ParquetDocument(Document):
                 f"{self._name} has no column of numbers to fill; its columns are {listed(names)}. "
                 "Check their types, and --columns and --exclude."
             )
-        labels = [*map(names.index, index), *([0] if is_text(types[0]) or named[0] else [])]
+        labels = [*map(names.index, index), *([0] if is_string(types[0]) or named[0] else [])]
         return samples_in, next((column for column in labels if not self._data[column]), None)
 
     def _top(self, columns: list[int]) -> np.ndarray:
@@ -122,7 +122,7 @@ class ParquetDocument(Document):
         return np.column_stack([self._as_floats(own.combine_chunks(), column) for own, column in cells])
 
     def _cells(self, columns: list[int]) -> list[pa.Array]:
-        return [as_cells(self._parts.table([column], EXAMINED_ROWS)[0]) for column in columns]
+        return [as_arrow(self._parts.table([column], EXAMINED_ROWS)[0]) for column in columns]
 
     def _gather(self, columns: np.ndarray) -> None:
         """Find the categories among some columns, and their levels, holding one batch at a time."""
@@ -161,7 +161,7 @@ class ParquetDocument(Document):
                 self._reasons[field.name] = verdict
 
     def _count(self, columns: list[int], gatherings: dict[int, ArrowLevels]) -> None:
-        """Most columns of numbers show in their first batch that they are none, and are read no further."""
+        """Count the values of columns. Those with too many in their first batch are read no further."""
         first = next(self._parts.batches(columns))
         for column, cells in zip(columns, first.columns, strict=True):
             gatherings[column].add(cells)

@@ -11,14 +11,14 @@ import pyarrow.parquet as pq
 
 from misspa_dask._data.levels.codec import Codec
 from misspa_dask._data.levels.labels import typed
-from misspa_dask._data.tables.arrangement import ATTRIBUTE, Arrangement, is_text
-from misspa_dask._data.tables.frame import Frame, as_text, plain_frame, write_frames
+from misspa_dask._data.tables.arrangement import ATTRIBUTE, Arrangement, is_string
+from misspa_dask._data.tables.frame import Frame, label_cells, plain_frame, write_frames
 from misspa_dask._data.tables.layout import distinct
 from misspa_dask._data.tables.outputs import Bands
 
 
 def group_cells(width: int) -> int:
-    """Every row group adds to the footer for every column, so a wide table has large groups."""
+    """The cells of a row group. Each adds to the footer for every column, so a wide table has few."""
     return int(np.clip(1000 * width, 2**22, 2**25))
 
 
@@ -50,13 +50,13 @@ def _write(path: Path, frames: dict[str, Frame], results: Sequence[Bands]) -> No
     def note(cells: np.ndarray) -> pa.Array:
         if cells.dtype.kind in "biufM":
             return as_column(cells.astype(cells.dtype.newbyteorder("=")))
-        return as_text(cells).cast(pa.string())
+        return label_cells(cells).cast(pa.string())
 
     def matrix(values: np.ndarray) -> list[pa.Array]:
         columns = list(map(as_column, values.T))
         for at, levels in frame.levels.items():
             own = pa.array(typed(levels))
-            if levels.ordered and is_text(own.type):
+            if levels.ordered and is_string(own.type):
                 own = pa.DictionaryArray.from_arrays(np.arange(len(own), dtype=np.int32), own, ordered=True)
             columns[at] = Codec(levels, own).decode(values[:, at])
         return columns

@@ -73,7 +73,7 @@ class Parts:
             )
 
     def _choose_unit(self) -> None:
-        """Nanoseconds reach only from 1677 to 2262, and Arrow lets a later date wrap around in silence."""
+        """Choose the unit of INT96 times. In nanoseconds, a date past 2262 wraps around in silence."""
         wraps = False
         for path in self.int96:
             for fine, coarse in zip(self._times(path, "ns"), self._times(path, "us"), strict=True):
@@ -112,7 +112,7 @@ class Parts:
 
     @property
     def keeps_int96(self) -> bool:
-        """Arrow writes all times as INT96 or none."""
+        """Whether the output has INT96 times. Arrow writes all times as such, or none."""
         return bool(self.int96) and not any(own.logical_type.type == "TIMESTAMP" for own in self._stored)
 
     def writer_options(self) -> dict[str, Any]:

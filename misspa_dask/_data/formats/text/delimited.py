@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from misspa_dask._data.formats.text.text_file import MAX_LINE, TextFile
-from misspa_dask._data.tables.grid import TEXT, Grid, Rows, flags
+from misspa_dask._data.tables.grid import TEXT, Grid, RowBlock, flags
 from misspa_dask._data.tables.numbers import WORD, kinds
 from misspa_dask._errors import MisspaError
 
@@ -46,10 +46,10 @@ class TextGrid(Grid):
         self.separator = separator or (declared[1] if declared else _sniff(sample))
         self.is_aligned = self.separator == " " and _is_aligned(sample)
 
-    def blocks(self) -> Iterator[Rows]:
+    def blocks(self) -> Iterator[RowBlock]:
         return (rows for rows, _ in self.blocks_as_written())
 
-    def blocks_as_written(self) -> Iterator[tuple[Rows, Written]]:
+    def blocks_as_written(self) -> Iterator[tuple[RowBlock, Written]]:
         first = 1
         with self.file.open() as text:
             while lines := text.readlines(BLOCK_CHARACTERS):
@@ -61,7 +61,7 @@ class TextGrid(Grid):
                 if not is_whole:
                     written, starts = self._split_quoted(lines, text, first)
                     cells, _ = _unquote(written.cells)
-                yield Rows(cells, written.offsets, starts + first), written
+                yield RowBlock(cells, written.offsets, starts + first), written
                 first += len(lines)
 
     def _split_quoted(self, lines: list[str], text: IO[str], first: int) -> tuple[Written, np.ndarray]:

@@ -12,7 +12,7 @@ _FORMULA = r"(?s)^\s*[=+\-@].*[\w(]"
 
 
 def warn_of_formulas(columns: Iterable[pa.Array]) -> None:
-    """Text has no way to say that a cell is text, and a mark in front of it would change the label."""
+    """Warn of labels such as `=A1`. They are written as they are, since a mark would change them."""
     found: dict[str, None] = {}
     for cells in columns:
         suspects = cells.filter(matches(cells, _FORMULA)).unique()

@@ -13,10 +13,10 @@ from misspa_dask._data.formats.text import text_file
 from misspa_dask._data.formats.text.delimited import Written, join, quote
 from misspa_dask._data.formats.text.formulas import warn_of_formulas
 from misspa_dask._data.tables.frame import (
-    Axis,
     Frame,
-    as_text,
+    LabelledAxis,
     axes_of,
+    label_cells,
     new_frame,
     plain_frame,
     warn_of_loss,
@@ -42,10 +42,10 @@ def _gct_frame(matrix: LabelledMatrix) -> Frame:
 def _cluster_frame(matrix: LabelledMatrix, is_cdt: bool) -> Frame:
     samples, features = axes_of(matrix)
 
-    def taken(axis: Axis, default: np.ndarray, *names: str) -> np.ndarray:
+    def taken(axis: LabelledAxis, default: np.ndarray, *names: str) -> np.ndarray:
         return default if (cells := axis.take(*names)) is None else cells
 
-    def numbered(word: str, axis: Axis) -> np.ndarray:
+    def numbered(word: str, axis: LabelledAxis) -> np.ndarray:
         return np.array([f"{word}{index}X" for index in range(axis.size)], object)
 
     notes = [
@@ -69,7 +69,7 @@ def _geo_frame(matrix: LabelledMatrix) -> Frame:
     title = samples.take("title")
     notes = {"title": samples.names() if title is None else title, **samples.notes}
     frame.above = [["!Series_title", matrix.name]]
-    frame.above += [[f"!Sample_{name}", *as_text(cells).to_pylist()] for name, cells in notes.items()]
+    frame.above += [[f"!Sample_{name}", *label_cells(cells).to_pylist()] for name, cells in notes.items()]
     frame.above.append([GEO_BEGIN])
     frame.beneath = [[GEO_END]]
     warn_of_loss(list(features.notes), "A GEO series matrix")
@@ -85,13 +85,13 @@ def _write(path: Path, frames: dict[str, Frame], results: Sequence[Bands], separ
 
     order, width = frame.order(), len(frame.names)
     labels = [*frame.top(), *(levels.labels for levels in frame.levels.values())]
-    noted = (as_text(cells) for _, cells in frame.notes if cells.dtype.kind in "OUST")
+    noted = (label_cells(cells) for _, cells in frame.notes if cells.dtype.kind in "OUST")
     warn_of_formulas(chain((pa.array(row, TEXT) for row in labels), noted))
     with text_file.create(path) as file:
         file.writelines(lines(quote(pa.array(row, TEXT), separator), 1) for row in frame.top())
         for rows, values in result.all():
             count = len(values)
-            notes = [quote(as_text(cells[rows]), separator) for _, cells in frame.notes]
+            notes = [quote(label_cells(cells[rows]), separator) for _, cells in frame.notes]
             places = np.hstack(
                 [
                     np.arange(count * len(notes)).reshape(len(notes), count).T,

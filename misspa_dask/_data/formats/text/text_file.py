@@ -45,7 +45,7 @@ class TextFile:
     has_bom: bool
     is_guessed: bool
     line_count: int
-    """An upper bound."""
+    """An upper bound on the number of lines."""
 
     @contextmanager
     def open(self) -> Iterator[IO[str]]:
@@ -171,7 +171,7 @@ def _unmarked_utf16(start: bytes) -> str | None:
 
 
 def _guess_code_page(sample: bytes) -> str:
-    """Only names depend on the guess, and they are written back in the same bytes."""
+    """Guess the encoding of text that is not Unicode. Only names depend on it, and keep their bytes."""
     from charset_normalizer import from_bytes
 
     cells = [cell for cell in re.split(rb"[\t,;\r\n]", sample) if not cell.isascii()]

@@ -27,7 +27,7 @@ from misspa_dask._data.formats.text.text_file import FREE_EXPANSION
 from misspa_dask._data.formats.xlsx import sheet_xml
 from misspa_dask._data.formats.xlsx.sheet_xml import MAX_COLUMNS, MAX_ROWS
 from misspa_dask._data.tables.body import Body
-from misspa_dask._data.tables.grid import TEXT, Grid, Rows
+from misspa_dask._data.tables.grid import TEXT, Grid, RowBlock
 from misspa_dask._data.tables.numbers import NUMBER, kinds, matches
 from misspa_dask._data.tables.outputs import Bands, write_files
 from misspa_dask._data.tables.table import Table
@@ -40,9 +40,9 @@ MAX_EXPANSION = 100
 _BLOCK_CELLS = 2**19
 
 
-class _Reader(ExcelReader):
+class _BookReader(ExcelReader):
     def read_strings(self) -> None:
-        """As stored: openpyxl undoes some escapes, after which the others cannot be told from text."""
+        """Read the strings as stored: once openpyxl has undone some escapes, others look like text."""
         if (part := self.package.find(SHARED_STRINGS)) is not None:
             with self.archive.open(part.PartName[1:]) as content:
                 for _, node in iterparse(content):
@@ -74,15 +74,15 @@ class SheetGrid(Grid):
         ]
         del self._rows
 
-    def _block(self, rows: list[tuple[int, list[Any]]]) -> Rows:
+    def _block(self, rows: list[tuple[int, list[Any]]]) -> RowBlock:
         cells = [cell for _, row in rows for cell in (*row, *[None] * (self._width - len(row)))]
         numbers = np.array([cell if type(cell) in (int, float) else np.nan for cell in cells], np.float64)
         texts = pa.array([_text(cell) for cell in cells], TEXT)
-        return Rows(
+        return RowBlock(
             texts, np.arange(len(rows) + 1) * self._width, np.array([line for line, _ in rows]), numbers
         )
 
-    def blocks(self) -> Iterator[Rows]:
+    def blocks(self) -> Iterator[RowBlock]:
         return iter(self._blocks)
 
 
@@ -142,7 +142,7 @@ class WorkbookDocument(Document):
                 # It warns of what it would drop on saving, and it is never used to save this workbook.
                 warnings.filterwarnings("ignore", module="openpyxl")
                 _check_expansion(self._path, self._name)
-                reader = _Reader(file, read_only=True, data_only=True, keep_links=False)
+                reader = _BookReader(file, read_only=True, data_only=True, keep_links=False)
                 with closing(reader.archive):
                     reader.read()
                     yield reader
@@ -163,7 +163,7 @@ class WorkbookDocument(Document):
             ) from None
 
     def _refuse_hidden_values(self, table: Table, grid: SheetGrid) -> None:
-        """Neither a formula that no spreadsheet has computed nor a cell beneath a merged one is a gap."""
+        """Refuse cells that only look like gaps: uncomputed formulas, and cells beneath a merged one."""
         with zipfile.ZipFile(self._path) as archive:
             content = archive.read(grid.part)
             is_stale = sheet_xml.asks_for_calculation(archive.read(self._main_part))

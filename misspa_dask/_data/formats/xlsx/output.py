@@ -15,7 +15,7 @@ from misspa_dask._data.document import Document
 from misspa_dask._data.formats.xlsx.sheet_xml import MAX_COLUMNS, MAX_ROWS, MAX_TEXT, escaped
 from misspa_dask._data.levels.labels import typed
 from misspa_dask._data.tables.arrangement import Arrangement
-from misspa_dask._data.tables.frame import Frame, as_text, plain_frame, write_frames
+from misspa_dask._data.tables.frame import Frame, label_cells, plain_frame, write_frames
 from misspa_dask._data.tables.outputs import Bands
 from misspa_dask._errors import MisspaError
 from misspa_dask._wording import shown
@@ -48,7 +48,7 @@ def _write(path: Path, frames: dict[str, Frame], results: Sequence[Bands]) -> No
         for row in frame.top():
             sheet.append([_cell(sheet, text, "s") for text in row])
         for rows, values in result.all(2**16):
-            notes = [as_text(cells[rows]).to_pylist() for _, cells in frame.notes]
+            notes = [label_cells(cells[rows]).to_pylist() for _, cells in frame.notes]
             texts, width = frame.spell(values).to_pylist(), len(frame.names)
             for index in range(len(values)):
                 row = [*(own[index] for own in notes), *texts[index * width : (index + 1) * width]]
@@ -60,7 +60,7 @@ write_workbook = partial(write_frames, plain_frame, _write)
 
 
 def _cell(sheet: Any, text: str, kind: str) -> Any:
-    """`kind` is n for a number, b for a truth value and s for text."""
+    """A cell to append. `kind` is n for a number, b for a truth value and s for text."""
     if kind == "b" and text in ("True", "False"):
         return text == "True"
     if not text:
@@ -82,7 +82,7 @@ def _kind(cells: np.ndarray) -> str:
 
 
 def _titles(names: Iterable[str]) -> list[str]:
-    """Excel's rules: short, distinct in any case, with no apostrophe at an end, and not its own `History`."""
+    """Titles that Excel takes: short, distinct in any case, with no apostrophe at an end, not `History`."""
     titles: list[str] = []
     for name in names:
         plain = re.sub(r"[\\*?:/\[\]\x00-\x1f]", "_", name)

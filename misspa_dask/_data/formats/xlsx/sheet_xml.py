@@ -20,7 +20,7 @@ from openpyxl.utils import column_index_from_string, get_column_letter
 from misspa_dask._errors import MisspaError
 
 MAX_ROWS, MAX_COLUMNS, MAX_TEXT = 1_048_576, 16_384, 32_767
-"""Excel's own."""
+"""Excel's limits for a sheet and for the text of a cell."""
 
 Content = tuple[str, bool]
 """A cell's new text, and whether that is a word and no number. No text empties the cell."""
@@ -48,7 +48,7 @@ class _Cell:
     formula: dict[str, str] | None = None
     """The formula's attributes."""
     texts: dict[str, str] = field(default_factory=dict)
-    """Of the formula and the value, by tag."""
+    """The texts of the cell's formula and value, by tag."""
 
 
 @dataclass
@@ -57,7 +57,7 @@ class _Row:
     prefix: str
     cells: list[_Cell] = field(default_factory=list)
     end: int = 0
-    """Where its last cell ends."""
+    """Where the row's last cell ends."""
 
 
 class _Walker:

@@ -122,7 +122,7 @@ def write_blocks(
 
 
 def _await_files(blocks: da.Array, destination: Destination) -> None:
-    """An absent chunk would read as gaps. NFS can take a minute to show another node's files."""
+    """Wait for every chunk's file, since an absent one reads as gaps. NFS can take a minute to show it."""
     for pause in _PAUSES:
         time.sleep(pause)
         if next(_unfinished(blocks, destination), None) is None:

@@ -44,7 +44,7 @@ def carry_over(
 
 
 def _copy(origin: Location, destination: Location, is_listed: Mapping[str, bool]) -> None:
-    """A chunk that no listing has shown may never have been written, and then stays absent."""
+    """Copy files. A chunk that no listing has shown may never have been written, and stays absent."""
     for name in is_listed:
         with (origin / name).reporting("read"):
             content = (origin / name).read()

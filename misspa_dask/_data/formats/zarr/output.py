@@ -128,7 +128,7 @@ def _is_large(variable: "xr.Variable") -> bool:
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Consolidated metadata and fixed-width text are not yet in format 3's specification."""
+    """Silence Zarr's warnings that consolidated metadata and fixed-width text are not in format 3."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*Zarr (format |V)3 specification")
         warnings.filterwarnings("ignore", message="coordinate .* has a space")  # it is kept as a variable
@@ -193,7 +193,7 @@ def write_zarr(document: Document, target: str, results: Sequence[Filled], optio
 
 
 def dataset_of(document: Document, results: Sequence[Filled]) -> "xr.Dataset":
-    """A document that has named dimensions keeps them, with its other variables."""
+    """A document's results as a dataset. It keeps any named dimensions, and its other variables."""
     labelled = getattr(document, "labelled", None)
     return as_dataset(document.matrices, results) if labelled is None else labelled.assemble(results)
 

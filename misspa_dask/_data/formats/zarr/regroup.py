@@ -51,7 +51,7 @@ class Regrouping:
         )
 
     def copy_to(self, folder: Location, progress: Listener = silent) -> ZarrSource:
-        """The copy never gets its metadata, so only this job can read it."""
+        """Write the working copy. It never gets its metadata, so only this job can read it."""
         cells = as_dask(self.source, self.read_bytes)
         destination = Skeleton(folder).add_array("", cells, chunks=self.chunks)
         write_blocks([(cells, destination)], progress, "regrouping")

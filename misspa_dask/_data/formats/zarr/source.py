@@ -67,7 +67,7 @@ class Packing:
         return self.scale is not None or self.offset is not None
 
     def decode(self, stored: np.ndarray, markers: Sequence[float]) -> np.ndarray:
-        """`markers` are the user's, who may have seen the stored number or the decoded one."""
+        """Unpack stored numbers. The user's `markers` may be stored numbers or unpacked ones."""
         values = np.asarray(as_gaps(stored, (*self.markers, *markers)))
         if self.unsigned:
             values = np.where(values < 0, values + 2.0 ** (8 * stored.itemsize), values)
@@ -88,7 +88,7 @@ def _number(attribute: Any) -> float | None:
 
 
 class ZarrSource(Source):
-    """The samples lie along one axis; the others, flattened in C order, are the features."""
+    """A Zarr array with its samples along one axis. The others, flattened in C order, are the features."""
 
     def __init__(self, array: zarr.Array, markers: Sequence[float], axis: int, place: Location) -> None:
         refuse_pickle(array, place)
