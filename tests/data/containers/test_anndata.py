@@ -12,7 +12,7 @@ from misspa_dask._data.arrays import array_files
 from misspa_dask._data.document import ReadOptions
 from misspa_dask._data.formats import anndata as stored
 from misspa_dask._data.formats.opening import open_document
-from tests.data.test_netcdf import misspa
+from tests.data.formats.test_netcdf import misspa
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*[Zz]arr")
 

@@ -9,7 +9,7 @@ from misspa_dask import MisspaError
 from misspa_dask._data.document import WriteOptions
 from misspa_dask._data.formats.writing import write_document
 from misspa_dask._data.levels.choice import Categorical
-from tests.data.test_levels import ALL, FILLS, cohort, results
+from tests.data.levels.test_stored_levels import ALL, FILLS, cohort, results
 
 
 @pytest.mark.filterwarnings("ignore:.*Zarr (format |V)3 specification")

@@ -1,4 +1,4 @@
-"""The typed formats: what is written back keeps its types."""
+"""Parquet files, and folders of them."""
 
 from decimal import Decimal
 
@@ -7,7 +7,6 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from numpy.testing import assert_array_equal
 
 from misspa_dask._data.formats.parquet import parts as parquet_parts
 from misspa_dask._errors import MisspaError
@@ -58,32 +57,6 @@ def test_an_unfit_parquet_table_is_refused(files, table, options, message):
     pq.write_table(pa.table(table), files.folder / "in.parquet")
     with pytest.raises(MisspaError, match=message):
         files.open(files.folder / "in.parquet", **options)
-
-
-@pytest.mark.parametrize(("stored", "filled"), [("f4", "f4"), (">f8", "f8"), ("i2", "f4"), ("f2", "f4")])
-@pytest.mark.parametrize("order", "CF")
-def test_an_array_keeps_its_orientation(files, stored, filled, order):
-    np.save(path := files.folder / "in.npy", np.array([[1, -9, 3], [4, 5, 6]], stored, order=order))
-    options = {"samples_in": "columns", "missing_values": ("-9",)}
-    assert files.open(path, **options).matrices[0].values.shape == (3, 2)
-    output = np.load(files.fill(path, "out.npy", **options))
-    assert_array_equal(output, np.array([[1, 7.25, 3], [4, 5, 6]], filled), strict=True)
-
-
-@pytest.mark.parametrize("array", [np.ones(3), np.ones((0, 2)), np.array([[{}]]), np.array([["a"]])])
-def test_an_array_that_is_no_matrix_of_numbers_is_refused(files, array):
-    np.save(files.folder / "in.npy", array)
-    with pytest.raises(MisspaError, match=r"shape|numbers"):
-        files.open(files.folder / "in.npy")
-
-
-def test_an_array_that_declares_more_than_it_holds_is_refused(files):
-    with open(files.folder / "in.npy", "wb") as file:
-        np.lib.format.write_array_header_1_0(
-            file, {"descr": "<f8", "fortran_order": False, "shape": (10**6,) * 2}
-        )
-    with pytest.raises(MisspaError, match="not a whole NumPy array"):
-        files.open(files.folder / "in.npy")
 
 
 def test_a_parquet_file_that_declares_too_much_for_its_size_is_refused(files, monkeypatch):
