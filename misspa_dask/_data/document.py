@@ -183,6 +183,9 @@ class Document:
     only_in_own_format: Sequence[str] = ()
     """The parts, such as other groups, layers or sheets, that a conversion leaves out."""
 
+    def examine(self) -> None:
+        """Warn of what only a pass over the values shows. A fit asks for it, when its workers are there."""
+
     def restore(self, cells: Sequence[Cells], field: str) -> Any:
         """Give one field of `Filled`, with an entry for each matrix, the form of the input.
 

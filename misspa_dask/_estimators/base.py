@@ -249,6 +249,7 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         inputs = [FitInput(not_empty(matrix), groups, panels) for matrix in container.matrices]
         for text in container.warnings:
             warn(text)
+        container.examine()
         with self._checkpointed(runtime or Runtime(), checkpoint, resume, inputs) as runtime:
             if len(inputs) == 1:
                 schema = self._fit_input(inputs[0], runtime, once)

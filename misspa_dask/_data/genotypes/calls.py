@@ -50,7 +50,7 @@ def _check(calls: np.ndarray, alternates: np.ndarray) -> None:
         raise MisspaError(
             f"call_genotype has the allele {code} at a variant for which variant_allele lists "
             f"{alternates[variant] + 1}. Alleles count from 0, with -1 for missing and -2 for padding. "
-            "Correct the calls, or variant_allele."
+            "Correct the calls, or variant_allele, and write an empty allele there as '-'."
         )
 
 
@@ -78,7 +78,7 @@ class _Gaps(NamedTuple):
 
 def _gaps(calls: np.ndarray, alternates: np.ndarray, probabilities: np.ndarray) -> Iterator[_Gaps]:
     """Leaves out those for which the engine has no probabilities."""
-    variant, sample = np.nonzero(_any(calls == MISSING))
+    variant, sample = np.nonzero(in_any_slot(calls == MISSING))
     own, starts = calls[variant, sample], first_features(alternates)
     width = calls.shape[2] + 1
     kinds = alternates[variant].astype(int) * width + (own != PADDING).sum(axis=1)
@@ -98,8 +98,8 @@ def _gaps(calls: np.ndarray, alternates: np.ndarray, probabilities: np.ndarray) 
         yield _Gaps((variant[chosen], sample[chosen]), known, genotypes, law, weights)
 
 
-def _any(flags: Any) -> Any:
-    """Along the ploidy, over which NumPy's own reduction is many times slower."""
+def in_any_slot(flags: Any) -> Any:
+    """`any` along the ploidy, over which NumPy's own reduction is many times slower."""
     return reduce(or_, (flags[..., slot] for slot in range(flags.shape[-1])))
 
 
@@ -136,13 +136,20 @@ def drawn(calls: np.ndarray, alternates: np.ndarray, draws: np.ndarray) -> np.nd
     return called(calls, alternates, certain, 0)
 
 
+def or_as_given(filled: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """A gap that was not filled keeps the input's spelling."""
+    at, out = np.nonzero(in_any_slot(given == MISSING) & ~_observed(filled)), filled.copy()
+    out[at] = given[at]
+    return out
+
+
 def changed(calls: Cells, filled: Cells) -> Cells:
     """Lazily, if they are lazy."""
-    return _any(calls != filled)
+    return in_any_slot(calls != filled)
 
 
 def _observed(calls: np.ndarray) -> np.ndarray:
-    return _any(calls >= 0) & ~_any(calls == MISSING)
+    return in_any_slot(calls >= 0) & ~in_any_slot(calls == MISSING)
 
 
 def as_field(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
@@ -187,7 +194,7 @@ def dosage_sums(
 ) -> np.ndarray:
     """(variants, 1, width, 4): the count, sum, sum of squares and summed variance of dosage over ploidy."""
     means, variances = _moments(calls, alternates, probabilities, width)
-    ploidy = np.maximum(_ploidy(calls), 1)[..., None].astype(np.float32)
+    ploidy = np.maximum(ploidy_of(calls), 1)[..., None].astype(np.float32)
     parts = ~np.isnan(means), means / ploidy, (means / ploidy) ** 2, variances / ploidy**2
     return np.stack([np.nansum(part, axis=1, keepdims=True, dtype=float) for part in parts], axis=-1)
 
@@ -200,7 +207,7 @@ def r_squared(sums: np.ndarray, alternates: np.ndarray) -> np.ndarray:
         return as_field((explained / (explained + doubt)).astype(np.float32), alternates.ravel())
 
 
-def _ploidy(calls: np.ndarray) -> np.ndarray:
+def ploidy_of(calls: np.ndarray) -> np.ndarray:
     return reduce(np.add, ((calls[..., slot] != PADDING).astype(np.int16) for slot in range(calls.shape[2])))
 
 
@@ -208,7 +215,7 @@ def genotype_probabilities(
     calls: np.ndarray, alternates: np.ndarray, probabilities: np.ndarray, width: int
 ) -> np.ndarray:
     """(variants, samples, width), in the order of the VCF specification. An observed call is certain."""
-    slots, ploidy = calls.shape[2], _ploidy(calls)
+    slots, ploidy = calls.shape[2], ploidy_of(calls)
     # Pascal's triangle: `ways[a, k]` genotypes of ploidy k have only alleles below a.
     below, size = np.ogrid[: alternates.max() + 2, : slots + 1]
     ways = comb(below + size - 1, size).astype(np.int32)

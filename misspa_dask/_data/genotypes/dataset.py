@@ -1,10 +1,12 @@
 """A dataset of calls as a matrix of dosages, and the variables that its fill changes or adds."""
 
 import math
+import re
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -14,13 +16,21 @@ from misspa_dask._data.containers.labelled import within_memory
 from misspa_dask._data.document import Document, LabelledMatrix, ReadOptions
 from misspa_dask._data.genotypes import calls as blocks
 from misspa_dask._data.genotypes.fields import FIELDS, array_name, checked_fields
+from misspa_dask._data.genotypes.ploidy import Ploidies, find_ploidies, with_ploidies
 from misspa_dask._data.genotypes.variants import Variants, as_strings, first_features
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Cells, Matrix
+from misspa_dask._warning import warn
 from misspa_dask._wording import listed
 
 CALLS, MASK, PHASED = "call_genotype", "call_genotype_mask", "call_genotype_phased"
 DIMS = ("variants", "samples", "ploidy")
+_COUNTS = re.compile(
+    r"variant_(A[CFN](_\w+)?|MA[CF]|NS|F_MISSING)|variant_allele_(count|total|frequency)|"
+    r"(variant|sample)_(call_rate|n_(called|het|hom_ref|hom_alt|non_ref))"
+)
+"""The arrays in which bcftools and sgkit count calls."""
+_MOST_NAMED = 10
 
 
 def takes_calls(dataset: xr.Dataset, options: ReadOptions, instead: Sequence[Hashable]) -> bool:
@@ -45,6 +55,9 @@ class GenotypeDataset(Document):
         calls = dataset[CALLS].transpose(*DIMS).data
         self._calls = calls.rechunk({2: -1}) if isinstance(calls, da.Array) else calls
         self._variants = variants = Variants(dataset, self._calls)
+        self._found: list[Ploidies] = []
+        """Empty until `examine` has run. The views of this document share it."""
+        self._expected: Cells | None = None
         notes = {
             str(name): as_strings(note).astype(object) if note.dtype.kind in "OST" else note.to_numpy()
             for name, note in dataset.variables.items()
@@ -72,6 +85,43 @@ class GenotypeDataset(Document):
                 f"The ploidy is up to {ploidy}. Above 2, the model only tells whether none, some or all of a "
                 "call's alleles are alternate. min_probability (--min-probability) leaves the doubtful out."
             )
+
+    def examine(self) -> None:
+        if self._found:
+            return
+        (found,) = dask.compute(find_ploidies(self._calls, self._variants.contig_numbers), traverse=False)
+        self._found.append(found)
+        if (lacks := found.highest == 0).any():
+            warn(self._about_lacks(lacks))
+        if found.gaps and (stale := list(filter(_COUNTS.fullmatch, map(str, self.dataset.variables)))):
+            warn(
+                f"Copied as they are, and so without the filled calls: {listed(stale)}. Count again before "
+                "you filter on them, as `vcztools view OUTPUT | bcftools +fill-tags` does."
+            )
+
+    def _about_lacks(self, lacks: np.ndarray) -> str:
+        labels, parts = self.matrices[0].samples, []
+        for contig in (contigs := np.flatnonzero(lacks.any(axis=1)))[:_MOST_NAMED]:
+            samples = np.flatnonzero(lacks[contig])
+            names = ", ".join(repr(str(at if labels is None else labels[at])) for at in samples[:_MOST_NAMED])
+            more = f" and {samples.size - _MOST_NAMED:,} more" * (samples.size > _MOST_NAMED)
+            parts.append(f"on {str(self._variants.contig_ids[contig])!r}, {names}{more}")
+        parts += [f"and on {contigs.size - _MOST_NAMED:,} more contigs"] * (contigs.size > _MOST_NAMED)
+        return (
+            "Left missing, since a sample with no call on a whole contig may lack it, as a female lacks Y: "
+            f"{'; '.join(parts)}."
+        )
+
+    def _to_fill(self) -> Any:
+        """The calls, with each gap in its sample's ploidy. Lazy ones stay unread."""
+        if not isinstance(self._calls, da.Array):
+            self.examine()
+        if self._expected is None:
+            found = (
+                self._found[0] if self._found else find_ploidies(self._calls, self._variants.contig_numbers)
+            )
+            self._expected = with_ploidies(self._calls, found)
+        return self._expected
 
     def _dosages(self) -> Matrix:
         calls, order = self._calls, self._variants.order
@@ -117,7 +167,7 @@ class GenotypeDataset(Document):
         lead, found = (DRAW,) * (filled.ndim - 3), {}
         updates = {
             CALLS: lambda _: filled,
-            MASK: lambda mask: mask & (filled == self._calls),
+            MASK: lambda mask: np.where(filled == self._calls, mask, filled < 0),
             PHASED: lambda phased: phased & ~blocks.changed(self._calls, filled),
         }
         for name, update in updates.items():
@@ -153,7 +203,7 @@ class GenotypeDataset(Document):
                 meta=np.empty((0, 0), "f4"),
             )
         else:
-            values = blocks.r_squared(work(self._calls, alternates, cells)[:, 0], alternates)
+            values = blocks.r_squared(work(self._to_fill(), alternates, cells)[:, 0], alternates)
         return xr.Variable(("variants", dim), values, {"description": FIELDS[name]})
 
     def _dimension(self, name: str, field: str) -> tuple[str, int]:
@@ -172,7 +222,11 @@ class GenotypeDataset(Document):
         return xr.Variable((*DIMS[:2], dim), values, {"description": description})
 
     def _like_calls(self, function: Callable[..., np.ndarray], cells: Cells) -> Cells:
-        return self._each_block(function, cells, self._calls.dtype, getattr(self._calls, "chunks", ()))
+        given = self._calls
+        filled: Any = self._each_block(function, cells, given.dtype, getattr(given, "chunks", ()))
+        if not isinstance(given, da.Array):
+            return blocks.or_as_given(filled, given)
+        return da.map_blocks(blocks.or_as_given, filled, given, meta=given._meta)
 
     def _feature_chunks(self) -> tuple[int, ...]:
         borders = np.cumsum([0, *self._calls.chunks[0]])
@@ -190,8 +244,9 @@ class GenotypeDataset(Document):
         return cells.rechunk(chunks, method="tasks", threshold=2**30).T
 
     def _each_block(self, function: Callable[..., np.ndarray], cells: Any, dtype: Any, chunks: Any) -> Cells:
-        """Call `function(calls, alternates, cells)`, lazily if the calls are lazy."""
-        calls, alternates, given = self._calls, self._variants.alternates, () if cells is None else (cells,)
+        """Call `function(calls, alternates, cells)`, lazily if they are lazy; without cells, on the input."""
+        calls, given = (self._calls, ()) if cells is None else (self._to_fill(), (cells,))
+        alternates = self._variants.alternates
         if not isinstance(calls, da.Array):
             return function(calls, alternates, *given)
         # A block has more features than variants, so the blocks are paired by their places alone.
@@ -231,7 +286,8 @@ def open_calls(data: xr.Dataset | xr.DataArray, options: ReadOptions) -> Genotyp
     numbers = [
         name for name, own in data.data_vars.items() if own.dtype.kind == "f" and {*DIMS[:2]} <= {*own.dims}
     ]
-    instead = [name for name in (*numbers, "call_dosage") if name != CALLS]
+    # The FORMAT fields of VCF Zarr only annotate the calls.
+    instead = ["call_dosage", *(name for name in numbers if not str(name).startswith("call_"))]
     return GenotypeDataset(data, options) if takes_calls(data, options, instead) else None
 
 

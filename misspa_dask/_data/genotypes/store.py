@@ -128,6 +128,8 @@ class GenotypeStore(GenotypeDataset):
         """Without probabilities, as from a conversion, the store is copied."""
         result = results[0]
         probabilities: Any = result.probabilities
+        if probabilities is not None:
+            self.examine()
         variables = {} if probabilities is None else self.results(probabilities, "values")
         for field, name in _FURTHER.items():
             if (cells := getattr(result, field)) is not None:

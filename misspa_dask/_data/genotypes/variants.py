@@ -43,18 +43,22 @@ class Variants:
             alleles = as_strings(dataset["variant_allele"].transpose("variants", ...))
             listed = np.logical_and.reduce([alleles != blank for blank in _NO_ALLELE])
             alternates = (listed * np.arange(listed.shape[1])).max(axis=1, initial=0)
+            alternates += _has_empty_allele(dataset, calls, alternates, listed.shape[1])
         else:
             alleles, alternates = None, np.maximum(np.asarray(calls.max(axis=(1, 2))), 1)
         self.alternates: np.ndarray = alternates.astype(np.int16)
         """The number of alternate alleles of each variant, in the order of the dataset."""
         variant, allele = features_of(self.alternates)
-        ranks = pd.factorize(contig)[0][variant]
+        self.contig_numbers, first = pd.factorize(contig)
+        """For each variant, in the order of the dataset."""
+        self.contig_ids = _contig_names(dataset, first)
+        ranks = self.contig_numbers[variant]
         order = np.lexsort((position[variant], ranks))
         self.order = None if np.array_equal(order, np.arange(order.size)) else order
         """Where each feature would stand in the order of the dataset; None if that is the same."""
         variant, allele = variant[order], allele[order]
         self.contigs, self.positions = ranks[order], position[variant]
-        self.contig_names = _contig_names(dataset, contig)[variant].astype(object)
+        self.contig_names = self.contig_ids[self.contigs].astype(object)
         parts = [self.contig_names, self.positions.tolist()]
         if alleles is None or alleles.shape[1] < 2:
             parts.append(allele.tolist())
@@ -63,6 +67,18 @@ class Variants:
         self.labels = np.array(
             [":".join(map(str, label)) for label in zip(*parts, strict=True)], dtype=object
         )
+
+
+def _has_empty_allele(dataset: xr.Dataset, calls: Any, alternates: np.ndarray, slots: int) -> np.ndarray:
+    """Which variants end in an empty allele, as tskit writes a deletion. Only calls tell it from padding.
+
+    Lazy calls are read where that is likely: never for a store made from VCF, which has no empty allele.
+    """
+    likely = isinstance(calls, np.ndarray) or "variant_AA" in dataset.variables
+    doubtful = (alternates + 1 < slots) & (likely | (alternates == 0))
+    if "variant_filter" in dataset.variables or not doubtful.any():
+        return np.zeros(alternates.size, bool)
+    return doubtful & (np.asarray(calls.max(axis=(1, 2))) == alternates + 1)
 
 
 def _by_variant(dataset: xr.Dataset, name: Hashable, default: np.ndarray) -> np.ndarray:

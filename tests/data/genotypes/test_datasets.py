@@ -196,3 +196,25 @@ def test_evaluate_scores_the_model_that_fills_calls():
     scores = evaluate(dataset(mosaics(100, 60)), ["auto", "mean"]).scores
     assert scores.loc["auto", "settings"] == "haplotypes 1.00"
     assert scores.loc["auto", "nrmse"] < scores.loc["mean", "nrmse"] / 2
+
+
+def test_a_float_format_field_only_annotates_the_calls_and_stale_counts_are_named():
+    calls = hide(mosaics(30, 20))[0]
+    given = dataset(calls).assign(
+        call_GQ=(DIMS[:2], np.where(calls[..., 0] < 0, np.nan, 30)),
+        variant_AN=("variants", (calls >= 0).sum(axis=(1, 2))),
+    )
+    with pytest.warns(UserWarning, match="without the filled calls: 'variant_AN'"):
+        filled = impute(given)
+    assert filled["call_genotype"].min() == 0 and filled["call_GQ"].equals(given["call_GQ"])
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_an_empty_allele_is_an_allele(lazy):
+    truth = mosaics(40, 40)
+    truth[8] += truth[8] & truth[9]
+    calls, hidden = hide(truth)
+    given = dataset(calls).assign(variant_AA=("variants", np.full(40, "A", object)))
+    given["variant_allele"][3, 1] = given["variant_allele"][8, 2] = ""
+    filled = impute(given.chunk(variants=25) if lazy else given)["call_genotype"].to_numpy()
+    assert filled.min() == 0 and wrong(filled, truth, hidden) < 0.15
