@@ -18,7 +18,7 @@ from misspa_dask._version import __version__
 
 # Each list is cut off, and says so, to keep the page's size bounded.
 _MOST_MATRICES, _MOST_CURVES, _MOST_ROWS, _MOST_WARNINGS = 8, 8, 15, 200
-_LONGEST_LABEL, _LONGEST_WARNING = 120, 2000
+_LONGEST_LABEL, _LONGEST_TEXT, _LONGEST_WARNING = 60, 120, 2000
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -34,8 +34,8 @@ ul { background: #fdf3e7; border-left: 4px solid #d9741a; margin: 6px 0; padding
 figure { margin: 0 } svg { width: 100%; height: auto; display: block }
 .figures { display: grid; grid-template-columns: repeat(auto-fit, minmax(290px, 1fr)); gap: 0 22px }
 table { border-collapse: collapse; width: 100%; font-size: 14px; font-variant-numeric: tabular-nums }
-th, td { padding: 3px 10px; border-bottom: 1px solid #e1e6ec; text-align: right }
-th:first-child, td:first-child { text-align: left }
+th, td { padding: 3px 10px; border-bottom: 1px solid #e1e6ec; text-align: right; overflow-wrap: normal }
+th:first-child, td:first-child { text-align: left; overflow-wrap: anywhere }
 """
 
 
@@ -229,7 +229,10 @@ def _settings(chosen: dict[str, float]) -> str:
 
 def _table(heads: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     lines = ["".join(f"<th>{head}</th>" for head in heads)]
-    lines += ["".join(f"<td>{_text(cell)}</td>" for cell in row) for row in rows]
+    for label, *cells in rows:
+        lines.append(
+            f"<td>{_text(label, _LONGEST_LABEL)}</td>" + "".join(f"<td>{_text(c)}</td>" for c in cells)
+        )
     return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
 
 
@@ -241,7 +244,7 @@ def _number(value: float, form: str) -> str:
     return format(value, form) if np.isfinite(value) else "–"
 
 
-def _text(value: Any, longest: int = _LONGEST_LABEL) -> str:
+def _text(value: Any, longest: int = _LONGEST_TEXT) -> str:
     text = str(value)
     if len(text) > longest:  # Paths, which some files have for names, differ at their ends.
         text = f"{text[: longest // 2]}…{text[-longest // 2 :]}"

@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import subprocess
 from html.parser import HTMLParser
@@ -84,6 +85,14 @@ def test_the_page_holds_every_part_loads_nothing_and_keeps_labels_as_text(tmp_pa
     assert page.links and all(link.startswith(("#", "data:")) for link in page.links)
     assert imputer.summary_["warnings"][0] in page.texts and "<i>empty" in page.text
     assert f"{imputer.held_out_error_:.3f}" in page.texts and "x" * 200 not in page.text
+
+
+def test_long_labels_are_shortened_and_alone_may_break_within_a_word(tmp_path):
+    labels = [";".join(f"{letter}{number:05}" for number in range(30)) for letter in "ABCDEF"]
+    page = report(MissPA(), pd.DataFrame(VALUES, columns=labels), tmp_path)
+    assert f"{labels[0][:30]}…{labels[0][-30:]}" in page.texts
+    rules = dict(re.findall(r"(?m)^(th.*?) \{.*overflow-wrap: (\w+)", page.text))
+    assert rules == {"th, td": "normal", "th:first-child, td:first-child": "anywhere"}
 
 
 @pytest.mark.parametrize("shape", [(60_000, 4), (12, 6000)])
