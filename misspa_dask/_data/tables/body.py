@@ -1,6 +1,7 @@
 """Which rows of a grid are rows of the matrix, and whether they are all there."""
 
 import re
+from collections import Counter
 
 import numpy as np
 
@@ -23,6 +24,7 @@ class Body:
         self._title: int | None = None
         """The first comment that follows some rows and a break."""
         self._last_line = 0
+        self._kept = Counter[str]()
         self.note_rows: list[tuple[str, list[str]]] = []
         """Rows of limits and the like, wherever they stand among or beneath the samples."""
 
@@ -33,6 +35,10 @@ class Body:
         taken, is_break = below & (filled > 0) & (rows.lines != layout.summary_line), filled == 0
         if self._end_line is not None:
             self._leave(rows, taken, 0)
+        for subject, is_kept in layout.kept_rows:
+            indices = np.flatnonzero(taken)
+            kept = indices[is_kept(rows, indices)]
+            taken[kept], self._kept[subject] = False, self._kept[subject] + len(kept)
         for index in np.flatnonzero(taken & ((filled == 1) | (widths != width))):
             first = rows.row(int(index))[0].as_py()
             if is_named(layout.end_marker, first) or first.lower() == layout.end_marker:
@@ -122,8 +128,12 @@ class Body:
             "with those above. If they hold something else, save each table in a file of its own."
         ]
 
+    def kept(self) -> list[str]:
+        """Describe the rows that the layout's `kept_rows` have taken out."""
+        return [f"{counted(count, 'row')} of {subject}" for subject, count in self._kept.items() if count]
+
     def remarks(self) -> list[str]:
-        remarks = []
+        remarks = [f"Kept and not filled: {rows}." for rows in self.kept()]
         if self._end_line is not None and self._layout.more_may_follow:
             remarks.append(
                 f"The table ends at {self._grid.line_word} {self._end_line}. What follows, further tables "

@@ -1,27 +1,32 @@
 """The layout of a table that one of the declared exports describes."""
 
 import re
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 from functools import lru_cache, partial
 from itertools import islice, takewhile
 
 import numpy as np
+import pyarrow as pa
 
-from misspa_dask._data.document import ReadOptions
+from misspa_dask._data.document import LabelledMatrix, ReadOptions
 from misspa_dask._data.tables.exports import EXPORTS, Export
-from misspa_dask._data.tables.grid import Grid, Head, HeadRow
+from misspa_dask._data.tables.grid import TEXT, Grid, Head, HeadRow, RowBlock
 from misspa_dask._data.tables.headings import ASIDE, is_named, words
-from misspa_dask._data.tables.layout import Layout
-from misspa_dask._data.tables.numbers import NUMBER, WORD, kinds
+from misspa_dask._data.tables.layout import Layout, RowTest, counted
+from misspa_dask._data.tables.numbers import NUMBER, WORD, kinds, matches
 from misspa_dask._data.tables.plain_layout import is_text
 from misspa_dask._data.tables.preview import Preview
 from misspa_dask._errors import MisspaError
 from misspa_dask._wording import listed
 
 _MOST_ROWS_ABOVE = 12
-_MOST_ROWS_IN_PREAMBLE = 100_000
+_MOST_SEARCHED = 100_000
 _MOST_NOTE_ROWS = 200
 _SEARCHED_CELLS = 2000
+_MARK, _DECOY, _CONTAMINANT = r"(?i)^(\+|true)$", "^(REV__|rev_|DECOY_)", "^(CON__|contam_|Cont_|cRAP)"
+_SHARE_OF_SUMS = 0.2
+"""The share of rows in which a total must be the sum. Once a table is filled, only complete rows agree."""
 
 
 def export_layout(head: Head, file_name: str, options: ReadOptions) -> Layout | None:
@@ -35,22 +40,27 @@ def export_layout(head: Head, file_name: str, options: ReadOptions) -> Layout | 
         texts = cells.filter(kinds(cells) == WORD).to_pylist()
         return {*texts, *map(words, texts)}
 
+    # Rows of notes that begin right of the first column may stand above the header in any number.
+    indented = sum(1 for _ in takewhile(lambda row: not row.first, islice(head, _MOST_NOTE_ROWS)))
     for export in EXPORTS:
         if not is_named(export.file_name, file_name) or not is_named(export.opening or "(?s).*", top.first):
             continue
-        start = _block_start(head, export)
-        most = _MOST_NOTE_ROWS if export.begin else _MOST_ROWS_ABOVE if export.signs else 1
-        for index, row in enumerate(islice(head, start, start + most), start):
+        start, is_declared = _block_start(head, export), export.begin is not None
+        most = _MOST_NOTE_ROWS if export.begin else _MOST_ROWS_ABOVE + indented if export.signs else 1
+        for index, row in enumerate(
+            islice(head, start, start + (_MOST_SEARCHED if export.tags else most)), start
+        ):
+            is_declared |= row.first in export.tags
             if is_named(export.first, row.first) and all(
                 any(map(re.compile(sign).fullmatch, spellings(index))) for sign in export.signs
             ):
-                if layout := _layout(head, export, start, index, options):
+                if layout := _layout(head, export, index if export.tags else start, index, options):
                     return layout
                 break
-        if export.begin:
+        if is_declared:
             raise MisspaError(
-                f"{head.grid.name} begins as a {export.form}, but its table has no header or no values. "
-                "If it is cut off, copy it again."
+                f"{head.grid.name} begins as a {export.form}, but has no header above quantities to fill. "
+                "If it is cut off, copy it again; otherwise export it with its quantities."
             )
     return None
 
@@ -64,7 +74,7 @@ def _row(head: Head, index: int) -> HeadRow:
 def _block_start(head: Head, export: Export) -> int:
     if export.begin is None:
         return 0
-    for index, row in enumerate(islice(head, _MOST_ROWS_IN_PREAMBLE)):
+    for index, row in enumerate(islice(head, _MOST_SEARCHED)):
         if is_named(export.begin, row.first):
             return index + 1
     raise MisspaError(
@@ -111,6 +121,9 @@ def _layout(head: Head, export: Export, start: int, index: int, options: ReadOpt
         if marks is None:
             return None
         data = np.array([is_named(export.marked_by[1], mark) for mark in marks])
+        if export.marks_are_names:
+            notes.append((names[int(np.argmax(data)) - 1], names))
+            names = [mark or name for name, mark in zip(names, marks, strict=True)]
         names = [name or mark * bool(own) for name, mark, own in zip(names, marks, data, strict=True)]
     layout = Layout(
         export.form,
@@ -134,9 +147,65 @@ def _layout(head: Head, export: Export, start: int, index: int, options: ReadOpt
         layout.label = next((at for at, name in enumerate(names) if name and not layout.data[at]), None)
     else:
         layout.data[layout.label] = False
-    if export.remark and "0" not in options.missing_values:
-        layout.remarks.append(export.remark)
+    if export.tags:
+        is_own = partial(_has, 0, f"^{export.tags[header.first]}$")
+        layout.kept_rows.append(("other sections", lambda rows, indices: ~is_own(rows, indices)))
+    if export.samples_in == "columns":
+        layout.kept_rows += [("decoys", test) for test in _decoys(layout, options)]
+    remark = "In such a table 0 means missing." if "0" in export.gaps else export.remark
+    if remark and "0" not in options.missing_values:
+        layout.remarks.append(remark)
     return layout if layout.data.any() or options.columns else None
+
+
+def _has(column: int, pattern: str, rows: RowBlock, indices: np.ndarray) -> np.ndarray:
+    """Whether a pattern is found in a column, for each of some rows. A row may be too short to have it."""
+    is_wide = rows.widths[indices] > column
+    return is_wide & matches(rows.cells.take(rows.offsets[indices] + column * is_wide), pattern)
+
+
+def _decoys(layout: Layout, options: ReadOptions) -> list[RowTest]:
+    """A search's decoys, known by a column of marks or by their names. A model fitted to them needs them."""
+    if layout.label is None or any(re.match(_DECOY, name) for name in options.fitted_features):
+        return []
+    marked = [at for at, name in enumerate(layout.names) if is_named("(c )?(reverse|decoy)", name)]
+    return [partial(_has, layout.label, _DECOY), *(partial(_has, at, _MARK) for at in marked)]
+
+
+def name_contaminants(matrix: LabelledMatrix) -> list[str]:
+    """The remark on the features that a search has marked as contaminants. They are real, and are filled."""
+    if matrix.features is None:
+        return []
+    found = matches(pa.array(matrix.features.tolist(), TEXT), _CONTAMINANT)
+    for name in matrix.feature_notes:
+        if is_named("(c )?(potential )?contaminant", name):
+            found |= matches(pa.array(matrix.feature_notes[name].tolist(), TEXT), _MARK)
+    names = matrix.features[found]
+    return [f"{counted(len(names), 'contaminant')} filled like any other feature: {listed(names)}."] * bool(
+        len(names)
+    )
+
+
+def _leave_totals(layout: Layout, values: np.ndarray) -> None:
+    """Take out the columns that sum others whose names add a word or an ending to theirs."""
+    columns, values = np.flatnonzero(layout.data), np.nan_to_num(values, posinf=0, neginf=0)
+    names = [tuple(words(layout.names[column]).split()) for column in columns]
+    place = {name: at for at, name in enumerate(names)}
+    parts: dict[tuple[int, int], dict[Hashable, int]] = defaultdict(dict)
+    for at, name in enumerate(names):
+        for cut in range(1, len(name)):
+            for stop in {cut + 1, len(name)}:
+                if (total := place.get(name[:cut] + name[stop:])) is not None:
+                    parts[total, cut][cut, name[cut:stop]] = at
+    proved = set[Hashable]()
+    for (total, _), own in parts.items():
+        seen = values[values[:, total] > 0]
+        agree = np.isclose(seen[:, list(own.values())].sum(axis=1), seen[:, total], rtol=1e-3)
+        proved |= own.keys() if agree.sum() > _SHARE_OF_SUMS * len(seen) else set()
+    # A label or an experiment that is a part of one total marks the others too, which may have lost a part.
+    layout.data[[columns[total] for (total, _), own in parts.items() if proved & own.keys()]] = False
+    if totals := [layout.names[column] for column in columns if not layout.data[column]]:
+        layout.remarks.append(f"Sums of other columns, which are no samples: {listed(totals)}.")
 
 
 def _families(names: Sequence[str], quantities: Sequence[str]) -> dict[str, np.ndarray]:
@@ -176,6 +245,8 @@ def _choose_family(
     )
     quantity = next(used, next(iter(families)))
     layout.data = families[quantity]
+    if export.has_totals and not options.columns:
+        _leave_totals(layout, preview.values(layout.data, gaps, options.decimal))
     if quantity == "*":
         layout.is_inferred = export.begin is None
         for column in np.flatnonzero(layout.data).tolist() if layout.is_inferred else ():

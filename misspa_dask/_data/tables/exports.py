@@ -3,7 +3,8 @@
 Patterns are regular expressions that match a whole name, as its `words` or as it is written.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 
 @dataclass(frozen=True)
@@ -20,12 +21,18 @@ class Export:
     """The line after which the table begins, where it is one block of a longer file."""
     end: str | None = None
     """The line that ends the table. It must be there if the table has a `begin`."""
+    tags: Mapping[str, str] = field(default_factory=dict)
+    """Where each line begins with its section's tag: that of the rows beneath each header."""
     quantities: tuple[str, ...] = ("*",)
     """The families that can be the matrix, the best first. These are words, with `*` for the sample."""
     marked_by: tuple[str, str] | None = None
     """The name of a row, and what that row holds in the matrix's columns."""
+    marks_are_names: bool = False
+    """Whether that marking row names the samples, while the header only gives their groups."""
     never: str | None = None
     """Columns that are in no family."""
+    has_totals: bool = False
+    """Whether sums of samples may stand among the samples, under like headings."""
     note_rows: str | None = None
     """The rows right beneath the header that annotate the columns, as do those above it."""
     labels: tuple[str, ...] = ()
@@ -35,15 +42,14 @@ class Export:
     samples_in: str = "columns"
 
 
-_ZEROS = "In such a table 0 means missing."
 _MAXQUANT = Export(
     "MaxQuant table",
     ("majority protein ids|unique groups",),
     quantities=("lfq intensity *", "reporter intensity corrected *", "intensity *"),
-    never="ibaq peptides",
-    labels=("protein ids", "majority protein ids", "sequence"),
+    never=r"ibaq peptides|.+___\d",
+    has_totals=True,
+    labels=("protein ids", "majority protein ids", "sequence", "id"),
     gaps=("0",),
-    remark=_ZEROS,
 )
 _DIANN = Export(
     "DIA-NN matrix",
@@ -51,6 +57,13 @@ _DIANN = Export(
     never="protein (group|ids|names)|genes|first protein description|n (proteotypic )?sequences"
     "|proteotypic|(stripped|modified) sequence|precursor (charge|id)",
     labels=("precursor id", "protein group", "genes"),
+    gaps=("0",),
+)
+_METABOLON = Export(
+    "Metabolon sheet",
+    ("biochemical( name)?", "comp id"),
+    never="pathway sortorder|(comp|chemical) id|ri|mass|cas|pubchem|chemspider|kegg|(.+ )?hmdb( id)?",
+    labels=("biochemical( name)?",),
 )
 _PROBES = "id ref|target ?id|probe ?id|ilmnid"
 _ILLUMINA = Export(
@@ -77,6 +90,7 @@ EXPORTS = (
     ),
     _MAXQUANT,
     replace(_MAXQUANT, signs=("protein ids", "lfq intensity .+")),
+    replace(_MAXQUANT, signs=("localization prob", "sequence window", "intensity .+")),
     _DIANN,
     replace(_DIANN, first="genes", signs=(r"(?i).+\.(d|raw|wiff|mzml|dia)",)),
     replace(_DIANN, first="genes", file_name=".*(gg|genes) matrix.*"),
@@ -91,12 +105,11 @@ EXPORTS = (
         never="(combined )?((unique|total|razor) )?(spectral count|intensity)",
         labels=("index", "modified sequence", "peptide sequence", "protein", "protein id"),
         gaps=("0",),
-        remark=_ZEROS,
     ),
     Export(
         "FragPipe TMT report",
         ("referenceintensity",),
-        never="index|numberpsm|maxpepprob|referenceintensity|start|end|spectrum number",
+        never="index|numberpsm|maxpepprob|referenceintensity|refd?int .+|start|end|spectrum number",
         labels=("index",),
     ),
     Export(
@@ -132,7 +145,6 @@ EXPORTS = (
         quantities=("* peak area", "* peak height", "datafile * area", "datafile * height"),
         labels=("(row )?id",),
         gaps=("0",),
-        remark=_ZEROS,
     ),
     Export(
         "MS-DIAL alignment",
@@ -140,6 +152,20 @@ EXPORTS = (
         marked_by=("class|(file )?type", "(?!NA$|na$).+"),
         labels=("alignment id",),
         remark="Zeros are read as values. If they are peaks that were not found, give --missing-value 0.",
+    ),
+    replace(_METABOLON, marked_by=(".+", ".+"), marks_are_names=True),
+    _METABOLON,
+    Export(
+        "PSI mzTab file",
+        (r".*abundance (assay|study variable|sub) \d+",),
+        first="PRH|PEH|SMH|SFH",
+        opening="MTD|COM",
+        tags={"PRH": "PRT", "PEH": "PEP", "PSH": "PSM", "SMH": "SML", "SFH": "SMF", "SEH": "SME"},
+        quantities=(
+            *("* abundance assay *", "abundance assay *", "* abundance sub *"),
+            *("* abundance study variable *", "abundance study variable *"),
+        ),
+        labels=("sequence", "accession", "sm[lf] id", "identifier"),
     ),
     _ILLUMINA,
     replace(_ILLUMINA, signs=(".+ avg beta",)),

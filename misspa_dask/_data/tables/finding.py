@@ -71,8 +71,9 @@ def check_is_matrix(
             )
         raise MisspaError(
             f"{where} looks like a long table, with {keys.describe()}, but some pairs have rows with "
-            "different values. Keep one row for each pair. If it is no long table, name the columns to fill "
-            "with --columns."
+            "different values. Give --long those columns, and add the one that tells such rows apart to the "
+            "sample or the feature, after a comma. If it is no long table, name the columns to fill with "
+            "--columns."
         )
     found = find_families(names, data, first_values(), samples_in)
     if found is None or (samples_in == "rows" and not found.is_certain):

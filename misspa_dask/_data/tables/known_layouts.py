@@ -1,4 +1,4 @@
-"""GEO, GCT, PCL and CDT, whose own lines say where the matrix lies. Their samples are columns."""
+"""GEO, GCT, PCL, CDT and HapMap, whose own lines say where the matrix lies. Their samples are columns."""
 
 from itertools import islice
 
@@ -6,11 +6,14 @@ import numpy as np
 
 from misspa_dask._data.document import ReadOptions
 from misspa_dask._data.tables.grid import Head, HeadRow
-from misspa_dask._data.tables.layout import Layout, counted
+from misspa_dask._data.tables.hapmap import FIRST_SAMPLE, HapMapCalls
+from misspa_dask._data.tables.headings import words
+from misspa_dask._data.tables.layout import Layout, counted, refuse_options
+from misspa_dask._data.tables.numbers import NUMBER, kinds
 from misspa_dask._errors import MisspaError
 
-GEO, GCT, PCL, CDT = "GEO series matrix", "GCT file", "PCL file", "CDT file"
-DECLARING = (GEO, GCT, PCL, CDT)
+GEO, GCT, PCL, CDT, HAPMAP = "GEO series matrix", "GCT file", "PCL file", "CDT file", "HapMap file"
+DECLARING = (GEO, GCT, PCL, CDT, HAPMAP)
 GEO_BEGIN, GEO_END = "!series_matrix_table_begin", "!series_matrix_table_end"
 MAX_DECLARED = 10**9
 """The most rows or columns that a file may declare."""
@@ -24,7 +27,7 @@ def known_layout(head: Head, file_name: str, options: ReadOptions) -> Layout | N
     if top is None or options.header is not None:
         return None
     name = file_name.lower().removesuffix(".gz")
-    return _geo(head, top) or _gct(head, top, name) or _cluster(head, top, name)
+    return _geo(head, top) or _gct(head, top, name) or _cluster(head, top, name) or _hapmap(head, options)
 
 
 def _layout(form: str, header: HeadRow, first_data: int, names: list[str] | None = None) -> Layout:
@@ -121,4 +124,21 @@ def _cluster(head: Head, top: HeadRow, name: str) -> Layout | None:
     ends = [index for index, row in enumerate(below) if row.first.upper() in ("AID", "EWEIGHT", "EORDER")]
     for row in below[: max(ends, default=-1) + 1]:
         _add_note_row(layout, row, head)
+    return layout
+
+
+def _hapmap(head: Head, options: ReadOptions) -> Layout | None:
+    rows = (row for row in islice(head, _MAX_TOP_ROWS) if not row.first.startswith("##"))
+    header, first = next(rows, None), next(rows, None)
+    if not header or not first or [*map(words, header.cells[:3].to_pylist())] != ["rs", "alleles", "chrom"]:
+        return None
+    calls = first.cells[FIRST_SAMPLE:]
+    if (kinds(calls) == NUMBER).sum() >= len(calls) / 2:  # dosages under these headings are a plain table
+        return None
+    refuse_options(options, f"a {HAPMAP}", "genotype_fields", "long")
+    if options.samples_in == "rows":
+        raise MisspaError(f"The samples of a {HAPMAP} are its columns. Leave out --samples-in.")
+    layout = _layout(HAPMAP, header, FIRST_SAMPLE)
+    layout.calls = HapMapCalls(calls, options.missing_values)
+    layout.kept_rows.append(("variants with over two alleles, or none", layout.calls.are_unfit))
     return layout

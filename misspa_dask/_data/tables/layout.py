@@ -3,14 +3,15 @@
 import difflib
 import fnmatch
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 
 from misspa_dask._data.document import ReadOptions
-from misspa_dask._data.tables.grid import TEXT
+from misspa_dask._data.tables.grid import TEXT, RowBlock
+from misspa_dask._data.tables.hapmap import HapMapCalls
 from misspa_dask._data.tables.headings import LIMIT
 from misspa_dask._data.tables.numbers import matches
 from misspa_dask._errors import MisspaError
@@ -24,9 +25,15 @@ FIRST_IDENTIFIER = re.compile(
 """Names that mark a first column as labels. Further right, `protein` may well be a measurement."""
 
 _CHROMOSOME = re.compile(r"#?(chr|chrom|chromosome|contig)", re.IGNORECASE)
-_IDENTIFIER = re.compile(r"(?i:(.*[\W_])?(id|date))|.*[a-z]I[Dd]")
+_IDENTIFIER = re.compile(
+    r"(?i:(.*[\W_])?(id|date|sort.?order|pubchem(.?cid)?|chemspider|chebi|entrez(.?gene)?))|.*[a-z]I[Dd]"
+)
 _POSITION = re.compile(r"pos|position|start|end|stop|length", re.IGNORECASE)
 _PEAK = re.compile(r"m/?\.?z|rt|wavelength|ppm", re.IGNORECASE)
+
+
+RowTest = Callable[[RowBlock, np.ndarray], np.ndarray]
+"""Takes a block and the indices of some of its rows, and says of each whether it is of a sort."""
 
 
 @dataclass
@@ -47,6 +54,10 @@ class Layout:
     """Whether each column's part was judged from its first cells, so that the rest may correct it."""
     note_rows: list[tuple[str, list[str]]] = field(default_factory=list)
     """The rows that annotate the columns: a name, and a cell for every column."""
+    kept_rows: list[tuple[str, RowTest]] = field(default_factory=list)
+    """The sorts of row that are no part of the matrix: what each is called, and how it is known."""
+    calls: HapMapCalls | None = None
+    """What reads and writes the cells, where they are genotype calls and no numbers."""
     missing_values: tuple[str, ...] = ()
     """The format's own marks for a gap."""
     declared_rows: int | None = None

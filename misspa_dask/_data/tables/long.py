@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -70,20 +71,14 @@ class Pivot:
         return [names[at] for own in hits for at in own]
 
     def _key_codes(self, names: list[str]) -> np.ndarray:
-        joint = None
-        for name in names:
-            cells = self._columns[name]
-            codes = codes_of(cells)
-            for row in first_rows(codes) if len(names) == 1 else ():
-                if cells[int(row)].as_py() in (None, ""):
-                    raise MisspaError(
-                        f"{self._where} has no {shown(name)} in row {row + 1:,} of its values. Give that "
-                        "row one, "
-                        "or name a column that every row has with long (--long)."
-                    )
-            joint = codes if joint is None else joint_codes(joint, codes)
-        assert joint is not None
-        return joint
+        codes = reduce(joint_codes, (codes_of(self._columns[name]) for name in names))
+        for row in first_rows(codes) if len(names) == 1 else ():
+            if self._columns[names[0]][int(row)].as_py() in (None, ""):
+                raise MisspaError(
+                    f"{self._where} has no {shown(names[0])} in row {row + 1:,} of its values. Give that "
+                    "row one, or name a column that every row has with long (--long)."
+                )
+        return codes
 
     def _check_repeats(self, values: np.ndarray) -> None:
         """Refuse a pair whose rows disagree. They may repeat a value, as a protein's peptides do."""
@@ -92,10 +87,8 @@ class Pivot:
             sample, feature = (self._labels(axis, np.array([row]))[0] for axis in (0, 1))
             raise MisspaError(
                 f"{self._where} has both {values[row]:g} and {kept[row]:g} for the sample "
-                f"{shown(str(sample))} and "
-                f"the feature {shown(str(feature))}. Keep one row for each pair, or add the column that "
-                "tells "
-                f"such rows apart to the sample in long (--long), after a comma."
+                f"{shown(str(sample))} and the feature {shown(str(feature))}. In long (--long), add the "
+                "column that tells such rows apart to the sample or the feature, after a comma."
             )
 
     def _axis(self, name: str) -> int | None:

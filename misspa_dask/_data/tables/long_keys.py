@@ -4,6 +4,7 @@ import re
 import shlex
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,19 @@ _LIKELY_VALUE = re.compile(
 """Names that mark them where the other numbers only say how they were measured."""
 _COMPANION = re.compile(rf"index|idx|unnamed 0|{headings.LOWER_LIMIT}|{headings.QUANTIFICATION_LIMIT}|uloq")
 _OF_A_PEAK = re.compile(r"\b(rt|retention|s ?n|height|width|fwhm|ratio|accuracy|dilution|mass|charge)\b")
+_OF_A_SPECTRUM = re.compile(r"(precursor|product) ?(charge|m ?z)|retention time")
+_PARTS = (
+    r"(precursor|fg)? ?(charge|adduct)",
+    r"fragment ?ion|transition|f frgion",
+    r"(product|f) ?charge",
+    r"isotope ?label( ?type)?",
+    r"(precursor|product) ?m ?z",
+)
+"""Names of columns that tell apart the features of one peptide or molecule, the best first."""
 _STABLE = re.compile(r"id|accession|group")
+
+Key = tuple[int, ...]
+"""The columns that together name a sample, or a feature."""
 
 
 @dataclass(frozen=True)
@@ -109,14 +122,17 @@ def find_long_keys(
     numbers = [at for at in usable if data[at] and at not in samples + features]
     numbers = [at for at in numbers if not _COMPANION.fullmatch(texts[at])]
     named = [at for pattern in _VALUES for at in numbers if re.fullmatch(pattern, texts[at])]
-    if not named and all(map(_is_of_a_peak, (texts[at] for at in numbers))):
+    is_of_spectra = any(_OF_A_SPECTRUM.fullmatch(text) for text in texts)
+    if not named and (is_of_spectra or all(_is_of_a_peak(texts[at]) for at in numbers)):
         named = [at for at in numbers if _LIKELY_VALUE.fullmatch(texts[at])]
     keys = list(dict.fromkeys([*samples, *features, *(at for at in usable if not data[at])]))[:_MOST_KEYS]
     is_plain = bool(features and named)
     if len(keys) < 2 or not (is_plain or len(numbers) == 1 or (features and samples and len(numbers) <= 8)):
         return None
     values = named[:3] if is_plain else numbers
-    cells = dict(zip([*keys, *values], read([*keys, *values]), strict=True))
+    parts = [at for pattern in _PARTS for at in usable if is_plain and re.fullmatch(pattern, texts[at])]
+    wanted = list(dict.fromkeys([*keys, *values, *parts]))
+    cells = dict(zip(wanted, read(wanted), strict=True))
     rows = len(cells[keys[0]])
     if rows < _FEWEST_ROWS:
         return None
@@ -126,9 +142,12 @@ def find_long_keys(
     features = [at for at in features if at in keys] or ([] if len(numbers) > 1 else keys[::-1])
     features.sort(key=lambda at: (not _STABLE.search(texts[at]), codes[at].max() if is_plain else 0))
     others = [at for at in keys if at not in samples and not _FEATURE.fullmatch(texts[at])]
-    for sample, feature, value in _trials(samples, others, features, values):
+    finest = sorted(features, key=lambda at: (codes[at].max(), at), reverse=True)
+    choices = [(at,) for at in features] + [_refined(at, parts, codes) for at in finest if parts]
+    for sample, feature, value in _trials(samples, others, choices, values):
         if _is_crossed(sample, feature, value, codes, values if not is_plain else []):
-            return LongKeys(",".join(names[at] for at in sample), names[feature], names[value])
+            of_sample, of_feature = (",".join(names[at] for at in key) for key in (sample, feature))
+            return LongKeys(of_sample, of_feature, names[value])
     if is_plain and samples and features:
         first, second = codes[samples[0]], codes[features[0]]
         if not follows(joint_codes(first, second), codes[values[0]]) and not follows(first, second):
@@ -146,25 +165,34 @@ def _has_blanks(cells: pa.Array) -> bool:
     return bool(cells.null_count) or "" in cells.unique().to_pylist()
 
 
+def _refined(feature: int, parts: list[int], codes: dict[int, np.ndarray]) -> Key:
+    """A feature's column, with each further one that tells some of its rows apart."""
+    key, joint = [feature], codes[feature]
+    for part in parts:
+        if not follows(joint, codes[part]):
+            key, joint = [*key, part], joint_codes(joint, codes[part])
+    return tuple(key)
+
+
 def _trials(
-    samples: list[int], others: list[int], features: list[int], values: list[int]
-) -> Iterator[tuple[tuple[int, ...], int, int]]:
+    samples: list[int], others: list[int], features: list[Key], values: list[int]
+) -> Iterator[tuple[Key, Key, int]]:
     """The simplest keys first. A sample that was run twice needs a second column, such as its plate."""
     singles = [(at,) for at in samples or others]
     for choices in (singles, [(at, other) for at in samples for other in (*samples, *others) if other != at]):
         for value in values:
             for feature in features:
-                yield from ((sample, feature, value) for sample in choices if feature not in sample)
+                yield from ((sample, feature, value) for sample in choices if not {*feature} & {*sample})
 
 
 def _is_crossed(
-    sample: tuple[int, ...], feature: int, value: int, codes: dict[int, np.ndarray], numbers: list[int]
+    sample: Key, feature: Key, value: int, codes: dict[int, np.ndarray], numbers: list[int]
 ) -> bool:
     """Whether each pair has one value, and all other `numbers` only describe a sample or a feature."""
     for part in (slice(_FIRST_ROWS), slice(None)):
-        samples, features = codes[sample[0]][part], codes[feature][part]
-        for other in sample[1:]:
-            samples = joint_codes(samples, codes[other][part])
+        samples, features = (
+            reduce(joint_codes, (codes[at][part] for at in key)) for key in (sample, feature)
+        )
         pairs = joint_codes(samples, features)
         if not follows(pairs, codes[value][part]):
             return False

@@ -30,7 +30,7 @@ def matches(cells: pa.Array, pattern: str) -> np.ndarray:
     return flags(pc.match_substring_regex(cells, pattern))
 
 
-def _spelled_as_gap(cells: pa.Array, missing_values: Sequence[str]) -> np.ndarray:
+def spelled_as_gap(cells: pa.Array, missing_values: Sequence[str]) -> np.ndarray:
     spellings = pa.array([text.strip().lower() for text in (*GAP_SPELLINGS, *missing_values)], TEXT)
     return flags(pc.is_in(pc.utf8_lower(cells), value_set=spellings))
 
@@ -38,7 +38,7 @@ def _spelled_as_gap(cells: pa.Array, missing_values: Sequence[str]) -> np.ndarra
 def kinds(cells: pa.Array, missing_values: Sequence[str] = ()) -> np.ndarray:
     """Class each cell as EMPTY, GAP, NUMBER (with either decimal mark) or WORD."""
     result = np.full(len(cells), WORD, np.uint8)
-    result[_spelled_as_gap(cells, missing_values)] = GAP
+    result[spelled_as_gap(cells, missing_values)] = GAP
     result[matches(cells, f"{_POINT}|{_COMMA}")] = NUMBER
     result[pc.binary_length(cells).to_numpy() == 0] = EMPTY
     return result
@@ -121,7 +121,7 @@ class NumberReader:
         if self.decimal and grouped.any() and (self._groups_allowed or proved):
             self._groups_allowed = self.saw_groups = True
             valid = valid | grouped
-        gaps = flags(cells.is_null()) | _spelled_as_gap(cells, self._missing_values)
+        gaps = flags(cells.is_null()) | spelled_as_gap(cells, self._missing_values)
         digits = pc.replace_substring_regex(cells.filter(valid & ~gaps), f"[{_SPACERS}{other}]", "")
         digits = pc.replace_substring(pc.replace_substring(digits, _MINUS, "-"), ",", ".")
         values = np.full(len(cells), np.nan)

@@ -3,18 +3,47 @@
 import re
 import shlex
 
+import numpy as np
 import pyarrow as pa
 
-from misspa_dask._data.tables.grid import TEXT
-from misspa_dask._data.tables.layout import Layout, choosing_name
+from misspa_dask._data.tables.grid import TEXT, Grid, RowBlock
+from misspa_dask._data.tables.layout import PLAIN, Layout, choosing_name
 from misspa_dask._data.tables.limit_cells import BEYOND_LIMIT
-from misspa_dask._data.tables.numbers import NUMBER, is_ambiguous, kinds
+from misspa_dask._data.tables.numbers import NUMBER, WORD, is_ambiguous, kinds, matches
+from misspa_dask._errors import MisspaError
 from misspa_dask._wording import shown
 
 _ACCOUNTING = re.compile(r"\(\s*([\d.,' ]*\d)\s*\)|([\d.,' ]*\d)\s*-")
 
 
-def explain(text: str, layout: Layout, column: int, decimal: str | None) -> str:
+def stray_error(
+    grid: Grid, layout: Layout, rows: RowBlock, row: int, column: int, decimal: str | None
+) -> MisspaError:
+    text, name = rows.row(row)[int(column)].as_py(), layout.names[column]
+    place = f"{grid.at(int(rows.lines[row]))}, column {column + 1}" + (f" ({shown(name)})" if name else "")
+    if layout.calls:
+        cause = f"{shown(text)} is no call such as AA, AG or R. Mend the cell, or write NN if it is a gap."
+    elif text != name and (line := _lower_header(layout, rows, row)):
+        cause = (
+            f"{shown(text)} is not a number. If {grid.line_word} {line} is the header, give --header {line}."
+        )
+    else:
+        cause = _explain(text, layout, column, decimal)
+    return MisspaError(f"{place}: {cause}")
+
+
+def _lower_header(layout: Layout, rows: RowBlock, row: int) -> int | None:
+    """The line of the first row with a name, if it is not above `row` and has varied words and no number."""
+    below = np.flatnonzero((rows.lines > layout.last_line) & (rows.widths == len(layout.names)))
+    named = below[~matches(rows.cells.take(rows.offsets[below]), "^$")]
+    if layout.form != PLAIN or not named.size or named[0] < row:
+        return None
+    cells = rows.row(named[0]).filter(layout.data)
+    is_header = NUMBER not in kinds(cells) and len(cells.filter(kinds(cells) == WORD).unique()) > 2
+    return int(rows.lines[named[0]]) if is_header else None
+
+
+def _explain(text: str, layout: Layout, column: int, decimal: str | None) -> str:
     name = layout.names[column]
     exclude = ""
     if layout.data.sum() > 1:

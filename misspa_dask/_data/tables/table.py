@@ -14,16 +14,27 @@ from misspa_dask._data.levels.grids import find_levels
 from misspa_dask._data.tables import scratch as spooling
 from misspa_dask._data.tables.arrangement import Arrangement, Columns, as_labels, describe
 from misspa_dask._data.tables.body import Body
+from misspa_dask._data.tables.export_layout import name_contaminants
 from misspa_dask._data.tables.finding import find_layout
 from misspa_dask._data.tables.grid import TEXT, Grid, RowBlock
+from misspa_dask._data.tables.hapmap import CHROMOSOME
 from misspa_dask._data.tables.known_layouts import DECLARING
 from misspa_dask._data.tables.layout import PLAIN, counted, distinct
 from misspa_dask._data.tables.limit_cells import BEYOND_LIMIT, LimitCells, has_limits
-from misspa_dask._data.tables.numbers import NUMBER, WORD, NumberReader, end_in_digits, kinds, matches, spell
+from misspa_dask._data.tables.long_keys import codes_of
+from misspa_dask._data.tables.numbers import (
+    NUMBER,
+    WORD,
+    NumberReader,
+    end_in_digits,
+    kinds,
+    matches,
+    spell,
+)
 from misspa_dask._data.tables.orientation import doubt_orientation
 from misspa_dask._data.tables.plain_layout import is_text
 from misspa_dask._data.tables.scratch import Scratch, Spool
-from misspa_dask._data.tables.strays import explain
+from misspa_dask._data.tables.strays import stray_error
 from misspa_dask._errors import MisspaError
 from misspa_dask._wording import listed, shown
 
@@ -49,10 +60,6 @@ class Table:
             continue  # a column or the last row has changed its part, which each does twice at most
         self.matrix = matrix
 
-    def locate(self, rows: RowBlock, body: Body) -> np.ndarray:
-        """Return where among a block's cells each value of the matrix stands."""
-        return rows.places(body.select(rows), np.flatnonzero(self.layout.data))
-
     def _coded_positions(self) -> dict[int, Codec]:
         """The categorical columns, by their place in the matrix."""
         ranks = np.cumsum(self.layout.data) - 1 if self.coded else np.empty(0)
@@ -71,20 +78,16 @@ class Table:
 
     def _numbers_at(self, rows: RowBlock, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         flat = places.ravel()
-        if rows.numbers is None:
-            values, strays = self.numbers.read(rows.cells.take(flat))
+        if (calls := self.layout.calls) or rows.numbers is None:
+            values, strays = calls.read(rows, flat) if calls else self.numbers.read(rows.cells.take(flat))
             return values.reshape(places.shape), strays
         values = rows.numbers[flat]
         typed = np.flatnonzero(np.isnan(values))
         values[typed], strays = self.numbers.read(rows.cells.take(flat[typed]))
         return self.numbers.mask(values).reshape(places.shape), typed[strays]
 
-    def changes(
-        self, rows: RowBlock, places: np.ndarray, results: np.ndarray, keeps_observed: bool
-    ) -> np.ndarray:
-        """Return which cells take their result. A gap that stays one keeps its spelling."""
-        if not keeps_observed:
-            return np.ones(places.shape, bool)
+    def _changed(self, rows: RowBlock, places: np.ndarray, results: np.ndarray) -> np.ndarray:
+        """Return which cells are gaps that have a result. A gap that stays one keeps its spelling."""
         changed = np.isfinite(results)
         if rows.numbers is None and self.numbers.digits_are_values:
             changed &= ~end_in_digits(rows.cells)[places]
@@ -96,15 +99,15 @@ class Table:
             changed[:, position] = is_gap & np.isfinite(results[:, position])
         return changed
 
-    def spell(
-        self,
-        results: np.ndarray,
-        changed: np.ndarray,
-        keeps_observed: bool,
-        decimal: str = ".",
-        gap: str = "",
-    ) -> tuple[pa.Array, np.ndarray]:
-        """Return the new text of each changed cell, row by row, and whether it is a word and no number."""
+    def edits(
+        self, rows: RowBlock, places: np.ndarray, results: np.ndarray, keeps_observed: bool
+    ) -> tuple[np.ndarray, pa.Array, np.ndarray]:
+        """Return which cells take their result, their new texts row by row, and which of those are words."""
+        decimal, gap = (".", "") if self.grid.separator is None else (self.numbers.decimal or ".", "NA")
+        changed = self._changed(rows, places, results) if keeps_observed else np.ones(places.shape, bool)
+        if keeps_observed and self.layout.calls:
+            texts = self.layout.calls.spell(rows, places[changed], results[changed])
+            return changed, texts, np.ones(len(texts), bool)
         texts = spell(results[changed], decimal, gap)
         is_word, positions = np.zeros(len(texts), bool), np.nonzero(changed)[1]
         for position, column in self._coded_positions().items() if keeps_observed else ():
@@ -113,7 +116,7 @@ class Table:
             if column.cell_type != "text" and self.grid.separator is None:
                 levels = pc.replace_substring(levels, ",", decimal)
             texts, is_word[own] = pc.replace_with_mask(texts, own, levels), column.cell_type == "text"
-        return texts, is_word
+        return changed, texts, is_word
 
     def _read(self) -> LabelledMatrix | None:
         layout, grid = self.layout, self.grid
@@ -165,9 +168,22 @@ class Table:
             return None
         spool.end_strip()
         self._flaws += body.remarks()
+        self.kept_rows = body.kept()
         self.warnings = [*layout.warnings, *body.warnings()]
         self._note_rows = [*layout.note_rows, *body.note_rows]
         matrix = self._label(spool, texts)
+        if (
+            totals.is_empty.all()
+            and not marked.in_columns(len(columns)).any()
+            and self._has_words
+            and not (self._options.columns or self._options.fitted_features)
+        ):
+            raise MisspaError(
+                f"{grid.name} has no value in any column that could hold numbers, and words in "
+                f"{listed(self._kept)}. If those are categories, give --categorical."
+            )
+        if layout.calls:
+            matrix = replace(matrix, contigs=codes_of(texts[CHROMOSOME].combine_chunks()))
         if self._options.categorical and layout.samples_in == "rows":
             levels = {position: column.levels for position, column in self._coded_positions().items()}
             matrix = replace(matrix, levels=dict(sorted(levels.items())))
@@ -206,14 +222,15 @@ class Table:
                 or not self._guessed[column]
                 or not is_text(cells, self._missing_values, False)
             ):
-                row = stray // len(columns)
-                raise self._stray_error(int(rows.lines[selected[row]]), column, cells[row].as_py())
+                raise stray_error(
+                    self.grid,
+                    self.layout,
+                    rows,
+                    selected[stray // len(columns)],
+                    column,
+                    self.numbers.decimal,
+                )
             self.layout.data[column] = False
-
-    def _stray_error(self, line: int, column: int, text: str) -> MisspaError:
-        name = self.layout.names[column]
-        place = f"{self.grid.at(line)}, column {column + 1}" + (f" ({shown(name)})" if name else "")
-        return MisspaError(f"{place}: {explain(text, self.layout, column, self.numbers.decimal)}")
 
     def _reclaim_columns(self, texts: dict[int, pa.ChunkedArray]) -> bool:
         """Judge again, on all their cells, the columns that looked like text from the top."""
@@ -275,6 +292,8 @@ class Table:
         shape = describe(self.matrix, layout.samples_in)
         yield f"Read {self.grid.name} as a {dialect}{layout.form}{marks}: {shape}."
         yield from layout.remarks
+        if layout.form not in (PLAIN, *DECLARING) and layout.samples_in == "columns":
+            yield from name_contaminants(self.matrix)
         if self._note_rows and (layout.form == PLAIN or layout.samples_in == "rows"):
             yield f"Rows kept as annotations: {listed([name for name, _ in self._note_rows])}."
         if not self._options.read_limits and has_limits(self.matrix.feature_notes):

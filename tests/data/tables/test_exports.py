@@ -1,10 +1,14 @@
 """The exports that are declared, as their programs write them."""
 
+import re
+
 import numpy as np
+import openpyxl
 import pytest
 from numpy.testing import assert_array_equal
 
-from misspa_dask._errors import MisspaError
+from misspa_dask._errors import MisspaError, MisspaWarning
+from tests.support.remedies import counts, offered, refusal
 
 # Each holds the samples s1 and s2 and the features f1 and f2. `~` is the one gap to fill, and `|` a tab.
 # With it stand the gap's spelling and a sign of the format's name.
@@ -119,6 +123,58 @@ EXPORTS = {
         "Protein.Group|All Mapped Genes|s1.raw|s2.raw\nf1|a|1.5|~\nf2||3|4\n",
         "",
     ),
+    "DIA-NN, with a zero": ("Protein.Group|Precursor.Id|s1.raw|s2.raw\np|f1|1.5|~\np|f2|3|4\n", "0"),
+    "FragPipe TMT, with reference channels": (
+        "Index|ReferenceIntensity|s1|s2|RefInt_pool1|RefDInt_pool2\nf1|20|1.5|~|NA|19\nf2|20|3|4|21|NA\n",
+        "NA",
+    ),
+    "FragPipe, with a decoy": (
+        "Protein|Protein ID|Protein Probability|s1 Intensity|s2 Intensity\nf1|a|1|1.5|~\nrev_f|b|1|0|8\n"
+        "f2|c|1|3|4\n",
+        "0",
+    ),
+    "MaxQuant, with totals by label and by experiment, and a decoy": (
+        "Majority protein IDs|Intensity|Intensity L|Intensity H|Intensity L s1|Intensity H s2"
+        "|Intensity s1|Intensity s2|Reverse\n"
+        "f1|1.5|1.5|0|1.5|~|1.5|0|\nd|2|0|2|0|2|0|2|+\nf2|7|3|4|3|4|3|4|\n",
+        "0",
+    ),
+    "MaxQuant, with totals by channel": (
+        "Majority.protein.IDs|Reporter.intensity.corrected.0|Reporter.intensity.corrected.0.s1"
+        "|Reporter.intensity.corrected.0.s2\nf1|1.5|1.5|~\nf2|7|3|4\n",
+        "0",
+    ),
+    "MaxQuant, with a sample whose name extends another's": (
+        "Majority protein IDs|Intensity s1|Intensity s1 s2\nf1|1.5|~\nf2|3|4\n",
+        "0",
+    ),
+    "MaxQuant, of sites": (
+        "Localization prob|Sequence window|Intensity s1|Intensity s2|Intensity s1___1|Intensity s1___2|id\n"
+        "1|AS|1.5|~|1|0|f1\n|ST|3|4|0|3|f2\n",
+        "0",
+    ),
+    "mzTab": (
+        "MTD|mzTab-version|1.0.0\n\nPRH|accession|s1_abundance_assay[1]|s2_abundance_assay[2]"
+        "|protein_abundance_study_variable[1]\nCOM|a comment\nPRT|f1|1.5|~|null\nPRT|f2|3|4|3.5\n\n"
+        "PSH|sequence|PSM_ID|retention_time|charge\nPSM|AK|1|null|2\nPSM|BK|2|25.1|2\nPSM|CK|3|9|null\n",
+        "null",
+    ),
+    "mzTab, with quantities only in a later section": (
+        "COM|a comment\nMTD|mzTab-version|1.0.0\nPRH|accession|score\nPRT|p|null\n"
+        "PEH|sequence|accession|s1_abundance_study_variable[1]|s2_abundance_study_variable[2]\n"
+        "PEP|f1|p|1.5|~\nPEP|f2|p|3|4\n",
+        "null",
+    ),
+    "Metabolon, without notes": (
+        "BIOCHEMICAL|COMP_ID|RI|MASS|s1|s2\nf1|500||90.1|1.5|~\nf2|501|45||3|4\n",
+        "",
+    ),
+    "Metabolon": (
+        "|||SAMPLE NAME|s1|s2\n"
+        + "".join(f"|||NOTE {number}|7|7\n" for number in range(15))
+        + "BIOCHEMICAL|COMP ID|PUBCHEM|Group HMDB|Study|Study\nf1|500||H1|1.5|~\nf2|501|63043||3|4\n",
+        "",
+    ),
 }
 
 
@@ -189,3 +245,52 @@ def test_rows_of_notes_annotate_the_samples(files):
 def test_an_export_that_is_cut_off_is_refused(files, name, last, message):
     with pytest.raises(MisspaError, match=message):
         files.read(text_of(name).partition(last)[0])
+
+
+def test_a_total_that_has_lost_a_part_is_known_by_the_others(files):
+    text = (
+        "Majority protein IDs,Intensity a,Intensity L a,Intensity H a,Intensity b,Intensity L b\n"
+        "f1,3,1,2,9,4\nf2,5,5,0,8,0\n"
+    )
+    assert list(files.read(text).samples) == ["Intensity L a", "Intensity H a", "Intensity L b"]
+
+
+def test_decoys_and_contaminants_are_named(files):
+    text = (
+        "Majority protein IDs,Intensity a,Intensity b,Potential contaminant\n"
+        "f1,1,2,+\nCON__f2,3,0,\nREV__f3,0,1,\nf4,5,6,\n"
+    )
+    remarks = files.open(files.put(text)).remarks
+    assert "2 contaminants filled like any other feature: 'f1', 'CON__f2'." in remarks
+    assert "Kept and not filled: 1 row of decoys." in remarks
+    with pytest.warns(MisspaWarning, match="leaves out '1 row of decoys'"):
+        files.convert(files.put(text), "out.npy")
+    assert "REV__f3" in files.read(text, fitted_features=("f1", "REV__f3")).features
+
+
+def test_a_metabolon_sheet_keeps_its_identifiers_and_gives_its_groups(files):
+    book = openpyxl.Workbook()
+    for line in text_of("Metabolon").splitlines():
+        book.active.append([float(c) if c[:1].isdigit() else c or None for c in line.split("\t")])
+    book.save(path := files.folder / "in.xlsx")
+    assert list(files.open(path).matrices[0].sample_notes["Group HMDB"]) == ["Study", "Study"]
+    *_, first, second = openpyxl.load_workbook(files.fill(path, "out.xlsx")).active.values
+    assert (first, second) == (("f1", 500, None, "H1", 1.5, 7.25), ("f2", 501, 63043, None, 3, 4))
+
+
+def test_a_header_beneath_rows_of_notes_is_named_and_the_next_flags_invent_no_identifier(files, capsys):
+    values = np.random.default_rng(0).integers(10_000, 99_999, (30, 5)).astype(str).astype(object)
+    values[0, 0] = values[1, 2] = ""
+    rows = [",".join([f"m{at}", f"{100 + at}.5", *row]) for at, row in enumerate(values)]
+    path = files.put("\n".join([",,SAMPLE,a,b,c,d", ",,BOX,7,7,7,7", "NAME,MASS,PUBCHEM,s1,s2,s3,s4", *rows]))
+    message = refusal(capsys, path)
+    assert "--missing-value" not in message
+    header = re.search(r"give (--header \d+)", message)[1].split()
+    (flags,) = offered(refusal(capsys, path, *header, "--samples-in", "columns"))
+    assert counts(capsys, path, *header, *flags) == (4, 30, 1)
+
+
+def test_mztab_without_quantities_is_refused_and_a_like_heading_is_none(files):
+    with pytest.raises(MisspaError, match="mzTab file, but has no header above quantities"):
+        files.read("MTD\tmzTab-version\t1.0.0\nPSH\tcharge\tretention_time\nPSM\t2\tnull\nPSM\t3\t9\n")
+    assert list(files.read("MTD\tage\n1.5\t40\n\t50\n2.5\t60\n").features) == ["MTD", "age"]

@@ -72,6 +72,27 @@ def test_a_sample_that_was_run_twice_is_told_apart_by_another_column(files, caps
     assert "rows with different values" in refusal(capsys, save(files, twice.drop(columns="Plate")))
 
 
+@pytest.mark.parametrize("ending", ["csv", "parquet"])
+def test_charge_states_are_features_of_their_own(files, capsys, table, ending):
+    names = {"SampleID": "Run", "Assay": "PeptideSequence", "NPX": "Intensity", "Site": "BioReplicate"}
+    once = table.drop(columns=["LOD", "Well"]).rename(columns=names).assign(FragmentIon="NA")
+    twice = [once.assign(PrecursorCharge=charge, Intensity=once.Intensity + charge) for charge in (2, 3)]
+    path = save(files, pd.concat(twice), ending)
+    (flags,) = offered(refusal(capsys, path))
+    assert flags == ["--long", "Run", "PeptideSequence,PrecursorCharge", "Intensity"]
+    assert counts(capsys, path, *flags) == (12, 6, 6)
+    assert "eep one row" not in refusal(capsys, path, "--long", "Run", "PeptideSequence", "Intensity")
+
+
+def test_a_report_of_transitions_is_long_whatever_else_it_says_of_each_peak(files, capsys, table):
+    report = table.rename(columns={"SampleID": "Replicate", "Assay": "Peptide", "NPX": "Area"})
+    report = report.assign(**{"Precursor Mz": 700.5, "Background": report.Well * 7, "Peak Rank": 1})
+    path = save(files, report)
+    (flags,) = offered(refusal(capsys, path))
+    assert flags == ["--long", "Replicate", "Peptide", "Area"]
+    assert counts(capsys, path, *flags) == (12, 3, 3)
+
+
 @pytest.mark.parametrize("others", [{"sbp": np.arange(30) % 11}, {"age": np.arange(30) // 3}])
 def test_visits_of_a_cohort_are_not_taken_for_features(files, others):
     visits = {"subject": np.arange(30) // 3, "visit": ["a", "b", "c"] * 10, "bmi": np.arange(30) % 7}

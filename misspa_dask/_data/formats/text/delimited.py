@@ -21,7 +21,7 @@ SEPARATORS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", " ": "spa
 BLOCK_CHARACTERS = 4 * 2**20
 _LINES_IN_A_CELL = 1000
 _SNIFFED_LINES = 200
-_PREAMBLES = ("!Series_", "!Checksum", "^HEADER", "#METABOLOMICS WORKBENCH")
+_PREAMBLES = ("!Series_", "!Checksum", "^HEADER", "#METABOLOMICS WORKBENCH", "MTD\t", "COM\t")
 """How files begin in which the prose above a table of tabs may be longer than the sample."""
 _SPACE_RUNS = re.compile(r'("[^"]*")|( ) +')
 

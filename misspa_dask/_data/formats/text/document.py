@@ -40,7 +40,11 @@ class TextDocument(Document):
             remarks.append(
                 f"Read the text as {file.encoding}, not UTF-8. If names look wrong, give --encoding."
             )
-        self.remarks, self.warnings = remarks, self.table.warnings
+        self.remarks, self.warnings, self.only_in_own_format = (
+            remarks,
+            self.table.warnings,
+            self.table.kept_rows,
+        )
 
     def can_write(self, target: str) -> bool:
         """Text stays as it is under any name that does not promise another layout or separator."""
@@ -62,13 +66,12 @@ class TextDocument(Document):
         body, done, decimal, ending = Body(grid, table.layout), 0, table.numbers.decimal or ".", ""
         with text_file.create(path, grid.file.encoding, grid.file.has_bom) as file:
             for rows, written in grid.blocks_as_written():
-                places = table.locate(rows, body)
+                places = rows.places(body.select(rows), np.flatnonzero(table.layout.data))
                 values = results[0].rows(done, done + len(places))
                 done += len(places)
-                changed = table.changes(rows, places, values, keeps_observed)
+                changed, texts, is_word = table.edits(rows, places, values, keeps_observed)
                 mask = np.zeros(len(written.cells), bool)
                 mask[places[changed]] = True
-                texts, is_word = table.spell(values, changed, keeps_observed, decimal, "NA")
                 if is_word.any():
                     is_word &= _are_quoted(written, places, changed)[np.nonzero(changed)[1]]
                 cells = pc.replace_with_mask(written.cells, mask, quote(texts, grid.separator, is_word))

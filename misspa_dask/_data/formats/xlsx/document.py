@@ -132,7 +132,7 @@ class WorkbookDocument(Document):
         if others := [title for title in sheets if title not in titles]:
             remarks.append(f"Sheets kept and not filled (--var chooses): {listed(others)}.")
         self.warnings = [text for table in self._tables for text in table.warnings]
-        self.only_in_own_format = others
+        self.only_in_own_format = others + [rows for table in self._tables for rows in table.kept_rows]
         self.remarks = remarks
 
     @contextmanager
@@ -240,8 +240,7 @@ def _edits(table: Table, result: Bands, keeps_observed: bool) -> Iterator[sheet_
         selected = body.select(rows)
         values = result.rows(done, done + len(selected))
         done += len(selected)
-        changed = table.changes(rows, rows.places(selected, columns), values, keeps_observed)
-        texts, is_word = table.spell(values, changed, keeps_observed)
+        changed, texts, is_word = table.edits(rows, rows.places(selected, columns), values, keeps_observed)
         new = iter(zip(texts.to_pylist(), is_word.tolist(), strict=True))
         for line, where in zip(rows.lines[selected], changed, strict=True):
             if where.any():
