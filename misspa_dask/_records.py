@@ -19,14 +19,11 @@ _BUILDERS: dict[str, Callable[..., Any]] = {}
 _NAMES: dict[type, str] = {}
 
 
-def record(name: str, renamed: Mapping[str, str] | None = None) -> Callable[[_Class], _Class]:
-    """Register a dataclass under the name by which stored files know it. `renamed` maps old fields to new."""
+def record(name: str) -> Callable[[_Class], _Class]:
+    """Register a dataclass under the name by which stored files know it."""
 
     def register(cls: _Class) -> _Class:
-        def build(**fields: Any) -> Any:
-            return cls(**{(renamed or {}).get(key, key): value for key, value in fields.items()})
-
-        _BUILDERS[name], _NAMES[cls] = build, name
+        _BUILDERS[name], _NAMES[cls] = cls, name
         return cls
 
     return register

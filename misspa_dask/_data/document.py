@@ -15,7 +15,7 @@ from misspa_dask._detection.limits import Limits
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.progress import Listener, silent
 from misspa_dask._execution.source import Cells, Matrix
-from misspa_dask._kinds.levels import Levels
+from misspa_dask._kinds.description import Levels
 from misspa_dask._storage.output import WriteOptions
 
 __all__ = ["Document", "Filled", "LabelledMatrix", "ReadOptions", "WriteOptions"]

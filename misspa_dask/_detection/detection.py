@@ -141,13 +141,14 @@ class Units(NamedTuple):
 
     centres: np.ndarray
     spreads: np.ndarray
+    shared: bool
+    """Whether one curve holds for all, in the units of their values. Otherwise they stay standardised."""
 
-    @classmethod
-    def of(cls, offsets: np.ndarray, spreads: np.ndarray | None) -> "Units":
-        """Features that share no curve have no `spreads`, and stay as they are."""
-        if spreads is None:
-            return cls(np.zeros(offsets.size), np.ones(offsets.size))
-        return cls(offsets * spreads, spreads)
+    def restandardised(self, shift: np.ndarray, stretch: np.ndarray) -> "Units":
+        """For values that have had `shift` taken off, and have then been divided by `stretch`."""
+        return (
+            Units(self.centres + shift * self.spreads, self.spreads * stretch, True) if self.shared else self
+        )
 
     def by_feature(self, z: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
         """(..., n, p) becomes (..., features, n)."""

@@ -12,15 +12,15 @@ from misspa_dask._data.levels.matrices import feature_names
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.fit import Fit
 from misspa_dask._execution.source import Cells
-from misspa_dask._kinds.levels import Categories, Levels
+from misspa_dask._kinds.description import Categories, Levels
 from misspa_dask._warning import warn
 from misspa_dask._wording import listed
 
 
-def categories_of(matrix: LabelledMatrix, asked: bool) -> Categories | None:
-    if not asked and not matrix.levels:
-        return None
-    levels, names = dict(sorted((matrix.levels or {}).items())), feature_names(matrix)
+def categories_of(matrix: LabelledMatrix) -> Categories:
+    if not matrix.levels:
+        return Categories()
+    levels, names = dict(sorted(matrix.levels.items())), feature_names(matrix)
     return Categories(tuple(levels), tuple(levels.values()), tuple(names[j] for j in levels))
 
 
@@ -45,9 +45,7 @@ def check_levels(matrix: LabelledMatrix, names: list[str], fitted: Mapping[str, 
 
 
 def warnings_about(fit: Fit) -> list[str]:
-    categories, single, rare = fit.controls.categories, [], []
-    if categories is None:
-        return []
+    categories, single, rare = fit.description.categories, [], []
     for j, name in zip(categories.features, categories.names, strict=True):
         one = fit.features.indicators[j]
         assert one is not None
@@ -69,8 +67,7 @@ def level_figures(fits: Iterable[Fit]) -> dict[str, Any]:
     found: dict[str, dict[str, Any]] = {}
     sums: dict[str, np.ndarray] = {}
     for fit in fits:
-        if (categories := fit.controls.categories) is None:
-            continue
+        categories = fit.description.categories
         scored = [tuning.levels for tuning in fit.tunings if tuning.levels is not None]
         counts = {int(j): row for one in scored for j, row in zip(one.feature, one.counts, strict=True)}
         for j, levels, name in zip(categories.features, categories.levels, categories.names, strict=True):

@@ -8,7 +8,9 @@ from misspa_dask._em.waves import History
 from misspa_dask._estimators.categories import warnings_about
 from misspa_dask._execution.fit import Fit
 from misspa_dask._kinds.bounds import has_few_values
+from misspa_dask._kinds.catalogue import continuous
 from misspa_dask._kinds.features import FEWEST_TO_MODEL
+from misspa_dask._kinds.scales import LINEAR
 from misspa_dask._models.blend import Blend
 from misspa_dask._statistics.placeholders import placeholders
 
@@ -26,7 +28,7 @@ def _named(kind: str, count: int, places: Sequence[int] | np.ndarray, labels: np
 
 
 def history(fit: Fit) -> History:
-    """That of the window furthest from convergence; of its sample, where the driver holds no model."""
+    """The cycles of the window furthest from convergence; of its sample, where the driver holds no model."""
     known = [part.history for part in fit.parts if isinstance(part, Blend)]
     known = known or [tuning.history for tuning in fit.tunings]
     return max(known, key=lambda found: (not found.converged, len(found.changes)))
@@ -68,10 +70,8 @@ def about(fit: Fit, samples: np.ndarray | None, features: np.ndarray | None) -> 
         )
     elif (rows := survey.empty_samples).count and survey.count.any():
         named = _named("sample", rows.count, rows.first, samples)
-        unless = "" if fit.observation.known is None else ", unless they have limits"
+        unless = "" if fit.description.limits is None else ", unless they have limits"
         found.append(f"Never observed: {named}. Filled with the features' means{unless}.")
-    if fit.method.is_sequential:
-        return found
     found += (
         _seen_apart(fit, features) + _few_values(fit, features) + _placeholders(fit) + warnings_about(fit)
     )
@@ -79,9 +79,9 @@ def about(fit: Fit, samples: np.ndarray | None, features: np.ndarray | None) -> 
 
 
 def _beyond_limits(fit: Fit, labels: np.ndarray | None) -> list[str]:
-    if (known := fit.observation.known) is None:
+    if (known := fit.description.limits) is None:
         return []
-    least, most = fit.controls.ends(fit.survey)
+    least, most = fit.description.ends(fit.first_survey)
     slack = 1e-6 * np.fmax(np.abs(least), np.abs(most))
     beyond = (least < known.lower - slack) | (most > known.upper + slack)
     beyond &= (known.loss == 0) & (fit.survey.count < fit.survey.rows)
@@ -113,7 +113,7 @@ def _seen_apart(fit: Fit, labels: np.ndarray | None) -> list[str]:
 
 def _few_values(fit: Fit, labels: np.ndarray | None) -> list[str]:
     few = has_few_values(fit.survey) & fit.features.modelled & (fit.survey.count < fit.survey.rows)
-    few &= ~fit.features.is_category
+    few &= continuous(fit.description)
     if not fit.method.blends or not few.any():
         return []
     return [
@@ -124,9 +124,9 @@ def _few_values(fit: Fit, labels: np.ndarray | None) -> list[str]:
 
 
 def _placeholders(fit: Fit) -> list[str]:
-    survey = (fit.observation.unscaled or fit.survey).of_features(~fit.features.is_category)
-    if survey.at_minimum is None or survey.at_maximum is None or fit.controls.scale is not None:
-        return []
+    description = fit.description
+    in_own_units = description.scale.are(LINEAR) | description.guessed("scale")
+    survey = fit.first_survey.of_features(continuous(description) & in_own_units)
     ends = survey.minimum, survey.maximum, survey.at_minimum, survey.at_maximum
     return placeholders(survey.count, survey.mean, survey.sd, *ends)
 

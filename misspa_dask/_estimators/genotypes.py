@@ -1,6 +1,7 @@
 """The settings of a fit to genotypes, checked."""
 
 import inspect
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,7 @@ import numpy as np
 from misspa_dask._data.genotypes.fields import FIELDS
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators import options
-from misspa_dask._kinds.call import CallControls
-from misspa_dask._kinds.controls import Controls
+from misspa_dask._kinds.features import Controls
 from misspa_dask._models.method import Method
 from misspa_dask._wording import flag, listed
 
@@ -62,11 +62,12 @@ def _is_default(value: Any, default: Any) -> bool:
     return value is default or (np.isscalar(value) and bool(value == default))
 
 
-def call_controls(controls: Controls, estimator: Any) -> CallControls:
+def controls_for_calls(controls: Controls, estimator: Any) -> Controls:
     if controls.fill_empty not in (None, 0, 1, 2):
         raise MisspaError(f"For genotypes, fill_empty must be 0, 1 or 2, not {controls.fill_empty:g}.")
-    least = options.number("min_probability", estimator.min_probability, 0, 1)
-    return CallControls(**{**vars(controls), "scale": None}, min_probability=least)
+    return replace(
+        controls, min_probability=options.number("min_probability", estimator.min_probability, 0, 1)
+    )
 
 
 def _within_contigs(panels: np.ndarray | None, contigs: np.ndarray | None) -> np.ndarray | None:

@@ -16,16 +16,19 @@ from misspa_dask._estimators import findings, genotypes, options, summary
 from misspa_dask._estimators.categories import categories_of
 from misspa_dask._execution import outputs
 from misspa_dask._execution.fit import Fit
-from misspa_dask._execution.genotypes import GenotypeJob
 from misspa_dask._execution.job import Job
 from misspa_dask._execution.plan import Plan, make_plan
 from misspa_dask._execution.resources import Resources
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.source import Cells, Matrix
 from misspa_dask._execution.windows import cut
-from misspa_dask._kinds.controls import BadCell, Controls
-from misspa_dask._kinds.levels import Categories
+from misspa_dask._kinds.censored import with_absent
+from misspa_dask._kinds.description import Categories, Description
+from misspa_dask._kinds.features import Controls
+from misspa_dask._kinds.tile import BadCell
+from misspa_dask._models.catalogue import lead_model
 from misspa_dask._models.method import Method
+from misspa_dask._storage.old_formats import with_todays_steps
 from misspa_dask._warning import warn
 
 
@@ -56,7 +59,7 @@ class MatrixImputer(ABC):
     random_state: Any
     min_value: Any
     max_value: Any
-    scale: str | None
+    scale: Any
     infinite: str
     fill_empty: float | None
     max_feature_missing: float | None
@@ -76,40 +79,36 @@ class MatrixImputer(ABC):
     def _method(self) -> Method:
         """The checked settings of the algorithm."""
 
-    def _categories(self, matrix: LabelledMatrix) -> Categories | None:
-        return categories_of(matrix, bool(ReadOptions.of(categorical=self.categorical).categorical))
-
-    def _controls(self, categories: Categories | None = None) -> Controls:
+    def _controls(self, method: Method) -> Controls:
         def optional(name: str, *limits: float) -> float | None:
             value = getattr(self, name)
             return None if value is None else options.number(name, value, *limits)
 
-        scale = options.one_of("scale", self.scale, (None, "log", "logit", "linear"))
         options.one_of("mechanism", self.mechanism, MECHANISMS)
-        return Controls(
-            None if scale == "linear" else scale,
-            options.one_of("infinite", self.infinite, ("error", "missing")) == "missing",
+        controls = Controls(
             optional("fill_empty"),
             optional("max_feature_missing", 0, 1),
             optional("max_sample_missing", 0, 1),
-            categories,
+            guesses_kinds=bool(ReadOptions.of(categorical=self.categorical).categorical),
         )
+        return genotypes.controls_for_calls(controls, self) if method.kind == "genotypes" else controls
+
+    def _described(self, matrix: LabelledMatrix, calls: bool = False) -> Description:
+        return options.description(self, matrix, categories_of(matrix), calls)
 
     def _prepare(
         self, job: Job, method: Method, matrix: LabelledMatrix, panels: Any, tuned: bool = True
     ) -> Fit:
-        samples, features = matrix.samples, matrix.features
-        bounds = options.bounds(self.min_value, self.max_value, job.reader.shape[1], features)
-        controls = self._controls(self._categories(matrix))
-        if isinstance(job, GenotypeJob):
-            controls, tuned = genotypes.call_controls(controls, self), False
-        else:
-            job.limits = options.limits(self.lower_limit, self.upper_limit, matrix, controls.categories)
-            method = replace(
-                method, mechanism=self.mechanism, chooses_scale=method.blends and self.scale is None
-            )
+        samples, features, controls = matrix.samples, matrix.features, self._controls(method)
+        stated, method = (
+            self._described(matrix, method.kind == "genotypes"),
+            replace(method, mechanism=self.mechanism),
+        )
+        job.limits = options.limits(self.lower_limit, self.upper_limit, matrix, stated.categories)
+        checkpoint = with_todays_steps(job.runtime.checkpoint, method, stated, controls, panels)
+        job.runtime = replace(job.runtime, checkpoint=checkpoint)
         try:
-            return job.prepare(method, controls, bounds, panels, tuned)
+            return job.prepare(method, stated, controls, panels, tuned)
         except BadCell as bad:
             pairs = ("sample", samples, bad.row), ("feature", features, bad.column)
             names = [f"{kind} {str(labels[place])!r}" for kind, labels, place in pairs if labels is not None]
@@ -126,10 +125,10 @@ class MatrixImputer(ABC):
         """`once` says that the fit is only used to fill this matrix, so large models need not be kept."""
         method, panels = genotypes.method_and_panels(self, self._method(), panels, matrix.contigs)
         samples, features = matrix.samples, matrix.features
-        job = (GenotypeJob if method.is_sequential else Job)(matrix.values, runtime)
+        job = Job(matrix.values, runtime)
         fit = job.fit_windows(self._prepare(job, method, matrix, panels), once)
         if in_group:
-            fit = replace(fit, features=fit.observation.with_absent(fit.features, fit.survey, fit.controls))
+            fit = replace(fit, features=with_absent(fit.features, fit.survey, fit.controls))
         self._fit = replace(fit, warnings=findings.about(fit, samples, features))
         report(fit, self._fit.warnings)
 
@@ -137,7 +136,7 @@ class MatrixImputer(ABC):
         """Those of an input to fill. The arguments come before them, as they did at `fit`."""
         if matrix.limits is None:
             return None
-        return options.limits(self.lower_limit, self.upper_limit, matrix, self._fitted.controls.categories)
+        return options.limits(self.lower_limit, self.upper_limit, matrix, self._fitted.description.categories)
 
     def _plan_matrix(
         self,
@@ -150,7 +149,7 @@ class MatrixImputer(ABC):
         contigs: np.ndarray | None = None,
     ) -> Plan:
         method, panels = genotypes.method_and_panels(self, self._method(), panels, contigs)
-        self._controls()
+        self._controls(method)
         return make_plan(
             shape,
             dtype,
@@ -182,7 +181,9 @@ class MatrixImputer(ABC):
         self, values: Matrix, runtime: Runtime, n_draws: int, stream: int = 0, limits: Limits | None = None
     ) -> Cells:
         fit, job = self._fitted, Job(values, runtime, limits)
-        if fit.method.is_sequential:  # the probabilities are already an average over the model's own draws
+        if lead_model(
+            fit.method
+        ).sweeps:  # the probabilities are already an average over the model's own draws
             return outputs.draws(fit, job, n_draws, stream, refit=False)
         refit = outputs.is_training_data(fit, job, stream)
         if not refit:

@@ -1,6 +1,7 @@
 """Checking an estimator's arguments, which scikit-learn's contract leaves until `fit`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -9,7 +10,12 @@ import numpy as np
 from misspa_dask._data.document import LabelledMatrix
 from misspa_dask._detection.limits import Limits
 from misspa_dask._errors import MisspaError
-from misspa_dask._kinds.levels import Categories
+from misspa_dask._kinds.call import Call
+from misspa_dask._kinds.description import STATED, Categories, Description
+from misspa_dask._kinds.level import Level
+from misspa_dask._kinds.scales import LINEAR, LOG, LOGIT
+
+_SCALES = (None, LOG, LOGIT, LINEAR)
 
 
 def one_of(name: str, value: Any, allowed: Sequence[Any]) -> Any:
@@ -41,51 +47,85 @@ def seed(random_state: Any) -> int:
     return whole("random_state", random_state, 0)
 
 
-def _bound(name: str, value: Any, default: float, p: int, features: np.ndarray | None) -> np.ndarray:
-    if isinstance(value, Mapping) or hasattr(value, "to_dict"):
-        places = {str(label): j for j, label in enumerate(range(p) if features is None else features)}
-        by_label, value = value, [None] * p
-        for label, limit in by_label.items():
-            if str(label) not in places:
-                raise MisspaError(f"{name} names {label!r}, which is not a feature. Check its spelling.")
-            value[places[str(label)]] = limit
+def _by_feature(name: str, by_label: Any, p: int, features: np.ndarray | None) -> list[Any]:
+    """An entry for each feature, None for those that the mapping does not name."""
+    places = {str(label): j for j, label in enumerate(range(p) if features is None else features)}
+    values = [None] * p
+    for label, value in by_label.items():
+        if str(label) not in places:
+            raise MisspaError(f"{name} names {label!r}, which is not a feature. Check its spelling.")
+        values[places[str(label)]] = value
+    return values
+
+
+def _is_mapping(value: Any) -> bool:
+    return isinstance(value, Mapping) or hasattr(value, "to_dict")
+
+
+def _numbers(name: str, value: Any, p: int, features: np.ndarray | None) -> np.ndarray:
+    """One for each feature, NaN where none is given."""
+    value = _by_feature(name, value, p, features) if _is_mapping(value) else value
     try:
-        limits = np.broadcast_to(np.array(value, dtype=np.float64), p)
+        return np.broadcast_to(np.array(value, dtype=np.float64), p)
     except (TypeError, ValueError):
         raise MisspaError(
             f"{name} must be a number, {p:,} numbers (one a feature) or a mapping from features to numbers."
         ) from None
-    return np.where(np.isnan(limits), default, limits)
 
 
-def bounds(least: Any, most: Any, p: int, features: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    lower, upper = (
-        _bound("min_value", least, -np.inf, p, features),
-        _bound("max_value", most, np.inf, p, features),
+def description(estimator: Any, matrix: LabelledMatrix, categories: Categories, calls: bool) -> Description:
+    """What the arguments and the input state of each feature, but for the limits, which need a survey."""
+    p, labels = matrix.values.shape[1], matrix.features
+    marks = (
+        (-np.inf, np.inf) if one_of("infinite", estimator.infinite, ("error", "missing")) == "missing" else ()
     )
-    if (crossed := np.flatnonzero(lower > upper)).size:
+    found, coded = (
+        replace(Description.of_numbers(p, marks), categories=categories),
+        categories.among(np.arange(p)),
+    )
+    found = found.where(coded, STATED, kind=Level.name).where(~coded & calls, STATED, kind=Call.name)
+    for name in "min_value", "max_value":
+        bound = _numbers(name, getattr(estimator, name), p, labels)
+        found = found.where(~np.isnan(bound) & ~coded, STATED, **{name: bound})
+    if (crossed := np.flatnonzero(found.min_value > found.max_value)).size:
         j = crossed[0]
-        label = j if features is None else repr(str(features[j]))
         raise MisspaError(
-            f"min_value {lower[j]:g} exceeds max_value {upper[j]:g} for feature {label}. Correct one."
+            f"min_value {found.min_value[j]:g} exceeds max_value {found.max_value[j]:g} for feature "
+            f"{_label(j, labels)}. Correct one."
         )
-    return lower, upper
+    return _with_scales(found, estimator.scale, labels, coded)
 
 
-def limits(lower: Any, upper: Any, matrix: LabelledMatrix, categories: Categories | None) -> Limits:
+def _with_scales(found: Description, scale: Any, labels: np.ndarray | None, coded: np.ndarray) -> Description:
+    if not _is_mapping(scale):
+        return found if one_of("scale", scale, _SCALES) is None else found.where(~coded, STATED, scale=scale)
+    scales = np.array(
+        [one_of("A scale", one, _SCALES) or "" for one in _by_feature("scale", scale, coded.size, labels)]
+    )
+    if (levels := np.flatnonzero(coded & (scales != ""))).size:
+        raise MisspaError(f"scale names {_label(levels[0], labels)}, whose values are levels. Leave it out.")
+    for name in _SCALES[1:]:
+        found = found.where(scales == name, STATED, scale=name)
+    return found
+
+
+def _label(place: int, labels: np.ndarray | None) -> str:
+    return str(place) if labels is None else repr(str(labels[place]))
+
+
+def limits(lower: Any, upper: Any, matrix: LabelledMatrix, categories: Categories) -> Limits:
     """The detection limits that the arguments give, and elsewhere those that the matrix states."""
     stated, p = matrix.limits or Limits(), matrix.values.shape[1]
     sides = []
     for name, given, own in ("lower_limit", lower, stated.lower), ("upper_limit", upper, stated.upper):
-        side = _bound(name, given, np.nan, p, matrix.features)
+        side = _numbers(name, given, p, matrix.features)
         side = side if own is None else np.where(np.isnan(side), own, side)
-        sides.append(side if categories is None else np.where(categories.among(np.arange(p)), np.nan, side))
+        sides.append(np.where(categories.among(np.arange(p)), np.nan, side))
     if (crossed := np.flatnonzero(sides[0] >= sides[1])).size:
         j = crossed[0]
-        label = j if matrix.features is None else repr(str(matrix.features[j]))
         raise MisspaError(
-            f"The lower limit {sides[0][j]:g} of feature {label} is not below its upper limit "
-            f"{sides[1][j]:g}. Correct one."
+            f"The lower limit {sides[0][j]:g} of feature {_label(j, matrix.features)} is not below its upper "
+            f"limit {sides[1][j]:g}. Correct one."
         )
     return Limits(sides[0], sides[1], stated.cells)
 

@@ -7,7 +7,7 @@ import numpy as np
 from misspa_dask._data.document import LabelledMatrix
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.labels import as_text, feature_order
-from misspa_dask._kinds.levels import Levels
+from misspa_dask._kinds.description import Levels
 from misspa_dask._records import record
 from misspa_dask._wording import listed
 

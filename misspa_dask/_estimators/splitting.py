@@ -20,6 +20,7 @@ from misspa_dask._estimators.schema import Schema
 from misspa_dask._execution.blocks import as_dask
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.source import Cells, Matrix, Source
+from misspa_dask._kinds.call import Call
 from misspa_dask._warning import Relay
 from misspa_dask._wording import listed
 
@@ -122,7 +123,7 @@ class SplitImputer(MatrixImputer):
         streams = {id(leaf): number for number, leaf in enumerate(self._leaves())}
 
         def compute(leaf: SplitImputer, matrix: LabelledMatrix) -> Cells:
-            if document.from_probabilities and not leaf._fit.method.is_sequential:
+            if document.from_probabilities and not leaf._fit.description.kind.are(Call.name).all():
                 raise MisspaError(
                     "These are genotype calls, and the model was fitted to numbers. Fit it to calls."
                 )

@@ -10,6 +10,8 @@ import numpy as np
 from misspa_dask._detection.curve import Curve
 from misspa_dask._estimators import findings
 from misspa_dask._execution.fit import Fit
+from misspa_dask._kinds.description import STATED
+from misspa_dask._kinds.scales import LINEAR
 from misspa_dask._models.blend import Blend
 
 
@@ -64,7 +66,7 @@ def choices(fit: Fit) -> dict[str, dict[str, float]]:
 
 
 def setting_names(chosen: dict[str, float]) -> list[str]:
-    """Of one model in `choices`, without its weight and the ranges."""
+    """The settings of one model in `choices`, without its weight and the ranges."""
     return [name for name in chosen if name != "weight" and not name.endswith(("_min", "_max"))]
 
 
@@ -75,30 +77,34 @@ def wrong_calls(fits: Iterable[Fit]) -> dict[str, Any]:
 
 
 def curves(fit: Fit) -> list[Curve]:
-    """Of the windows whose models the driver holds."""
+    """The curves of the windows whose models the driver holds."""
     detections = (part.detection for part in fit.parts if isinstance(part, Blend))
     return [detection.curve for detection in detections if detection and detection.curve]
 
 
 def mechanism(fit: Fit) -> dict[str, Any]:
-    observation, found = fit.observation, curves(fit)
+    description, found = fit.description, curves(fit)
     curve: dict[str, Any] | None = None
     if found:
         names = "threshold", "spread", "softness", "loss", "sample_spread"
         curve = {name: float(np.median([getattr(one, name) for one in found])) for name in names}
         curve["units"] = "values" if found[0].shared else "standard deviations"
     return {
-        "found": "censored" if observation.censored else "random",
-        "evidence": observation.evidence.describe(),
-        "features_with_limits": 0 if observation.known is None else int(np.sum(observation.known.loss < 1)),
+        "found": "censored" if description.censored.any() else "random",
+        "evidence": "; ".join(why for why in description.reasons("curve").groups if why not in ("", STATED)),
+        "features_with_limits": int(description.limited.sum()),
         "curve": curve,
     }
 
 
 def scale(fit: Fit) -> dict[str, Any]:
-    powers, name = fit.controls.powers, fit.controls.scale_name
-    features = int(powers.chosen.sum()) if powers else fit.survey.count.size * (name is not None)
-    return {"name": name or "linear", "chosen": powers is not None, "features": features}
+    """The commonest scale but the linear one. Where there are several, each is also counted."""
+    counts = {name: int(mask.sum()) for name, mask in fit.description.scaled.items()}
+    found = {
+        "name": max(counts, key=counts.__getitem__, default=LINEAR),
+        "chosen": bool(fit.description.guessed("scale").any()),
+    }
+    return found | {"features": sum(counts.values())} | ({"by_name": counts} if len(counts) > 1 else {})
 
 
 def summarise(fit: Fit, settings: dict[str, Any]) -> dict[str, Any]:

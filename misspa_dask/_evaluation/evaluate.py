@@ -25,7 +25,7 @@ from misspa_dask._evaluation.comparators.tuned import COMPARATORS, Comparator, c
 from misspa_dask._evaluation.hiding import Exam, Hiding, Score
 from misspa_dask._execution.progress import Listener, silent
 from misspa_dask._execution.runtime import Runtime
-from misspa_dask._kinds.controls import Controls
+from misspa_dask._kinds.description import Description
 from misspa_dask._wording import listed
 
 _USUAL = (*METHODS, "mean", *COMPARATORS)
@@ -135,7 +135,7 @@ def evaluate(
         warnings.warn(remark, MisspaWarning, stacklevel=2)
 
     matrix = NumericLevels(matrix, reading.categorical).matrix
-    hiding = Hiding(float(hide), reader._method().seed, reader._controls(reader._categories(matrix)))
+    hiding = Hiding(float(hide), reader._method().seed, reader._described(matrix))
     if options.one_of("hide_by", hide_by, ("cell", "pattern", "intensity")) == "pattern":
         hiding = hiding.by_patterns_of(matrix.values)
     elif hide_by == "intensity":
@@ -144,7 +144,7 @@ def evaluate(
         hiding = hiding.by_intensity_in(matrix.values)
 
     Exam(
-        np.full((2, 2), 0.5, matrix.values.dtype), Hiding(0.5, 0, Controls())
+        np.full((2, 2), 0.5, matrix.values.dtype), Hiding(0.5, 0, Description.of_numbers(2))
     )  # Loads compiled code, untimed.
     start = time.perf_counter()
     exam = Exam(matrix.values, hiding)
@@ -231,7 +231,7 @@ def _run(method: Any, kept: LabelledMatrix, exam: Exam, hiding: Hiding) -> tuple
     if isinstance(method, Comparator):
         filled, settings = method.fill(values, seed)
     elif isinstance(method, str):
-        low, settings = LOW_FILLS[method](values, hiding.controls.scale, seed)
+        low, settings = LOW_FILLS[method](values, bool(hiding.description.scaled), seed)
         filled = np.where(np.isnan(values), low, values)
     else:
         filled, settings = np.asarray(clone(method, safe=False).fit_transform(values.copy())), ""

@@ -12,7 +12,8 @@ from misspa_dask._errors import MisspaError
 from misspa_dask._evaluation.blocks import compute, in_blocks, region
 from misspa_dask._evaluation.levels import LevelExam
 from misspa_dask._execution.source import Cells, Matrix, Source
-from misspa_dask._kinds.controls import Controls, Tile
+from misspa_dask._kinds.description import Description
+from misspa_dask._kinds.tile import Tile
 from misspa_dask._statistics.randomness import uniform
 from misspa_dask._statistics.survey import FeatureMoments
 
@@ -31,7 +32,7 @@ class Hiding:
 
     share: float
     seed: int
-    controls: Controls
+    description: Description
     patterns: np.ndarray | None = None
     """(donors, features / 8): real patterns of gaps, as packed bits, which a share of the rows is lent."""
     quantiles: np.ndarray | None = None
@@ -44,7 +45,7 @@ class Hiding:
             values, da.concatenate([blocks[span.start : span.stop, ::step] for span in spans])
         )
         rows = np.concatenate([np.arange(span.start, span.stop) for span in spans])
-        sample = self.controls.on_scale(Tile(sample, rows, np.arange(0, p, step)))
+        sample = self._on_scale(Tile(sample, rows, np.arange(0, p, step)))
         if np.isnan(sample).all():
             raise MisspaError(
                 "The samples looked at have no value to rank. Use hide_by='cell' (--hide-by cell)."
@@ -54,7 +55,7 @@ class Hiding:
     def by_patterns_of(self, values: Matrix) -> "Hiding":
         blocks, spans = in_blocks(values), sample_spans(values.shape[0], _DONORS, _DONOR_RUNS)
         sample = da.concatenate([blocks[span.start : span.stop] for span in spans])
-        (gaps,) = compute(values, sample.map_blocks(self.controls.gaps, dtype=bool))
+        (gaps,) = compute(values, ~da.isfinite(sample))
         donors = gaps[gaps.any(axis=1) & ~gaps.all(axis=1)]
         if not len(donors):
             raise MisspaError(
@@ -62,6 +63,9 @@ class Hiding:
                 "Hide cells at random, with hide_by='cell' (--hide-by cell)."
             )
         return replace(self, patterns=np.packbits(donors, axis=1))
+
+    def _on_scale(self, tile: Tile) -> np.ndarray:
+        return self.description[tile.columns].on_scale(tile)
 
     def _hidden(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
         if self.quantiles is not None:
@@ -76,7 +80,7 @@ class Hiding:
 
     def split(self, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
         """What the methods get and what is hidden from them, on the chosen scale, with NaN elsewhere."""
-        values = self.controls.on_scale(tile).astype(tile.values.dtype, copy=False)
+        values = self._on_scale(tile).astype(tile.values.dtype, copy=False)
         hidden = self._hidden(tile.rows, tile.columns, values)
         return np.where(hidden, np.nan, values), np.where(hidden, values, np.nan)
 
@@ -115,7 +119,7 @@ class Exam:
 
     def __init__(self, values: Matrix, hiding: Hiding) -> None:
         self._values, self._hiding = values, hiding
-        self.levels = LevelExam(values, hiding.split, hiding.controls.categories)
+        self.levels = LevelExam(values, hiding.split, hiding.description.categories)
         blocks = in_blocks(values)
         moments = da.map_blocks(
             _moments,
@@ -129,8 +133,7 @@ class Exam:
         kept, hidden = (FeatureMoments(table) for table in merged[0].transpose(1, 2, 0))
         count, mean, square, _, low, high = (kept + hidden).table
         self._scored = (kept.table[0] > 0) & (hidden.table[0] > 0) & (low < high)
-        if hiding.controls.categories is not None:
-            self._scored &= ~hiding.controls.categories.among(np.arange(low.size))
+        self._scored &= ~hiding.description.categories.among(np.arange(low.size))
         self._variance = np.where(self._scored, square / np.maximum(count - 1, 1), np.nan)
         self._mean = kept.table[1]
         self._count, hidden_mean, hidden_square = hidden.table[:3] * self._scored

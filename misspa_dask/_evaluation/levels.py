@@ -8,8 +8,8 @@ import numpy as np
 
 from misspa_dask._evaluation.blocks import compute, in_blocks, region
 from misspa_dask._execution.source import Cells, Matrix
-from misspa_dask._kinds.controls import Tile
-from misspa_dask._kinds.levels import Categories
+from misspa_dask._kinds.description import Categories
+from misspa_dask._kinds.tile import Tile
 from misspa_dask._statistics.survey import tally
 
 Split = Callable[[Tile], tuple[np.ndarray, np.ndarray]]
@@ -23,22 +23,21 @@ def _counts(
     kept, hidden = split(tile)
     right = np.where(hidden == (np.nan if filled is None else np.round(filled)), hidden, np.nan)
     coded, levels = categories.among(tile.columns), max(categories.sizes)
-    return np.stack([tally(part, coded, levels)[:-1].T for part in (kept, hidden, right)], axis=1)[None]
+    return np.stack([tally(part, coded, levels).T for part in (kept, hidden, right)], axis=1)[None]
 
 
 class LevelExam:
     """The hidden cells of a matrix's categories. `split` gives a tile's kept cells and its hidden ones."""
 
-    def __init__(self, values: Matrix, split: Split, categories: Categories | None) -> None:
+    def __init__(self, values: Matrix, split: Split, categories: Categories) -> None:
         self._values, self._split, self._categories, self.cells = values, split, categories, 0
-        if categories is not None and any(categories.sizes):
+        if any(categories.sizes):
             kept, hidden, _ = self._tally(None)
             self._hidden = hidden.sum(axis=1) * kept.any(axis=1)
             self._commonest = hidden[np.arange(len(kept)), kept.argmax(axis=1)] * kept.any(axis=1)
             self.cells = int(self._hidden.sum())
 
     def _tally(self, filled: Cells | None) -> np.ndarray:
-        assert self._categories is not None
         fills = None if filled is None else in_blocks(filled)
         blocks = in_blocks(self._values) if fills is None else in_blocks(self._values, fills.chunks)
         chunks, meta = (1, blocks.chunks[1], 3, max(self._categories.sizes)), np.empty((0,) * 4, np.int64)

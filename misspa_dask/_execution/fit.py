@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from dask.task_spec import TaskRef
 
+from misspa_dask._detection.limits import KnownLimits, Limits
 from misspa_dask._em.rows import Rows
 from misspa_dask._execution.graph import Graph
 from misspa_dask._execution.progress import Listener, silent
@@ -14,15 +15,16 @@ from misspa_dask._execution.reader import Reader, numbers
 from misspa_dask._execution.resources import this_process
 from misspa_dask._execution.streaming import Window, in_one_task
 from misspa_dask._execution.windows import Windows
-from misspa_dask._kinds.controls import Controls
-from misspa_dask._kinds.features import Features
-from misspa_dask._kinds.observation import Observation
+from misspa_dask._kinds.censored import Censored
+from misspa_dask._kinds.description import Description
+from misspa_dask._kinds.features import Controls, Features
+from misspa_dask._kinds.number import Validation
 from misspa_dask._models import catalogue  # noqa: F401  (registers the predictors' records)
 from misspa_dask._models.blend import Blend
-from misspa_dask._models.method import Choice, Method
-from misspa_dask._records import migration, record
+from misspa_dask._models.method import Method
+from misspa_dask._records import record
 from misspa_dask._statistics.survey import Survey
-from misspa_dask._tuning.result import Tuning, Validation
+from misspa_dask._tuning.result import Tuning
 
 
 class Deferred(ABC):
@@ -57,11 +59,13 @@ class Recipe(Deferred):
 Part = Blend | Deferred
 
 
-@record("fit-2")
+@record("fit-3")
 @dataclass(frozen=True)
 class Fit:
     method: Method
     controls: Controls
+    first_survey: Survey
+    """On the stated scales. It is `survey` itself unless a scale was guessed."""
     survey: Survey
     features: Features
     windows: Windows
@@ -72,7 +76,6 @@ class Fit:
     warnings: list[str]
     token: str
     """Names the tasks of this fit's outputs."""
-    observation: Observation = field(default_factory=Observation)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickled estimator may outlive this process's scratch folders."""
@@ -81,6 +84,10 @@ class Fit:
             for part in self.parts
         ]
         return {**vars(self), "parts": parts}
+
+    @property
+    def description(self) -> Description:
+        return self.features.description
 
     @property
     def wide(self) -> bool:
@@ -97,30 +104,22 @@ class Fit:
 
     def window(self, index: int) -> Window:
         columns = self.windows.read[index]
-        read = numbers(columns)
-        return Window(
-            columns,
-            self.windows.own(index),
-            self.features[read],
-            self.controls,
-            self.survey.count[read],
-            shares_curve=self.observation.shares_curve,
-        )
+        return Window(columns, self.windows.own(index), self.features[numbers(columns)])
+
+    def with_limits(self, stated: Limits) -> "Fit":
+        """With the limits and the marked cells of one input, which come before those of the fit."""
+        description = self.description
+        if description.limits is None and not stated:
+            return self
+        known = description.limits or KnownLimits.none(len(description))
+        description = description.with_limits(known.overridden(stated, description.ends(self.first_survey)))
+        description = Censored().claim(description, self.survey, self.controls)
+        return replace(self, features=replace(self.features, description=description))
 
     def node(self, graph: Graph, index: int) -> TaskRef:
         """The key of a window's model, which all outputs of this fit share."""
         part, key = self.parts[index], (f"model-{self.token}", index)
         return part.node(graph, key) if isinstance(part, Deferred) else graph.share(key, part)
-
-
-def shared_by_all(tuning: Tuning, windows: int) -> list[Tuning]:
-    """Format 1 had one tuning for all windows. Its held-out cells are counted once."""
-    return [tuning, *[replace(tuning, validation=Validation.joined([]), cells=0)] * (windows - 1)]
-
-
-@migration("fit")
-def _from_format_1(panels: Windows, pilot: Tuning, choice: Choice, **fields: Any) -> Fit:
-    return Fit(windows=panels, tunings=shared_by_all(replace(pilot, choice=choice), len(panels)), **fields)
 
 
 def map_parts(

@@ -31,7 +31,7 @@ def grow(
 ) -> tuple[FeatureTrees, ...]:
     """The trees of one window's promising features."""
     window, features = fit.window(index), pending.features
-    spans = sample_spans(reader.shape[0], training_rows(window.places.size))
+    spans = sample_spans(reader.shape[0], training_rows(window.modelled.size))
     rows = np.concatenate([np.arange(span.start, span.stop) for span in spans])
     slim = replace(pending, moments=pending.moments[:1], blended=np.empty((2, 0)))
     prepare = partial(_training, window, slim, rows, fit.method.seed)

@@ -31,7 +31,7 @@ Recut = tuple[list[int], list[np.ndarray]]
 
 def stretches(windows: Windows, wide: bool) -> Iterator[range]:
     """Runs of at least two windows of one panel."""
-    firsts = [bisect_left(windows.borders, border) for border in windows.panel_borders or ()]
+    firsts = [bisect_left(windows.borders, border) for border in windows.panel_borders]
     for first, last in pairwise(firsts):
         if last - first > 1:
             count = -(-(last - first) // (_WIDE_STRETCH if wide else _TALL_STRETCH))
@@ -65,12 +65,12 @@ def choose_inputs(reader: Reader, plan: Plan, fit: Fit, progress: Listener) -> W
     spans = [range(n)] if plan.wide else sample_spans(n, _ROWS, _RUNS)
     runs, tasks = list(stretches(windows, plan.wide)), []
     shared = graph.share(graph.key("windows"), windows)
-    plain = replace(fit, windows=windows.without_margins())
+    plain = replace(fit, windows=replace(windows, margin=0))
     for stretch in runs:
         parts = []
         for index in stretch:
             window = plain.window(index)
-            work = partial(_by_feature, window.places, len(window.columns))
+            work = partial(_by_feature, window.features.places, len(window.columns))
             parts.append(in_one_task(graph, graph.key("sample", index), reader, window, work, spans))
         tasks.append(graph.add(graph.key("inputs", stretch.start), _recut, shared, stretch, together(parts)))
     found = graph.compute(tasks, plan.threads, tasks, lambda done: progress("order", done, len(tasks)))

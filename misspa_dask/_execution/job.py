@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from misspa_dask._detection.limits import Limits
+from misspa_dask._detection.limits import KnownLimits, Limits
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.fit import Fit, Part, Recipe, map_parts
+from misspa_dask._execution.guessing import with_guesses
 from misspa_dask._execution.inputs import choose_inputs, stretches
-from misspa_dask._execution.observing import censoring_of, limits_of, observe
 from misspa_dask._execution.plan import Plan, make_plan
 from misspa_dask._execution.reader import numbers, open_reader
 from misspa_dask._execution.runtime import Runtime
@@ -20,17 +20,21 @@ from misspa_dask._execution.source import Matrix
 from misspa_dask._execution.streaming import StreamedRows
 from misspa_dask._execution.surveying import survey as take_survey
 from misspa_dask._execution.threads import serial_blas
-from misspa_dask._execution.tuning import Tuner, of_format_1, resumed_from_format_1
+from misspa_dask._execution.tuning import Tuner, for_the_matrix, kept_cells
 from misspa_dask._execution.windows import Windows, cut
 from misspa_dask._kernels.caching import announce_for_workers
 from misspa_dask._kinds.bounds import within_natural_range
-from misspa_dask._kinds.controls import Controls
-from misspa_dask._kinds.features import Features
-from misspa_dask._kinds.observation import Observation
+from misspa_dask._kinds.catalogue import KINDS, kinds_of
+from misspa_dask._kinds.description import Description
+from misspa_dask._kinds.features import Controls, Features
 from misspa_dask._models.blend import Blend
+from misspa_dask._models.catalogue import lead_model
+from misspa_dask._models.censoring import Censoring
 from misspa_dask._models.method import Method
 from misspa_dask._models.window import fit_window
 from misspa_dask._statistics.survey import Survey
+from misspa_dask._tuning.held_out_calls import fit_and_score
+from misspa_dask._tuning.result import Tuning
 from misspa_dask._tuning.search import Search
 from misspa_dask._warning import warn
 
@@ -59,29 +63,28 @@ class Job:
         self.reader, self.runtime, self.limits = open_reader(values), runtime, limits or Limits()
         self.in_memory = isinstance(values, np.ndarray)
 
-    def plan(self, method: Method, windows: Windows, wide: bool) -> Plan:
-        reader = self.reader
-        return make_plan(
-            reader.shape, reader.dtype, reader.chunks, method, windows, wide, self.runtime.resources
-        )
+    def plan(self, method: Method, windows: Windows, wide: bool, description: Description) -> Plan:
+        reader, censored = self.reader, bool(description.censored.any())
+        matrix = reader.shape, reader.dtype, reader.chunks
+        return make_plan(*matrix, method, windows, wide, self.runtime.resources, censored=censored)
 
-    def survey(self, step: str, plan: Plan, controls: Controls) -> Survey:
-        work = partial(take_survey, self.reader, plan, controls, self.runtime.progress)
+    def survey(self, step: str, plan: Plan, description: Description, controls: Controls) -> Survey:
+        work = partial(take_survey, self.reader, plan, description, controls, self.runtime.progress)
         return self.runtime.checkpoint.remember(step, work)
 
     def prepare(
         self,
         method: Method,
+        stated: Description,
         controls: Controls,
-        bounds: tuple[np.ndarray, np.ndarray],
         panels: np.ndarray | None,
         tuned: bool = True,
     ) -> Fit:
         """Everything but the windows' models."""
-        (n, p), checkpoint = self.reader.shape, self.runtime.checkpoint
-        windows, wide = cut(n, p, method, panels, controls.categories)
+        (n, p), checkpoint, sweeps = self.reader.shape, self.runtime.checkpoint, lead_model(method).sweeps
+        windows, wide = cut(n, p, method, panels, stated.categories)
         try:
-            plan = self.plan(method, windows, wide)
+            plan = self.plan(method, windows, wide, stated)
         except MisspaError:
             # More memory would not help a model that the data cannot determine.
             _check_identifiable(method, n, windows.widest)
@@ -89,37 +92,43 @@ class Job:
         logger.info("%s", plan.describe())
         if not plan.resources.in_process:
             announce_for_workers()
-        survey = self.survey("survey", plan, controls)
-        _check_finite(survey)
-        observation, old_tuning = Observation(), of_format_1(checkpoint)
-        if old_tuning is None:
-            work = partial(observe, self.reader, plan, method, controls, survey, self.limits)
-            observation, powers = checkpoint.remember("observation", work)
-            if powers is not None:
-                controls = replace(controls, powers=powers)
-                survey = self.survey("survey-on-scale", plan, controls)
-        if observation.censored:
-            method = replace(method, censored=True)
-            plan = self.plan(method, windows, wide)
-        features = observation.with_rare(Features.of(survey, controls, method.centred, *bounds), survey)
-        if method.blends:
-            features = within_natural_range(features, survey, controls, observation)
-        if controls.categories is not None:
-            features = features.with_categories(controls.categories, survey)
+        first, survey, features = self._features(plan, stated, controls)
+        plan = self.plan(method, windows, wide, features.description)
         widest = max(features[numbers(columns)].expansion.feature_of.size for columns in windows.read)
         _check_identifiable(method, n - survey.empty_samples.count, widest)
         untuned = Search(method, wide, 0).untuned(n)
-        fit = Fit(
-            method, controls, survey, features, windows, [untuned], plan.as_dict(), [], [], "", observation
-        )
-        if old_tuning is not None:
-            return resumed_from_format_1(fit, old_tuning)
-        if not method.is_sequential and any(stretches(windows, wide)):
+        fit = Fit(method, controls, first, survey, features, windows, [untuned], plan.as_dict(), [], [], "")
+        if not sweeps and any(stretches(windows, wide)):
             choose = partial(choose_inputs, self.reader, plan, fit, self.runtime.progress)
             windows = checkpoint.remember("windows", choose)
-            plan = self.plan(method, windows, wide)
+            plan = self.plan(method, windows, wide, features.description)
         fit = replace(fit, windows=windows, tunings=[untuned] * len(windows), plan=plan.as_dict())
-        return replace(fit, tunings=Tuner(self.reader, plan, fit, self.runtime).tunings()) if tuned else fit
+        if tuned and not sweeps:
+            return replace(fit, tunings=Tuner(self.reader, plan, fit, self.runtime).tunings())
+        return fit
+
+    def _features(
+        self, plan: Plan, stated: Description, controls: Controls
+    ) -> tuple[Survey, Survey, Features]:
+        """The surveys on the stated scales and on the final ones, and the features as the models see them."""
+        method, first = plan.method, self.survey("survey", plan, stated, controls)
+        _check_finite(first)
+        description = stated.with_limits(KnownLimits.of(self.limits, first, stated.ends(first)))
+        if method.literal and (description.limits is not None or method.mechanism != "random"):
+            raise MisspaError(
+                "schedule='patterns' is the paper's algorithm, which takes gaps as random. "
+                "Leave it out, or else the mechanism and the limits."
+            )
+        guess = partial(with_guesses, self.reader, plan, method, description, first)
+        description, survey = self.runtime.checkpoint.remember("description", guess), first
+        if description.guessed("scale").any():
+            survey = self.survey("survey-on-scale", plan, description, controls)
+        for kind in KINDS:
+            description = kind.claim(description, survey, controls)
+        features = Features.of(description, survey, controls, method.centred)
+        for kind, mine in kinds_of(description):
+            features = kind.encode(features, mine, survey)
+        return first, survey, within_natural_range(features, first) if method.blends else features
 
     def fit_windows(
         self, fit: Fit, once: bool, bootstrap: tuple[int, ...] | None = None, name: str = "panel"
@@ -129,30 +138,42 @@ class Job:
         With `once`, a lazy matrix's large models are left to the tasks that fill it. `name` leads the
         checkpoint's steps.
         """
-        plan, recipes = self.plan(fit.method, fit.windows, fit.wide), []
-        known = limits_of(fit, self.limits)
+        plan, recipes = self.plan(fit.method, fit.windows, fit.wide, fit.description), []
+        sweeps, limited = lead_model(fit.method).sweeps, fit.with_limits(self.limits)
         for index, tuning in enumerate(fit.tunings):
-            window, earlier = fit.window(index), fit.parts[index] if fit.parts else None
+            window, earlier = limited.window(index), fit.parts[index] if fit.parts else None
             start = earlier if isinstance(earlier, Blend) else tuning.start
-            data = window.features.offsets, window.targets
-            censoring = censoring_of(window, fit.observation, known, tuning.calibration)
+            data, censoring = (
+                (window.features.offsets, window.targets),
+                Censoring.of(window.features, tuning.calibration),
+            )
             work = partial(
                 fit_window, *data, fit.method, tuning.choice, bootstrap, start, censoring=censoring
             )
+            if sweeps:
+                work = partial(
+                    fit_and_score, window.targets, fit.method, tuning, kept_cells(len(fit.windows))
+                )
             recipes.append(Recipe(self.reader, window, work))
         tunings = [replace(tuning, start=None) for tuning in fit.tunings]
         fit = replace(fit, tunings=tunings, parts=list(recipes), token=uuid.uuid4().hex)
-        lazy, folder = plan.on_demand and not self.in_memory, None
+        lazy = plan.on_demand and not self.in_memory
         if lazy and once:
             return fit
-        if lazy and plan.models_are_large and not (folder := ScratchFolder.shared(self.runtime.scratch)):
+        large = plan.models_are_large and not self.in_memory
+        folder = ScratchFolder.shared(self.runtime.scratch) if large else None
+        if lazy and large and not folder:
             warn(
                 "The models are too large for this process, and the workers share no folder with it. So each "
                 "output fits them again, from an input that must not change. Set Dask's temporary-directory "
                 "to shared storage, or save the model and load it."
             )
             return fit
-        return replace(fit, parts=self._models(fit, recipes, plan, folder, name))
+        fit = replace(fit, parts=self._models(fit, recipes, plan, folder, name))
+        if not sweeps:
+            return fit
+        scores = zip(map_parts(fit, _own_score), tunings, recipes, strict=True)
+        return replace(fit, tunings=[for_the_matrix(own or none, one.window) for own, none, one in scores])
 
     def _models(
         self, fit: Fit, recipes: list[Recipe], plan: Plan, folder: ScratchFolder | None, name: str
@@ -186,6 +207,10 @@ class Job:
                 parts[index] = part if folder is None else InScratch(folder, index)
                 checkpoint.keep(f"{name}-{index}", part if folder is None else part.load())
         return [parts[index] for index in range(count)]
+
+
+def _own_score(_: int, model: Blend) -> Tuning | None:
+    return getattr(model.first, "score", None)
 
 
 def _kept(folder: ScratchFolder | None, index: int, model: Blend) -> Part:

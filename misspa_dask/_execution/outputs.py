@@ -2,177 +2,140 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from operator import attrgetter, methodcaller
-from typing import TYPE_CHECKING, Any
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 from dask.base import tokenize
 from dask.task_spec import TaskRef
 
-from misspa_dask._execution.completion import Completer
 from misspa_dask._execution.dense_fill import fill_tile, is_dense_alone
 from misspa_dask._execution.fit import Fit
-from misspa_dask._execution.genotypes import CallCompleter
 from misspa_dask._execution.graph import Graph, together
 from misspa_dask._execution.job import Job
-from misspa_dask._execution.observing import limits_of, standardised_limits
+from misspa_dask._execution.pipeline import Completion, Pipeline
 from misspa_dask._execution.plan import Plan, make_plan
 from misspa_dask._execution.reader import numbers
 from misspa_dask._execution.resources import Resources, active_client
 from misspa_dask._execution.source import Cells
 from misspa_dask._execution.streaming import Window
 from misspa_dask._execution.surveying import strips
-from misspa_dask._kinds.call import CallControls
-from misspa_dask._kinds.controls import Controls, Tile
-from misspa_dask._tuning.calibration import Calibration
-
-if TYPE_CHECKING:
-    import dask.array
+from misspa_dask._kinds.catalogue import kinds_of
+from misspa_dask._kinds.description import Description
+from misspa_dask._kinds.features import Controls
+from misspa_dask._kinds.kind import Layout
+from misspa_dask._kinds.tile import Tile
 
 _WEIGHTS, _NOISE = 201, 202
 
 
-def _row_gaps(controls: Controls, tile: Tile) -> np.ndarray:
-    return controls.gaps(tile.values).sum(axis=1)
+def _row_gaps(description: Description, tile: Tile) -> np.ndarray:
+    return description.gaps(tile.values).sum(axis=1)
 
 
 def _skipped(controls: Controls, features: int, gaps: Sequence[np.ndarray]) -> np.ndarray:
     return controls.skips(np.sum(gaps, axis=0), features)
 
 
-def _complete(completer: Completer | CallCompleter, *arguments: Any) -> Any:
-    return completer.complete(*arguments)
-
-
-def _place(out: np.ndarray, rows: range, columns: Any, tile: np.ndarray) -> None:
-    across = slice(columns.start, columns.stop) if isinstance(columns, range) else columns
-    out[..., rows.start : rows.stop, across] = tile
+def _place(out: np.ndarray, rows: range, columns: np.ndarray, tile: np.ndarray) -> None:
+    adjacent = columns[-1] - columns[0] == columns.size - 1
+    out[..., rows.start : rows.stop, slice(columns[0], columns[-1] + 1) if adjacent else columns] = tile
 
 
 def plan_outputs(
     fit: Fit, rows: int, dtype: np.dtype, chunks: tuple[int, int] | None, resources: Resources
 ) -> Plan:
     shape = rows, fit.survey.count.size
-    return make_plan(shape, dtype, chunks, fit.method, fit.windows, fit.wide, resources, fitting=False)
+    return make_plan(
+        shape,
+        dtype,
+        chunks,
+        fit.method,
+        fit.windows,
+        fit.wide,
+        resources,
+        False,
+        bool(fit.description.censored.any()),
+    )
 
 
 class _Tiling:
     def __init__(self, fit: Fit, job: Job, draw: tuple[int, ...] | None = None) -> None:
         reader, self.progress = job.reader, job.runtime.progress
-        self.fit, self.reader, self.in_memory, self.draw = fit, reader, job.in_memory, draw
-        self.plan = plan_outputs(fit, reader.shape[0], reader.dtype, reader.chunks, job.runtime.resources)
-        self.known = limits_of(fit, job.limits)
-        limits = () if self.known is None else (self.known.lower, self.known.upper, self.known.marks)
-        self.graph = Graph(tokenize(fit.token, reader.token, self.plan.block_rows, draw, *limits))
-
-    def _skipped_rows(self, i: int, rows: range) -> TaskRef | None:
-        """A sample's share of gaps is taken over all windows."""
-        graph, controls = self.graph, self.fit.controls
-        if controls.max_sample_missing is None:
-            return None
-        gaps = [
-            graph.add(
-                graph.key("row-gaps", i, j), _row_gaps, controls, self.reader.tile(graph, rows, columns)
-            )
-            for j, columns in enumerate(strips(self.plan))
-        ]
-        return graph.add(graph.key("skipped", i), _skipped, controls, self.reader.shape[1], together(gaps))
-
-    def _completer(self, index: int, window: Window) -> TaskRef:
-        key, tuning = self.graph.key("completer", index), self.fit.tunings[index]
-        if isinstance(window.controls, CallControls):
-            return self.graph.share(key, CallCompleter(window))
-        # The maximum-likelihood fit keeps its own variances, on which a censored gap's mean depends.
-        exact = self.fit.method.censored and self.fit.method.is_unpenalised
-        completer = Completer(
-            window.features,
-            window.controls,
-            Calibration() if exact else tuning.calibration,
-            window.own,
-            tuning.overlap,
-            tuning.refinement,
-            self.known and self.known.of_columns(numbers(window.columns)),
-            self.known and standardised_limits(window, self.known),
-            exact,
+        self.fit, self.reader, self.in_memory, self.draw = (
+            fit.with_limits(job.limits),
+            reader,
+            job.in_memory,
+            draw,
         )
-        return self.graph.share(key, completer)
+        self.plan = plan_outputs(fit, reader.shape[0], reader.dtype, reader.chunks, job.runtime.resources)
+        # The maximum-likelihood fit keeps its own variances, on which a censored gap's mean depends.
+        self.exact = fit.method.is_unpenalised and bool(fit.description.censored.any())
+        known = self.fit.description.limits
+        limits = () if known is None else (known.lower, known.upper, known.marks)
+        self.graph = Graph(tokenize(fit.token, reader.token, self.plan.block_rows, draw, *limits))
+        self._models: dict[int, TaskRef] = {}
 
-    def probabilities(self) -> Cells:
-        """The levels of all the categories side by side, in the order of the features."""
-        fit, graph, blocks = self.fit, self.graph, self.plan.blocks
-        skipped = [self._skipped_rows(i, rows) for i, rows in enumerate(blocks)]
-        sizes = np.array([0 if one is None else one.counts.size for one in fit.features.indicators])
-        owners: list[np.ndarray] = []
-        tasks = []
-        for j, columns in enumerate(map(numbers, fit.windows.filled)):
-            if sizes[columns].any():
-                window = fit.window(j)
-                columns = numbers(window.columns)[window.own]
-                shared, model = self._completer(j, window), fit.node(graph, j)
-                for i, rows in enumerate(blocks):
-                    key, tile = (
-                        graph.key("levels", i, len(owners)),
-                        self.reader.tile(graph, rows, window.columns),
-                    )
-                    tasks.append(graph.add(key, Completer.probabilities, shared, model, tile, skipped[i]))
-                owners.append(np.repeat(columns, sizes[columns]))
-        order = np.argsort(np.concatenate(owners), kind="stable")
-        if not self.in_memory:
-            chunks = tuple(map(len, blocks)), tuple(map(len, owners))
-            return graph.as_array("levels", chunks, self.reader.dtype)[:, order]
-        tiles = graph.compute(tasks, self.plan.threads, tasks)
-        return np.block([tiles[i :: len(blocks)] for i in range(len(blocks))])[:, order]
+    def _skipped_rows(self) -> list[TaskRef | None]:
+        """For each block. A sample's share of gaps is taken over all windows."""
+        graph, controls, skipped = self.graph, self.fit.controls, list[TaskRef | None]()
+        if controls.max_sample_missing is None:
+            return [None] * len(self.plan.blocks)
+        across = [(columns, self.fit.description[numbers(columns)]) for columns in strips(self.plan)]
+        shared = [
+            graph.share(graph.key("strip", j), description) for j, (_, description) in enumerate(across)
+        ]
+        for i, rows in enumerate(self.plan.blocks):
+            gaps = [
+                graph.add(
+                    graph.key("row-gaps", i, j), _row_gaps, shared[j], self.reader.tile(graph, rows, columns)
+                )
+                for j, (columns, _) in enumerate(across)
+            ]
+            skipped.append(
+                graph.add(graph.key("skipped", i), _skipped, controls, self.reader.shape[1], together(gaps))
+            )
+        return skipped
 
-    def output(
-        self,
-        name: str,
-        take: Callable[[Any], np.ndarray] | None,
-        dtype: Any = None,
-        lead: tuple[int, ...] = (),
-    ) -> Cells:
-        """What `take` picks from each tile's completion; without it, the mask, which needs no model.
+    def _pipeline(self, index: int, window: Window) -> TaskRef:
+        fit, tuning = self.fit, self.fit.tunings[index]
+        parts = tuning.calibration, tuning.overlap, tuning.refinement
+        pipeline = Pipeline(window.features, fit.controls, window.own, *parts, self.exact)
+        return self.graph.share(self.graph.key("pipeline", index), pipeline)
 
-        `dtype` is by default the matrix's, and `lead` the shape of any axes before its two.
-        """
-        fit, graph, blocks = self.fit, self.graph, self.plan.blocks
-        skipped = [self._skipped_rows(i, rows) for i, rows in enumerate(blocks)]
-        tiles = {}
-        for j in range(len(fit.tunings)):
-            window = fit.window(j)
-            shared = self._completer(j, window)
-            model = None if take is None else fit.node(graph, j)
-            for i, rows in enumerate(blocks):
-                key = graph.key(name, *(0 for _ in lead), i, j)
-                tile = self.reader.tile(graph, rows, window.columns)
-                if take is None:
-                    tiles[i, j] = graph.add(key, Completer.mask, shared, tile, skipped[i])
-                elif name == "filled" and is_dense_alone(fit.tunings[j].choice):
-                    tiles[i, j] = graph.add(key, fill_tile, shared, model, tile, skipped[i])
-                else:
-                    done = graph.add(
-                        graph.key("complete", i, j),
-                        _complete,
-                        shared,
-                        model,
-                        tile,
-                        skipped[i],
-                        self.draw,
-                    )
-                    tiles[i, j] = graph.add(key, take, done)
-        dtype = np.dtype(dtype or self.reader.dtype)
-        return self._gathered(tiles, dtype, lead) if self.in_memory else self._lazy(name, dtype, lead)
+    def output(self, name: str, task: "_TileTask", layout: Layout | None = None) -> Cells:
+        """The result of a task for each tile. By default it has the shape and the type of the matrix."""
+        fit, graph, skipped = self.fit, self.graph, self._skipped_rows()
+        lead, widths, stated = layout or Layout((), np.ones(self.reader.shape[1], np.int64))
+        starts, tiles, places = np.cumsum(widths) - widths, {}, list[np.ndarray]()
+        for j, filled in enumerate(map(numbers, fit.windows.filled)):
+            if not (own := widths[filled]).any():
+                continue
+            window, across = fit.window(j), len(places)
+            pipeline = self._pipeline(j, window)
+            for i, rows in enumerate(self.plan.blocks):
+                key, tile = (
+                    graph.key(name, *(0 for _ in lead), i, across),
+                    self.reader.tile(graph, rows, window.columns),
+                )
+                tiles[i, across] = task(self, key, (i, j), pipeline, tile, skipped[i])
+            places.append(np.arange(own.sum()) + np.repeat(starts[filled] - (np.cumsum(own) - own), own))
+        dtype = np.dtype(stated or self.reader.dtype)
+        if self.in_memory:
+            return self._gathered(tiles, np.empty((*lead, self.reader.shape[0], widths.sum()), dtype), places)
+        chunks = (*zip(lead), tuple(map(len, self.plan.blocks)), tuple(map(len, places)))
+        cells = graph.as_array(name, chunks, dtype)
+        return cells if fit.windows.order is None else cells[..., np.argsort(np.concatenate(places))]
 
-    def _lazy(self, name: str, dtype: np.dtype, lead: tuple[int, ...]) -> "dask.array.Array":
-        chunks = (*zip(lead), tuple(map(len, self.plan.blocks)), self.fit.windows.widths)
-        cells = self.graph.as_array(name, chunks, dtype)
-        order = self.fit.windows.order
-        return cells if order is None else cells[..., np.argsort(order)]
+    def model(self, window: int) -> TaskRef:
+        if window not in self._models:
+            self._models[window] = self.fit.node(self.graph, window)
+        return self._models[window]
 
     def _gathered(
-        self, tiles: dict[tuple[int, int], TaskRef], dtype: np.dtype, lead: tuple[int, ...]
+        self, tiles: dict[tuple[int, int], TaskRef], out: np.ndarray, columns: list[np.ndarray]
     ) -> np.ndarray:
-        out = np.empty((*lead, *self.reader.shape), dtype)
-        graph, blocks, columns = self.graph, self.plan.blocks, self.fit.windows.filled
+        graph, blocks = self.graph, self.plan.blocks
         places = [partial(_place, out, blocks[i], columns[j]) for i, j in tiles]
         tasks, here = list(tiles.values()), active_client() is None
         if here:
@@ -190,32 +153,64 @@ class _Tiling:
         return out
 
 
+_TileTask = Callable[[_Tiling, Any, tuple[int, int], TaskRef, Any, TaskRef | None], TaskRef]
+"""Adds one tile's task, from its key, its block and window, the pipeline, the tile and the skipped rows."""
+
+
+def _completed(take: Callable[[Completion], np.ndarray]) -> _TileTask:
+    """All the outputs that are taken from a tile's completion share that task."""
+
+    def add(tiling: _Tiling, key: Any, place: tuple[int, int], pipeline: TaskRef, *tile: Any) -> TaskRef:
+        graph, model = tiling.graph, tiling.model(place[1])
+        done = graph.add(
+            graph.key("complete", *place), Pipeline.complete, pipeline, model, *tile, tiling.draw
+        )
+        return graph.add(key, take, done)
+
+    return add
+
+
 def fill(fit: Fit, job: Job) -> Cells:
-    return _Tiling(fit, job).output("filled", attrgetter("values"))
+    def add(tiling: _Tiling, key: Any, place: tuple[int, int], pipeline: TaskRef, *tile: Any) -> TaskRef:
+        if is_dense_alone(fit.tunings[place[1]].choice):
+            return tiling.graph.add(key, fill_tile, pipeline, tiling.model(place[1]), *tile)
+        return _completed(attrgetter("values"))(tiling, key, place, pipeline, *tile)
+
+    return _Tiling(fit, job).output("filled", add)
 
 
 def standard_error(fit: Fit, job: Job) -> Cells:
-    return _Tiling(fit, job).output("standard-error", methodcaller("standard_errors"))
+    return _Tiling(fit, job).output("standard-error", _completed(Completion.standard_errors))
 
 
 def mask(fit: Fit, job: Job) -> Cells:
-    # A call that is too doubtful is not filled, which only the model can tell.
-    take = methodcaller("filled") if isinstance(fit.controls, CallControls) else None
-    return _Tiling(fit, job).output("mask", take, bool)
+    def add(tiling: _Tiling, key: Any, _: tuple[int, int], *arguments: Any) -> TaskRef:
+        return tiling.graph.add(key, Pipeline.mask, *arguments)
+
+    declines = any(kind.may_decline for kind, _ in kinds_of(fit.description))
+    layout = Layout((), np.ones(len(fit.description), np.int64), bool)
+    return _Tiling(fit, job).output("mask", _completed(Completion.filled) if declines else add, layout)
 
 
 def probabilities(fit: Fit, job: Job) -> Cells:
-    """For genotypes, as `Calls.probabilities` has them; or else of the categories' levels."""
-    if isinstance(fit.controls, CallControls):
-        return _Tiling(fit, job).output("probabilities", methodcaller("probabilities"), np.float16, (4,))
-    return _Tiling(fit, job).probabilities()
+    """The table of the one kind that has any, in the order of the features."""
+    kind = next(kind for kind, _ in kinds_of(fit.description) if kind.layout(fit.features))
+
+    def add(tiling: _Tiling, key: Any, place: tuple[int, int], pipeline: TaskRef, *tile: Any) -> TaskRef:
+        return tiling.graph.add(
+            key, Pipeline.probabilities, pipeline, tiling.model(place[1]), *tile, kind.name
+        )
+
+    return _Tiling(fit, job).output("probabilities", add, kind.layout(fit.features))
 
 
 def is_training_data(fit: Fit, job: Job, stream: int) -> bool:
     if job.reader.shape[0] != fit.survey.rows:
         return False
-    plan = job.plan(fit.method, fit.windows, fit.wide)
-    return fit.survey.describes_the_same(job.survey(f"draw-{stream}-survey", plan, fit.controls))
+    plan = job.plan(fit.method, fit.windows, fit.wide, fit.description)
+    return fit.survey.describes_the_same(
+        job.survey(f"draw-{stream}-survey", plan, fit.description, fit.controls)
+    )
 
 
 def draws(fit: Fit, job: Job, count: int, stream: int, refit: bool) -> Cells:
@@ -224,5 +219,5 @@ def draws(fit: Fit, job: Job, count: int, stream: int, refit: bool) -> Cells:
     for draw in range(count):
         weights, noise = ((fit.method.seed, use, stream, draw) for use in (_WEIGHTS, _NOISE))
         model = job.fit_windows(fit, True, weights, f"draw-{stream}-{draw}/panel") if refit else fit
-        results.append(_Tiling(model, job, noise).output("draw", attrgetter("values")))
+        results.append(_Tiling(model, job, noise).output("draw", _completed(attrgetter("values"))))
     return np.stack(results)  # NumPy hands Dask arrays to Dask.

@@ -17,8 +17,9 @@ from misspa_dask._execution.resources import (
     this_process,
 )
 from misspa_dask._execution.windows import RESIDENT_CELLS, Windows
-from misspa_dask._models.catalogue import models_of
+from misspa_dask._models.catalogue import lead_model, models_of
 from misspa_dask._models.method import Method
+from misspa_dask._models.mixture import mixture_memory
 
 _SMALL_WINDOW = 2**21
 _SMALLEST_BLOCK = 2**18
@@ -59,6 +60,8 @@ class Plan:
     def models_are_large(self) -> bool:
         """Whether the driver should not hold them all."""
         n, p = self.shape
+        if lead_model(self.method).sweeps:
+            return self.is_large
         # A wide model holds its data, and each feature's candidates and coefficients.
         return self.on_demand and (not self.wide or p * (6 * n + 1300) > _MOST_KEPT // 4)
 
@@ -93,7 +96,7 @@ class Plan:
             else self.method.waves or 1
             if self.wide
             else self.method.schedule(None).count(n, width),
-            "passes": ("survey, " if self.method.is_sequential else "survey, sample, ")
+            "passes": ("survey, " if lead_model(self.method).sweeps else "survey, sample, ")
             + ("one a window" if self.resident else "one a cycle")
             + ", fill",
             "task_memory": self.task_memory,
@@ -107,7 +110,7 @@ class Plan:
         where = "this process" if self.resources.in_process else f"{facts['workers']} worker(s)"
         schedule = "one pattern at a time" if self.method.literal else f"{facts['waves']} wave(s) a cycle"
         holding = f", with T {'implicit' if self.wide else 'explicit'}"
-        if self.method.is_sequential:
+        if lead_model(self.method).sweeps:
             holding, schedule = ", along the genome", "one task fits a window"
         lines = [
             f"Plan for {facts['samples']:,} samples x {facts['features']:,} features:",
@@ -130,12 +133,13 @@ def pieces(span: range, size: int) -> list[range]:
     return [range(start, min(start + size, span.stop)) for start in range(span.start, span.stop, size)]
 
 
-def _model_memory(n: int, width: int, method: Method, wide: bool) -> int:
+def _model_memory(n: int, width: int, method: Method, wide: bool, censored: bool) -> int:
     """Bytes that the largest task needs besides its tile. The counts are of arrays alive at once."""
     models = models_of(method, wide)
     if wide:
-        return max(model.wide_memory(n, width, method) for model in models) + 2**25
-    sample = n if method.literal or method.is_sequential else min(n, sample_size(width))
+        mixture = mixture_memory(n, width) if censored else 0
+        return max(model.wide_memory(n, width, method) for model in models) + mixture + 2**25
+    sample = n if method.literal or models[0].sweeps else min(n, sample_size(width))
     return max(model.tall_memory(sample, width) for model in models) + 2**24
 
 
@@ -148,13 +152,19 @@ def make_plan(
     wide: bool,
     resources: Resources,
     fitting: bool = True,
+    censored: bool = False,
 ) -> Plan:
     """Raises an error, before any work, if the job cannot fit."""
     n, width, itemsize = shape[0], max(windows.model_widths), np.dtype(dtype).itemsize
     # Every window's T, on the driver and again on the scheduler.
-    kept = 0 if wide or len(windows) == 1 else _KEPT_COPIES * 8 * sum(one**2 for one in windows.model_widths)
-    on_demand = wide or method.is_sequential or (kept > _MOST_KEPT and n * width <= RESIDENT_CELLS)
-    resident = on_demand or method.literal or n * width <= _SMALL_WINDOW
+    sweeps = lead_model(method).sweeps
+    kept = (
+        0
+        if wide or sweeps or len(windows) == 1
+        else _KEPT_COPIES * 8 * sum(one**2 for one in windows.model_widths)
+    )
+    on_demand = wide or (kept > _MOST_KEPT and n * width <= RESIDENT_CELLS)
+    resident = on_demand or sweeps or method.literal or n * width <= _SMALL_WINDOW
     if fitting and not on_demand and kept > _MOST_KEPT and kept > (driver := this_process().memory):
         raise MisspaError(
             f"The models of {len(windows):,} windows need about {format_bytes(kept)} in this process, "
@@ -163,7 +173,7 @@ def make_plan(
         )
     # A wide model has few rows however many it is applied to.
     model_rows = n if fitting else min(n, RESIDENT_CELLS // width, 2048) if wide else 0
-    model = _model_memory(model_rows, width, method, wide)
+    model = _model_memory(model_rows, width, method, wide, censored)
     decoding = 0 if chunks is None else 2 * chunks[0] * chunks[1] * itemsize
     row_bytes = _TILE_COPIES * width * itemsize
     wanted = max(stripe_rows(n, width), _SMALLEST_BLOCK // width, min(width, _ROWS_TO_PAY))
@@ -177,7 +187,7 @@ def make_plan(
         threads = max(min(threads, room // least), 1) if n * width >= _CELLS_FOR_THREADS else 1
     if least * threads > room:
         raise MisspaError(_refusal(least, decoding, width, method, resources, threads))
-    if method.is_sequential:
+    if sweeps:
         # A stored chunk tends to hold all the samples, so it is read for as many as there is room for.
         rows = max((room // threads - decoding) // row_bytes, fewest)
     elif not wide:
@@ -206,7 +216,7 @@ def _refusal(task: int, decoding: int, width: int, method: Method, resources: Re
     elif method.literal:
         cause = "one task holds the whole matrix when patterns are taken one at a time"
         remedies.append("use schedule='waves'")
-    elif method.is_sequential:
+    elif lead_model(method).sweeps:
         cause = f"a task holds all the samples' calls in a window of {width:,} variants"
         remedies.append("fill groups of samples apart (groups=, --groups)")
     elif method.needs_whole_t:

@@ -16,7 +16,7 @@ from misspa_dask._execution.graph import Graph, inline, together
 from misspa_dask._execution.resources import active_client
 from misspa_dask._execution.source import Matrix, Source, on_grid
 from misspa_dask._execution.tasks import sending_large_values
-from misspa_dask._kinds.controls import Tile
+from misspa_dask._kinds.tile import Tile
 
 if TYPE_CHECKING:
     import dask.array

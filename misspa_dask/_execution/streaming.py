@@ -17,8 +17,8 @@ from misspa_dask._execution.plan import Plan, pieces
 from misspa_dask._execution.reader import Columns, Reader, numbers
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.spreading import over_workers
-from misspa_dask._kinds.controls import Controls, Tile
 from misspa_dask._kinds.features import Features
+from misspa_dask._kinds.tile import Tile
 
 _WORTH_TASKS = 2**32
 
@@ -31,41 +31,30 @@ class Window:
     own: np.ndarray
     """Which of them it fills."""
     features: Features
-    controls: Controls
-    counts: np.ndarray
-    """Of each one's observed cells."""
     single: bool = False
     """Whether its batches are float32."""
-    shares_curve: bool = False
 
     @property
-    def spreads(self) -> np.ndarray | None:
-        """Of the models' columns, where one detection curve holds for all."""
-        return self.features.spread[self.places] if self.shares_curve else None
-
-    @property
-    def places(self) -> np.ndarray:
-        """For each column that the models see, its feature's place among `columns`."""
-        return self.features.expansion.by_column(np.flatnonzero(self.features.modelled))
+    def counts(self) -> np.ndarray:
+        """The observed cells in each column that the models see."""
+        return self.features.count[self.features.places]
 
     @property
     def modelled(self) -> np.ndarray:
-        """The same, as places in the whole matrix."""
-        return numbers(self.columns)[self.places]
+        """For each column that the models see, its feature's place in the whole matrix."""
+        return numbers(self.columns)[self.features.places]
 
     @property
     def targets(self) -> np.ndarray:
         """The models' columns that the window fills."""
-        return np.flatnonzero(self.own[self.places])
+        return np.flatnonzero(self.own[self.features.places])
 
     def batches(self, tiles: Iterable[Tile]) -> Iterator[Batch]:
-        for values, rows, columns in tiles:
-            for span in batch_spans(len(values), columns.size, self.single):
-                part, dtype = (
-                    Tile(values[span], rows[span], columns),
-                    np.float32 if self.single else np.float64,
+        for tile in tiles:
+            for part in map(tile.of_rows, batch_spans(len(tile.rows), len(tile.columns), self.single)):
+                yield Batch(
+                    self.features.standardised(part, np.float32 if self.single else np.float64), part.rows
                 )
-                yield Batch(self.features.standardised(part, self.controls, dtype), part.rows)
 
     def resident(self, tiles: Iterable[Tile]) -> Resident:
         parts, from_single = [], False
@@ -104,8 +93,8 @@ class StreamedRows(Rows):
         """`name` leads the checkpoint's steps, and `title` the progress phases."""
         self.reader, self.plan, self.window, self.runtime = reader, plan, window, runtime
         self.name, self.title = name, title
-        self.shape = reader.shape[0], window.places.size
-        self.observed = window.counts[window.places]
+        self.shape = reader.shape[0], window.modelled.size
+        self.observed = window.counts
         self._done: Counter[str] = Counter()
 
     @property

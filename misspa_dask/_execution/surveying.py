@@ -1,7 +1,7 @@
 """The first pass, tree-reduced over tiles."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 from operator import add
 
@@ -11,9 +11,12 @@ from misspa_dask._em.rows import batch_spans
 from misspa_dask._execution.graph import Graph, together
 from misspa_dask._execution.plan import Plan, pieces
 from misspa_dask._execution.progress import Listener
-from misspa_dask._execution.reader import Reader
-from misspa_dask._kinds.controls import Controls, Tile
-from misspa_dask._statistics.survey import FeatureSummary, RowList, Survey, tally
+from misspa_dask._execution.reader import Reader, numbers
+from misspa_dask._kinds.catalogue import kinds_of
+from misspa_dask._kinds.description import Description
+from misspa_dask._kinds.features import Controls
+from misspa_dask._kinds.tile import Tile
+from misspa_dask._statistics.survey import FeatureSummary, RowList, Survey
 
 
 @dataclass(frozen=True)
@@ -33,16 +36,15 @@ def strips(plan: Plan) -> list[range]:
     return pieces(range(plan.shape[1]), max(plan.windows.widths))
 
 
-def _summarise(controls: Controls, tile: Tile) -> tuple[FeatureSummary, np.ndarray]:
-    parts = (
-        Tile(tile.values[span], tile.rows[span], tile.columns) for span in batch_spans(*tile.values.shape)
-    )
-    summaries, row_gaps = zip(*(FeatureSummary.of(controls.on_scale(part)) for part in parts), strict=True)
-    summary = sum(summaries[1:], summaries[0])
-    if (categories := controls.categories) is not None:
-        tallies = tally(tile.values, categories.among(tile.columns), max(categories.sizes, default=0))
-        summary = replace(summary, tallies=tallies)
-    return summary, np.concatenate(row_gaps)
+def _summarise(description: Description, levels: int, tile: Tile) -> tuple[FeatureSummary, np.ndarray]:
+    """`levels` is the most that any category of the matrix has."""
+    coded, found = description.categories.among(np.arange(len(description))), []
+    for part in map(tile.of_rows, batch_spans(*tile.values.shape)):
+        for kind, mine in kinds_of(description):
+            kind.check(part, mine)
+        found.append(FeatureSummary.of(description.on_scale(part), part.values, coded, levels))
+    summaries, row_gaps = zip(*found, strict=True)
+    return sum(summaries[1:], summaries[0]), np.concatenate(row_gaps)
 
 
 def _across(
@@ -53,25 +55,42 @@ def _across(
     return _RowsSummary(summary, RowList.of(gaps == p, start), RowList.of(controls.skips(gaps, p), start))
 
 
-def _whole_rows(controls: Controls, tiles: Iterable[Tile]) -> _RowsSummary:
-    return reduce(add, (_across(controls, int(tile.rows[0]), [_summarise(controls, tile)]) for tile in tiles))
+def _whole_rows(
+    controls: Controls, description: Description, levels: int, tiles: Iterable[Tile]
+) -> _RowsSummary:
+    each = (_across(controls, int(tile.rows[0]), [_summarise(description, levels, tile)]) for tile in tiles)
+    return reduce(add, each)
 
 
-def survey(reader: Reader, plan: Plan, controls: Controls, progress: Listener) -> Survey:
-    graph, across = Graph(), strips(plan)
+def survey(
+    reader: Reader, plan: Plan, description: Description, controls: Controls, progress: Listener
+) -> Survey:
+    graph, across, levels = Graph(), strips(plan), max(description.categories.sizes, default=0)
+    described = [description[numbers(columns)] for columns in across]
     blocks, watched = [], []
     if len(across) == 1:
         for i, group in enumerate(plan.in_tasks(plan.blocks, reader.reads_in_turn)):
             blocks.append(
                 graph.add(
-                    graph.key("survey", i), _whole_rows, controls, reader.tiles(graph, group, across[0])
+                    graph.key("survey", i),
+                    _whole_rows,
+                    controls,
+                    described[0],
+                    levels,
+                    reader.tiles(graph, group, across[0]),
                 )
             )
         watched = blocks
     else:
         for i, rows in enumerate(plan.blocks):
             tiles = [
-                graph.add(graph.key("survey", i, j), _summarise, controls, reader.tile(graph, rows, columns))
+                graph.add(
+                    graph.key("survey", i, j),
+                    _summarise,
+                    described[j],
+                    levels,
+                    reader.tile(graph, rows, columns),
+                )
                 for j, columns in enumerate(across)
             ]
             blocks.append(graph.add(graph.key("join", i), _across, controls, rows.start, together(tiles)))

@@ -12,13 +12,15 @@ from misspa_dask._em.enough_rows import share_with_plenty
 from misspa_dask._em.pattern_sums import CommonPatterns
 from misspa_dask._em.rows import Resident, sample_size, sample_spans
 from misspa_dask._execution.checkpoint import Checkpoint
-from misspa_dask._execution.fit import Fit, shared_by_all
+from misspa_dask._execution.fit import Fit
 from misspa_dask._execution.graph import Graph
 from misspa_dask._execution.growing import grow
 from misspa_dask._execution.plan import Plan
 from misspa_dask._execution.reader import Reader
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.streaming import StreamedRows, Window, in_one_task
+from misspa_dask._kinds.censored import curve_units
+from misspa_dask._kinds.description import SHARED_CURVE
 from misspa_dask._models.overlap import Overlap
 from misspa_dask._models.tree_training import MOST_FEATURES
 from misspa_dask._models.trees import FeatureTrees
@@ -39,7 +41,7 @@ def kept_cells(windows: int) -> int:
     return max(_KEPT_CELLS // windows, _FEWEST_KEPT_CELLS)
 
 
-def _for_the_matrix(tuning: Tuning, window: Window) -> Tuning:
+def for_the_matrix(tuning: Tuning, window: Window) -> Tuning:
     """From the sample's columns to the features of the whole matrix."""
     validation = replace(tuning.validation, feature=window.modelled[tuning.validation.feature])
     if (levels := tuning.levels) is not None:
@@ -59,28 +61,33 @@ def _spans(search: Search, window: Window, n: int) -> list[range]:
 
 def _sample(search: Search, window: Window, n: int, rows: Resident) -> Sample:
     numbers = np.concatenate([np.arange(span.start, span.stop) for span in _spans(search, window, n)])
-    offsets, expansion = window.features.offsets, window.features.expansion
-    return Sample(rows.z, offsets, window.targets, expansion, numbers, window.spreads, rows.from_single)
+    offsets, expansion, units = (
+        window.features.offsets,
+        window.features.expansion,
+        curve_units(window.features),
+    )
+    return Sample(rows.z, offsets, window.targets, expansion, numbers, units, rows.from_single)
 
 
 def _tune(
     search: Search, window: Window, n: int, done: FinishedTrials, seconds: float, sample: Resident
 ) -> Tuning | FinishedTrials | Branch:
     # Under a shared curve, a wide window's mixture fills a feature whatever it has been seen with.
-    overlap = None if search.wide and window.shares_curve else Overlap.find(sample, search.wide)
+    shares_curve = window.features.description.curve.are(SHARED_CURVE).any()
+    overlap = None if search.wide and shares_curve else Overlap.find(sample, search.wide)
     search = replace(search, trusts_covariance=overlap is None)
     found = search.run(_sample(search, window, n, sample), done, seconds)
     if not isinstance(found, Tuning):
         return found
     if not search.wide:
         found = replace(found, choice=replace(found.choice, patterns=CommonPatterns.find(sample.z, n)))
-    return _for_all_rows(_for_the_matrix(replace(found, overlap=overlap), window), search, n)
+    return _for_all_rows(for_the_matrix(replace(found, overlap=overlap), window), search, n)
 
 
 def _judge_trees(
     search: Search, window: Window, n: int, tuning: Tuning, trees: tuple[FeatureTrees, ...], sample: Resident
 ) -> Tuning:
-    return _for_the_matrix(search.with_trees(tuning, _sample(search, window, n, sample), trees), window)
+    return for_the_matrix(search.with_trees(tuning, _sample(search, window, n, sample), trees), window)
 
 
 class Tuner:
@@ -95,9 +102,9 @@ class Tuner:
         windows, modelled = range(len(fit.windows)), fit.features.modelled
         search = Search(fit.method, fit.wide, kept_cells(len(windows)))
         # Trees learn from observed cells alone, and would put back the bias of a detection limit.
-        trees = 0 if fit.method.censored else MOST_FEATURES // len(windows)
+        trees = 0 if fit.description.censored.any() else MOST_FEATURES // len(windows)
         search = replace(
-            search, most_trees=trees, gives_start=not (self._plan.on_demand or fit.method.censored)
+            search, most_trees=trees, gives_start=not (self._plan.on_demand or fit.description.censored.any())
         )
         self._report()
         first = representatives([int(modelled[columns].sum()) for columns in fit.windows.filled])
@@ -138,9 +145,11 @@ class Tuner:
         found, waiting, searches = {}, {}, searches.copy()
         for index, search in searches.items():
             window = self._fit.window(index)
-            plenty = share_with_plenty(window.counts[window.places], self._reader.shape[0])
-            searches[index] = replace(search, plenty=plenty)
-            result, parts = _last_kept(checkpoint, f"tuning/{kind}-{index}")
+            plenty = share_with_plenty(window.counts, self._reader.shape[0])
+            searches[index] = replace(
+                search, plenty=plenty, censored=curve_units(window.features) is not None
+            )
+            result, parts = last_kept(checkpoint, f"tuning/{kind}-{index}")
             if isinstance(result, Tuning):
                 found[index] = result
             else:
@@ -188,7 +197,7 @@ class Tuner:
         return replace(tuning, overlap=Overlap.find(rows, False))
 
 
-def _last_kept(checkpoint: Checkpoint, step: str) -> tuple[Tuning | FinishedTrials, int]:
+def last_kept(checkpoint: Checkpoint, step: str) -> tuple[Tuning | FinishedTrials, int]:
     """A search's result, or else its last part; and how many parts it has had."""
     last = checkpoint.recall(step) or FinishedTrials()
     for parts in count():
@@ -196,17 +205,3 @@ def _last_kept(checkpoint: Checkpoint, step: str) -> tuple[Tuning | FinishedTria
             break
         last = following
     return last, parts
-
-
-def of_format_1(checkpoint: Checkpoint) -> Tuning | None:
-    """Format 1 tuned the largest window for all, and its windows had no margins."""
-    found = _last_kept(checkpoint, "tuning/pilot")[0]
-    return found if isinstance(found, Tuning) else None
-
-
-def resumed_from_format_1(fit: Fit, tuning: Tuning) -> Fit:
-    """The fit that the checkpoint's waves, models and output chunks belong to."""
-    fit = replace(fit, windows=fit.windows.without_margins())
-    largest = max(map(fit.window, range(len(fit.windows))), key=lambda window: window.modelled.size)
-    tuning = _for_all_rows(_for_the_matrix(tuning, largest), Search(fit.method, fit.wide, 0), fit.survey.rows)
-    return replace(fit, tunings=shared_by_all(tuning, len(fit.windows)))

@@ -5,31 +5,31 @@ the user's groups of features. Windows never depend on chunks or workers.
 """
 
 from bisect import bisect_right
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from misspa_dask._execution.reader import Columns, numbers
-from misspa_dask._kinds.levels import Categories
+from misspa_dask._kinds.description import Categories
+from misspa_dask._models.catalogue import lead_model
 from misspa_dask._models.method import WIDEST_EXPLICIT, Method
 from misspa_dask._records import record
 
 _WIDEST_IMPLICIT = 30_000
 RESIDENT_CELLS = 2**24
 _TALL_MARGIN, _WIDE_MARGIN = 32, 128
-_SEQUENTIAL_CELLS, _SEQUENTIAL_WIDTHS = 20 * 2**20, (1024, 4096)
 
 
-@record("panels")
+@record("windows")
 @dataclass(frozen=True)
 class Windows:
     """Borders are places in `order`."""
 
     borders: list[int]
+    panel_borders: list[int]
     order: np.ndarray | None = None
     """The features, panel by panel, where they do not already lie so."""
-    panel_borders: list[int] | None = None
     margin: int = 0
     """How far a window reads past each of its borders, within its panel."""
     inputs: list[np.ndarray | None] | None = None
@@ -50,7 +50,7 @@ class Windows:
     def span(self, index: int) -> range:
         """The places of a window and its margins."""
         start, stop = self.borders[index : index + 2]
-        panels = self.panel_borders or self.borders
+        panels = self.panel_borders
         panel = bisect_right(panels, start)
         return range(max(start - self.margin, panels[panel - 1]), min(stop + self.margin, panels[panel]))
 
@@ -81,9 +81,6 @@ class Windows:
         columns = self.columns
         return [len(read) if columns is None else int(columns[numbers(read)].sum()) for read in self.read]
 
-    def without_margins(self) -> "Windows":
-        return replace(self, margin=0)
-
 
 def even_borders(start: int, size: int, widest: int) -> list[int]:
     """Where the windows of a run of features end."""
@@ -106,17 +103,15 @@ def cut(
         order = np.argsort(codes, kind="stable") if (np.diff(codes) < 0).any() else None
     columns = categories.widths(p) if categories and categories.features else None
     growth = 1.0 if columns is None else float(columns.mean())
-    wide = method.is_wide(n, int(growth * max(sizes)))
+    lead = lead_model(method)
+    wide = lead.fits_wide and method.is_wide(n, int(growth * max(sizes)))
     widest = (
         p if method.needs_whole_t else min(_WIDEST_IMPLICIT, RESIDENT_CELLS // n) if wide else WIDEST_EXPLICIT
     )
     widest = widest if method.needs_whole_t else max(int(widest / growth), 1)
-    margin = _WIDE_MARGIN if wide else _TALL_MARGIN
-    if method.is_sequential:
-        widest = int(np.clip(_SEQUENTIAL_CELLS // n, *_SEQUENTIAL_WIDTHS))
-        margin = max(widest // 8, _SEQUENTIAL_WIDTHS[0] // 4)
+    widest, margin = lead.window_sizes(n) or (widest, _WIDE_MARGIN if wide else _TALL_MARGIN)
     borders, panel_borders = [0], [0]
     for size in sizes:
         borders += even_borders(borders[-1], size, widest)
         panel_borders.append(borders[-1])
-    return Windows(borders, order, panel_borders, margin, None, columns), wide
+    return Windows(borders, panel_borders, order, margin, None, columns), wide

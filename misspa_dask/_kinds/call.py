@@ -1,28 +1,95 @@
-"""What a genotype says of its dosage, and the way back from a model's mean and variance to a call.
+"""A genotype call: seen by the model as its dosage, filled with a call, and right or wrong.
 
 A law is an array (calls, 3) of the probabilities of 0, 1 and 2 alternate alleles. Three probabilities
 that add up to one have two degrees of freedom, so the mean and the variance determine them.
 """
 
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
 
-from misspa_dask._kinds.controls import BadCell, Controls, Tile
 from misspa_dask._kinds.features import Features
+from misspa_dask._kinds.kind import Gaps, Kind, Layout
+from misspa_dask._kinds.tile import Tile
 from misspa_dask._records import record
+from misspa_dask._statistics.randomness import uniform
+from misspa_dask._statistics.survey import Survey
 
 DOSAGES = np.arange(3.0)
 FREQUENCY_BORDERS = (0.0, 0.005, 0.01, 0.05, 0.2, 0.5)
-"""Of the minor allele."""
+"""The minor allele's frequencies between which errors are reported."""
 _LEANING = 0.2
 """From 0, for the likeliest genotype, to 1, for the one that takes no account of allele frequencies."""
 _STIFFNESS = np.array([0.5, 4.0, 8.0, 8.0, 4.0])
 """How firmly each parameter of a calibration keeps its default, where few calls were held out."""
 _RANGES = ((-12.0, 3.0), (0.0, 2.0), (0.0, 3.0), (-1.0, 2.0), (-8.0, 8.0))
+
+
+class Call(Kind):
+    name = "call"
+    may_decline = True
+
+    def check(self, tile: Tile, mine: np.ndarray) -> None:
+        values = tile.values
+        if (invalid := (values != 0) & (values != 1) & (values != 2) & np.isfinite(values) & mine).any():
+            value = values[invalid][0]
+            remedy = (
+                f"If it marks a gap, give missing_values={value:g} (--missing-value={value:g})."
+                if value % 1 == 0
+                else "Fractional dosages are filled as numbers: leave out genotypes (--genotypes)."
+            )
+            tile.refuse(invalid, f"and a genotype is 0, 1 or 2. {remedy}")
+
+    def encode(self, features: Features, mine: np.ndarray, survey: Survey) -> Features:
+        """Unscaled, and modelled even where all the calls agree, since the next one may not."""
+        return features.where(mine, centre=0.0, spread=1.0, modelled=~np.isnan(features.plain))
+
+    def fill(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
+        """The standard error is that of the call as a dosage."""
+        law, weights = _law(gaps), _weights(gaps.belief.features)[gaps.columns, None] ** DOSAGES
+        calls = best_calls(law, weights, gaps.belief.controls.min_probability)
+        calls, (mean, variance) = np.where(calls < 0, np.nan, calls), moments(law)
+        return calls, np.sqrt(variance + (calls - mean) ** 2)
+
+    def draw(self, gaps: Gaps, seed: tuple[int, ...]) -> np.ndarray:
+        """For every gap that has probabilities, however doubtful."""
+        law, tile = _law(gaps), gaps.belief.tile
+        lots = uniform(seed, tile.rows, tile.columns)[gaps.rows, gaps.columns]
+        return np.where(np.isnan(law[:, 0]), np.nan, drawn(law, lots))
+
+    def layout(self, features: Features) -> Layout:
+        """In half precision. Scaled to add up to 1 again, they still show how near to certain a call is."""
+        return Layout((4,), np.ones(features.plain.size, np.int64), np.float16)
+
+    def probabilities(self, gaps: Gaps) -> np.ndarray:
+        """Those of the three dosages, and then the weights, with which a reader can choose the same calls."""
+        values = gaps.belief.tile.values
+        out = np.zeros((4, *values.shape), np.float16)
+        out[3] = _weights(gaps.belief.features).astype(np.float16)
+        for dosage, plane in enumerate(out[:3]):
+            np.copyto(plane, np.float16(1), where=values == dosage)
+            np.copyto(plane, np.float16(np.nan), where=gaps.belief.gaps)
+        out[:3, gaps.rows, gaps.columns] = _law(gaps).T
+        return out
+
+
+def _law(gaps: Gaps) -> np.ndarray:
+    """NaN for a gap that is left alone."""
+    constant = gaps.belief.features.constant[gaps.columns, None]
+    law = np.where(np.isnan(constant), np.nan, constant == DOSAGES)
+    if gaps.modelled.any():
+        found, places = gaps.belief.law, gaps.places(gaps.modelled)
+        law[gaps.modelled] = law_of(found.values[places], found.variances[places])
+    return law
+
+
+def _weights(features: Features) -> np.ndarray:
+    """Each feature's `allele_weights`."""
+    frequency = (np.round(features.plain * features.count) + 0.5) / (2 * features.count + 1)
+    return np.where(features.modelled, allele_weights(frequency), 1.0)
 
 
 def moments(law: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -146,28 +213,3 @@ class CallErrors:
             for k in np.flatnonzero(self.held_out).tolist()
         ]
         return {**shares(slice(None)), "by_minor_allele_frequency": ranges}
-
-
-@record("call-controls")
-@dataclass(frozen=True)
-class CallControls(Controls):
-    min_probability: float = 0.0
-
-    def on_scale(self, tile: Tile) -> np.ndarray:
-        values = super().on_scale(tile)
-        if (invalid := (values != 0) & (values != 1) & (values != 2) & ~np.isnan(values)).any():
-            i, j = np.unravel_index(np.argmax(invalid), invalid.shape)
-            remedy = (
-                f"If it marks a gap, give missing_values={values[i, j]:g} (--missing-value={values[i, j]:g})."
-                if values[i, j] % 1 == 0
-                else "Fractional dosages are filled as numbers: leave out genotypes (--genotypes)."
-            )
-            problem = f"is {values[i, j]:g}, and a genotype is 0, 1 or 2. {remedy}"
-            raise BadCell(int(tile.rows[i]), int(tile.columns[j]), problem)
-        return values
-
-
-def as_dosages(features: Features) -> Features:
-    """Unscaled, and modelled even where all the calls agree, since the next one may not."""
-    unit = np.ones(features.plain.size)
-    return replace(features, centre=0 * unit, spread=unit, modelled=~np.isnan(features.plain))

@@ -1,6 +1,6 @@
 """The weighted sum of a window's fitted models."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ from misspa_dask._detection.detection import Detection
 from misspa_dask._em.prediction import Prediction, Predictor
 from misspa_dask._em.waves import History
 from misspa_dask._kernels.gaps import list_gaps, row_keys
+from misspa_dask._kinds.law import Law, Stage
 from misspa_dask._models.twins import Twins
 from misspa_dask._records import record
 
@@ -53,10 +54,10 @@ class TrainingFills:
         return unknown, np.repeat(unknown, np.diff(starts))
 
 
-@record("blend", renamed={"members": "predictors", "memory": "training_fills"})
+@record("blend-3")
 @dataclass(frozen=True)
-class Blend:
-    """The fitted model of one window. MissPA and MissPALasso are blends of one."""
+class Blend(Stage):
+    """The fitted model of one window, and its first stage. MissPA and MissPALasso are blends of one."""
 
     predictors: dict[str, Predictor]
     weights: dict[str, float]
@@ -66,21 +67,25 @@ class Blend:
     twins: Twins | None = None
     training_fills: TrainingFills | None = None
     detection: Detection | None = None
-    """Where gaps are censored. `predict` leaves it to the caller, but for the `training_fills`."""
+    """Where gaps are censored. The `training_fills` have already been moved by it."""
 
     @property
     def first(self) -> Predictor | None:
         """The only predictor of MissPA or MissPALasso; None in a window with nothing to model."""
         return next(iter(self.predictors.values()), None)
 
-    def predict(self, z: np.ndarray) -> Prediction:
+    @property
+    def recalls(self) -> bool:  # type: ignore[override]
+        return self.training_fills is not None
+
+    def apply(self, law: Law, earlier: Sequence[Stage]) -> None:
         if self.training_fills is None:
-            return self._predict_new(z)
-        out = Prediction(*np.empty((2, np.count_nonzero(np.isnan(z)))))
-        rows, gaps = self.training_fills.recall(z, out)
+            law.values, law.variances = self._predict_new(law.z)
+            return
+        rows, gaps = self.training_fills.recall(law.z, Prediction(law.values, law.variances))
+        law.recalled = ~gaps
         if rows.any():
-            out.values[gaps], out.variances[gaps] = self._predict_new(z[rows])
-        return out
+            law.values[gaps], law.variances[gaps] = self._predict_new(law.z[rows])
 
     def _predict_new(self, z: np.ndarray) -> Prediction:
         gaps = int(np.count_nonzero(np.isnan(z)))
@@ -92,5 +97,4 @@ class Blend:
                     combine(predictions, self.guide, gaps).values if predictor.needs_guess else np.empty(0)
                 )
                 predictions[name] = predictor.predict(z, guess)
-        blended = combine(predictions, self.weights, gaps)
-        return blended if self.twins is None else self.twins.correct(z, blended)
+        return combine(predictions, self.weights, gaps)

@@ -5,6 +5,7 @@ from misspa_dask._models.dense import DenseModel
 from misspa_dask._models.haplotypes import HaplotypeModel
 from misspa_dask._models.lasso import LassoModel
 from misspa_dask._models.method import Method
+from misspa_dask._models.mixture import MixtureModel
 from misspa_dask._models.model import Model
 from misspa_dask._models.neighbour_centred import NeighbourCentredModel
 from misspa_dask._models.sparse import SparseModel
@@ -12,6 +13,7 @@ from misspa_dask._models.weighted_ridge import WeightedRidgeModel
 
 MODELS: tuple[Model, ...] = (
     DenseModel(),
+    MixtureModel(),
     LassoModel(),
     SparseModel(),
     WeightedRidgeModel(),
@@ -20,19 +22,24 @@ MODELS: tuple[Model, ...] = (
 )
 
 
-def model_named(name: str) -> Model:
+def model_named(name: str, wide: bool = False, censored: bool = False) -> Model:
     for model in MODELS:
-        if model.name == name:
+        if model.name == name and model.suits(wide, censored):
             return model
-    known = ", ".join(model.name for model in MODELS)
+    known = ", ".join(dict.fromkeys(model.name for model in MODELS))
     raise MisspaError(
         f"There is no model {name!r}, only {known}. If a newer release stored it, upgrade misspa-dask."
     )
 
 
-def models_of(method: Method, wide: bool) -> list[Model]:
-    models = [model for model in MODELS if method.kind in model.methods and (model.fits_wide or not wide)]
+def models_of(method: Method, wide: bool, censored: bool = False) -> list[Model]:
+    models = [model for model in MODELS if method.kind in model.methods and model.suits(wide, censored)]
     if not models:
         kinds = ", ".join(sorted({kind for model in MODELS for kind in model.methods}))
         raise MisspaError(f"There is no method {method.kind!r}. Choose from {kinds}.")
     return models
+
+
+def lead_model(method: Method) -> Model:
+    """The method's first model, which sets how the matrix is cut and gone through."""
+    return models_of(method, False)[0]

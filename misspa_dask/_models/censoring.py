@@ -14,6 +14,9 @@ from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.prediction import filled
 from misspa_dask._em.rows import Resident, Rows
 from misspa_dask._em.waves import Schedule, misspa
+from misspa_dask._kinds.censored import curve_units, standardised_limits
+from misspa_dask._kinds.features import Features
+from misspa_dask._kinds.number import Calibration
 from misspa_dask._models.method import Choice
 
 _MOST_CELLS, _FEWEST_ROWS, _MOST_ROWS = 2**19, 512, 4096
@@ -28,19 +31,25 @@ class Censoring:
     known: KnownLimits | None
     curved: np.ndarray
     """The columns whose curve is to be estimated."""
-    spreads: np.ndarray | None
-    """Their standard deviations, if they share their units and one curve."""
+    units: Units
     calibrated: Callable[[np.ndarray], np.ndarray]
     """From the blend's variances to those of its held-out errors."""
 
-    def detect(self, rows: Rows, offsets: np.ndarray, choice: Choice) -> Detection:
+    @classmethod
+    def of(cls, features: Features, calibration: Calibration) -> "Censoring | None":
+        if (units := curve_units(features)) is None:
+            return None
+        curved = features.description.curved[features.places]
+        return cls(standardised_limits(features), curved, units, calibration.variance)
+
+    def detect(self, rows: Rows, choice: Choice) -> Detection:
         """On a bounded sample of the rows."""
         p = rows.shape[1]
         if not self.curved.any():
             return Detection.none(p)
         ridge = next(iter(choice.settings.values())).get("ridge", 0.0)
         size = max(min(_MOST_CELLS // p, _MOST_ROWS), _FEWEST_ROWS, 2 * p)
-        return rows.on_sample("detection", partial(_detect, self, offsets, ridge), size)
+        return rows.on_sample("detection", partial(_detect, self, ridge), size)
 
 
 def _laws(
@@ -71,15 +80,15 @@ def _detection(z: np.ndarray, curve: Curve, laws: Laws, units: Units) -> Detecti
     return replace(detection, absence=Absence.of(z, absent, off, curve.loss))
 
 
-def _detect(censoring: Censoring, offsets: np.ndarray, ridge: float, sample: Resident) -> Detection:
+def _detect(censoring: Censoring, ridge: float, sample: Resident) -> Detection:
     """First from a fit that takes the gaps as random, and then from one that knows the first curve."""
-    z, (n, p), units = sample.z, sample.shape, Units.of(offsets, censoring.spreads)
+    z, (n, p), units = sample.z, sample.shape, censoring.units
     # A feature that this sample lacks has no law to judge its gaps by.
     curved = censoring.curved & ~np.isnan(z).all(axis=0)
     ridge, schedule = max(ridge, 0.1 * p / n), Schedule(max_iter=4, tol=1e-2)
     moments = misspa(sample, ridge, schedule)[0]
     laws = _laws(z, Gaussian(*moments.parameters(False), ridge).predict(z), units, curved, True)
-    curve = Curve.estimate(laws, censoring.spreads is not None)
+    curve = Curve.estimate(laws, units.shared)
     detection = replace(_detection(z, curve, laws, units), known=censoring.known).for_any_rows()
 
     moments = misspa(sample, ridge, replace(schedule, max_iter=8, detection=detection), moments)[0]

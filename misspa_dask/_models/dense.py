@@ -2,7 +2,7 @@
 
 On wide data it takes the features as rows, so that T is n x n. They are then scaled but not centred.
 Centring a feature on its observed cells would teach the model that its gaps sum to zero; uncentred, it
-learns the offsets and any centring done upstream. Where gaps are censored, a mixture takes its place.
+learns the offsets and any centring done upstream. Where gaps are censored, `mixture` takes its place.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,6 @@ from misspa_dask._em.prediction import Prediction, Predictor
 from misspa_dask._em.rows import Resident, batch_spans
 from misspa_dask._em.starts import by_stages, has_stages
 from misspa_dask._em.waves import Schedule, misspa
-from misspa_dask._models.censored_wide import censored_memory
 from misspa_dask._models.fitter import TallFitter, WideFitter
 from misspa_dask._models.method import Method, Settings
 from misspa_dask._models.model import Axis, Model
@@ -34,6 +33,9 @@ class DenseModel(Model):
     name, methods = "dense", ("auto", "misspa")
     guides_wide = True
 
+    def suits(self, wide: bool, censored: bool) -> bool:
+        return not (wide and censored)
+
     def grid(self, method: Method, chosen: dict[str, Settings]) -> dict[str, Axis]:
         return {"ridge": Axis(RIDGES, USUAL_RIDGE) if method.blends else Axis((method.ridge,), method.ridge)}
 
@@ -44,8 +46,7 @@ class DenseModel(Model):
         return 8 * (5 * rows * width + 12 * width * width)
 
     def wide_memory(self, rows: int, width: int, method: Method) -> int:
-        mixture = censored_memory(rows, width) if method.censored else 0
-        return 44 * rows * width + 8 * 12 * rows * rows + mixture
+        return 44 * rows * width + 8 * 12 * rows * rows
 
     def fit_tall(self, fitter: TallFitter, settings: Settings) -> Predictor:
         method, ridge = fitter.method, settings["ridge"]
@@ -75,17 +76,14 @@ class DenseModel(Model):
         return gaussian.predict(fitter.scored, fitter.single)
 
     def fit_wide(self, fitter: WideFitter, settings: Settings) -> tuple[Predictor, Prediction]:
-        (n, p), gaps, offsets = fitter.z.shape, fitter.gaps, _bounded(fitter.offsets)
-        if fitter.method.censored:
-            fills, misfit = fitter.fit_mixture(_safe_ridge(settings["ridge"], n, p))
-            return Transposed(np.empty((0, 0), np.float32), offsets, settings["ridge"], misfit), fills
+        (n, p), gaps, offsets = fitter.z.shape, fitter.gaps, bounded(fitter.offsets)
         y = np.add(fitter.z.T, offsets[:, None], order="C")
         if (start := fitter.warm.get(self.name)) is None:
             by_means = np.where(np.isnan(y), offsets[:, None], y)
             gram = by_means.T @ by_means + np.diag(np.isnan(y).sum(axis=0))
             start = Moments(p, by_means.sum(axis=0), gram)
             del by_means
-        ridge = _safe_ridge(settings["ridge"], n, p)
+        ridge = safe_ridge(settings["ridge"], n, p)
         # With many samples a cycle is costly, and T's own noise is far above either tolerance.
         tol = 1e-2 if fitter.one_trial else 3e-4 if n <= 256 else 2e-3
         schedule = Schedule(max_iter=40, tol=tol, waves=1, bootstrap=fitter.bootstrap)
@@ -123,13 +121,13 @@ class Dense(Predictor):
         return self.regression.predict(z)
 
 
-def _bounded(offsets: np.ndarray) -> np.ndarray:
+def bounded(offsets: np.ndarray) -> np.ndarray:
     """Offsets too large for float64's squares are replaced by ones that leave the intercept as free."""
     alternating = _LARGEST_OFFSET * (1 - 2 * (np.arange(offsets.size) % 2))
     return np.where(np.abs(offsets) <= _LARGEST_OFFSET, offsets, alternating)
 
 
-def _safe_ridge(ridge: float, n: int, p: int) -> float:
+def safe_ridge(ridge: float, n: int, p: int) -> float:
     """A ridge tuned on a wide window would let a regression on fewer features than samples interpolate."""
     return max(ridge, 0.1 * n / p) if p < n else ridge
 
@@ -157,7 +155,7 @@ class Transposed(Predictor):
                 parts.append(Prediction(np.zeros(p - seen), np.ones(p - seen)))
                 continue
             y, absent = np.where(gaps, 0, row + self.offsets), design[gaps]
-            ridge = _safe_ridge(self.ridge, n, seen)
+            ridge = safe_ridge(self.ridge, n, seen)
             system = gram - absent.T @ absent + np.diag(np.append(np.full(n, seen * ridge), 0))
             beta = cho_solve((factorise(system), True), design.T @ y, check_finite=False)
             fits = design @ beta

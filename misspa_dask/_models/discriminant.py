@@ -5,7 +5,7 @@ from scipy.special import log_softmax
 
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._kernels.classes import class_distances
-from misspa_dask._kinds.levels import Expansion
+from misspa_dask._kinds.expansion import Expansion
 from misspa_dask._statistics.patterns import Patterns
 
 _FLOOR = np.log(0.005)

@@ -8,17 +8,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from misspa_dask._detection.detection import Units
+from misspa_dask._detection.detection import Detection, Units
 from misspa_dask._em.implicit import FeatureGaps, filled_by_feature
 from misspa_dask._em.prediction import Prediction, Predictor, filled
 from misspa_dask._em.rows import Resident, Rows, sample_size
 from misspa_dask._em.waves import History
 from misspa_dask._kinds.features import FEWEST_TO_MODEL
 from misspa_dask._models.blend import Blend, TrainingFills, combine
-from misspa_dask._models.censored_wide import CensoredWide, with_extrapolation
 from misspa_dask._models.censoring import Censoring
-from misspa_dask._models.method import CANDIDATES, Choice, Method, Settings
-from misspa_dask._models.model import Model
+from misspa_dask._models.method import CANDIDATES, Choice, Method
 from misspa_dask._models.twins import Twins
 from misspa_dask._statistics.randomness import bootstrap_weights
 from misspa_dask._statistics.screening import Candidates, screen_covariance, screen_data
@@ -26,7 +24,7 @@ from misspa_dask._statistics.screening import Candidates, screen_covariance, scr
 Value = TypeVar("Value")
 
 
-class Fitter(ABC):
+class _Fitter(ABC):
     """A model is tried with several settings and then adopted, after which later models may build on it."""
 
     def __init__(
@@ -62,17 +60,6 @@ class Fitter(ABC):
         return self._cache[name]
 
     @abstractmethod
-    def trial(self, model: Model, settings: Settings) -> Prediction:
-        """Fit a model, and predict the gaps of the rows that are scored."""
-
-    def probe(self, model: Model, settings: Settings) -> np.ndarray | None:
-        return None
-
-    @abstractmethod
-    def adopt(self, model: Model, settings: Settings, guide: dict[str, float]) -> None:
-        """Fit a model and keep it. `guide` has the weights of the fills that complete later predictors."""
-
-    @abstractmethod
     def state(self) -> dict[str, Any]:
         """What later trials start from, as records. It is not enough for `finish`."""
 
@@ -90,7 +77,7 @@ def _find_twins(likeliest: np.ndarray, sample: Resident) -> Twins:
     return Twins.find(sample.z, likeliest)
 
 
-class TallFitter(Fitter):
+class TallFitter(_Fitter):
     """For a window whose T is explicit, with its rows in memory or on workers."""
 
     def __init__(
@@ -138,15 +125,6 @@ class TallFitter(Fitter):
     def candidates(self) -> Candidates:
         return screen_covariance(self.first.covariance, CANDIDATES)
 
-    def trial(self, model: Model, settings: Settings) -> Prediction:
-        return model.try_tall(self, settings)
-
-    def probe(self, model: Model, settings: Settings) -> np.ndarray | None:
-        return model.probe_tall(self, settings)
-
-    def adopt(self, model: Model, settings: Settings, guide: dict[str, float]) -> None:
-        self.predictors[model.name] = model.fit_tall(self, settings)
-
     def state(self) -> dict[str, Any]:
         return {"predictors": self.predictors.copy(), "history": self.history, "warm": self.warm.copy()}
 
@@ -169,7 +147,7 @@ class TallFitter(Fitter):
         )
 
 
-class WideFitter(Fitter):
+class WideFitter(_Fitter):
     """For a window with more features than samples, which one task holds whole."""
 
     def __init__(
@@ -180,39 +158,32 @@ class WideFitter(Fitter):
         targets: np.ndarray | None = None,
         bootstrap: tuple[int, ...] | None = None,
         start: Blend | None = None,
-        spreads: np.ndarray | None = None,
+        units: Units | None = None,
         censoring: Censoring | None = None,
     ) -> None:
         """`offsets` are the features' means in their standard deviations, which z has had taken off.
 
-        `spreads` are those deviations, where the features share a detection curve. Trials have no
-        `censoring`, as their held-out cells are missing at random.
+        `units` are given where some column is censored. Trials have no `censoring` even then, as their
+        held-out cells are missing at random.
         """
         super().__init__(method, z.shape[1], targets, bootstrap, start)
         self.z, self.offsets, self.gaps = z, offsets, FeatureGaps.of(z)
         self.gapped = np.intersect1d(self.targets, self.gaps.features)
         self.weights = bootstrap_weights(bootstrap, np.arange(len(z)))
         self.predictions: dict[str, Prediction] = {}
-        self._units, self._censoring = Units.of(offsets, spreads), censoring
-        self._mixture: CensoredWide | None = None
-        self._adopted: dict[str, Model] = {}
-        self._tried: dict[str, tuple[Predictor, Prediction]] = {}
-        if spreads is not None:
+        self.units, self.censoring = units, censoring
+        self.tried: dict[str, tuple[Predictor, Prediction]] = {}
+        """Where each model has `one_trial`, its result, until it is adopted."""
+        self.refits: dict[str, Callable[[WideFitter], None]] = {}
+        """For each adopted model that builds on `reference`, the way to fit it again."""
+        self.keeps_guess = False
+        """Set by a model whose completed matrix later models would not improve."""
+        self.last_step: Callable[[WideFitter, Prediction, Choice], tuple[Prediction, Detection]] | None = None
+        """Set by a model that has the last word on the blended fills."""
+        if units is not None and units.shared:
             # One that is seen once or twice is left to the mixture.
             self.gapped = self.gapped[len(z) - np.diff(self.gaps.starts)[self.gapped] >= FEWEST_TO_MODEL]
         self.guess = Prediction(np.empty(0), np.empty(0))
-
-    def fit_mixture(self, ridge: float) -> tuple[Prediction, np.ndarray]:
-        """The fills, were the gaps random, and each feature's residual variance."""
-        weights = bootstrap_weights(self.bootstrap, np.arange(self.z.shape[1]))
-        if self._censoring is not None:
-            self._mixture = CensoredWide(self.z, self._units, weights, ridge)
-            self._mixture.detect(self._censoring)
-        else:
-            self._mixture = self._mixture or CensoredWide(self.z, self._units, weights)
-            self._mixture.try_ridge(ridge)
-        self.history = self._mixture.history
-        return self._mixture.at_random()
 
     def complete_with(self, guess: Prediction) -> None:
         """Set `reference`, the filled (p, n) matrix that later models take their predictors from."""
@@ -228,22 +199,14 @@ class WideFitter(Fitter):
             self.warm["candidates"] = screen_data(self.reference, count, self.targets)
         return self.warm["candidates"]
 
-    def trial(self, model: Model, settings: Settings) -> Prediction:
-        found = model.fit_wide(self, settings)
-        if self.one_trial:
-            self._tried[model.name] = found
-        return found[1]
-
-    def adopt(self, model: Model, settings: Settings, guide: dict[str, float]) -> None:
-        found = self._tried.pop(model.name, None) or model.fit_wide(self, settings)
-        self.predictors[model.name], self.predictions[model.name] = found
-        self._adopted[model.name] = model
-        if model.guides_wide:
-            weights = guide if len(self.predictions) > 1 else {model.name: 1.0}
-            if self._mixture is None or not self._mixture.is_sharp:
-                self.complete_with(combine(self.predictions, weights, self.gaps.samples.size))
-            elif len(self.predictions) == 1:
-                self.complete_with(self._mixture.tilted()[0])
+    def keep(
+        self, name: str, predictor: Predictor, fills: Prediction, guide: dict[str, float] | None
+    ) -> None:
+        """With a `guide`, the matrix is completed anew by that blend."""
+        self.predictors[name], self.predictions[name] = predictor, fills
+        if guide is not None and not self.keeps_guess:
+            weights = guide if len(self.predictions) > 1 else {name: 1.0}
+            self.complete_with(combine(self.predictions, weights, self.gaps.samples.size))
 
     def state(self) -> dict[str, Any]:
         return {
@@ -266,33 +229,22 @@ class WideFitter(Fitter):
             likeliest[self.targets] = self.candidates[self.targets, 0]
         return Twins.find(self.z, likeliest)
 
-    def _once_more(self, fills: Prediction, choice: Choice) -> Prediction:
-        """Under sharp limits a gap's best predictors are gaps too, so their better fills are worth using."""
-        guided = [model for name, model in self._adopted.items() if model.guided and choice.weights.get(name)]
-        if not guided or self._mixture is None or self.targets.size < self.z.shape[1]:
-            return fills
-        self.complete_with(self._mixture.tilted(fills)[0])
-        for model in guided:
-            self.adopt(model, choice.settings[model.name], choice.guide)
-        again = combine(self.predictions, choice.weights, fills.values.size)
-        return self.twins().correct(self.z, again) if choice.twins else again
+    def blended(self, choice: Choice) -> tuple[Prediction, Twins | None]:
+        fills, twins = combine(self.predictions, choice.weights, self.gaps.samples.size), None
+        if choice.twins:
+            twins = self.twins()
+            fills = twins.correct(self.z, fills)
+        return fills, twins
 
     def finish(self, choice: Choice) -> Blend:
         self._cache.clear()
-        fills = combine(self.predictions, choice.weights, self.gaps.samples.size)
-        twins = self.twins() if choice.twins else None
-        if twins is not None:
-            fills = twins.correct(self.z, fills)
+        fills, twins = self.blended(choice)
         if self.targets.size < self.z.shape[1] and self.guess.values.size:
             others = self.gaps.of_features(np.setdiff1d(np.arange(self.z.shape[1]), self.targets)).order
             fills.values[others] = self.guess.values[others]
         detection = None
-        if self._censoring is not None:
-            assert self._mixture is not None
-            if self._mixture.is_sharp:
-                fills = self._once_more(fills, choice)
-            tilted, detection = self._mixture.tilted(fills)
-            fills = with_extrapolation(tilted, fills)
+        if self.last_step is not None:
+            fills, detection = self.last_step(self, fills, choice)
         # New rows are predicted from the best fill there is, which the predictors share.
         reference = filled_by_feature(self.z, fills.values)
         predictors: dict[str, Any] = self.predictors
@@ -308,3 +260,6 @@ class WideFitter(Fitter):
             }
         known = TrainingFills.of(self.z, fills)
         return Blend(predictors, choice.weights, choice.guide, self.history, twins, known, detection)
+
+
+Fitter = TallFitter | WideFitter

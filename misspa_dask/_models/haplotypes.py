@@ -1,22 +1,21 @@
 """Genotypes, as mosaics of other samples' haplotypes. It has no settings: its rates are estimated."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from misspa_dask._em.phasing import Haplotypes, copy_from, phase
 from misspa_dask._em.prediction import Prediction, Predictor
 from misspa_dask._kinds.call import CallCalibration, moments
+from misspa_dask._models.fitter import TallFitter
 from misspa_dask._models.method import Method, Settings
 from misspa_dask._models.model import Axis, Model
 from misspa_dask._records import record
 
-if TYPE_CHECKING:
-    from misspa_dask._models.fitter import TallFitter
-
 SWEEPS, FURTHER_SWEEPS = 12, 10
 _BYTES_A_CALL = 36
+_CALLS_A_WINDOW, _WIDTHS = 20 * 2**20, (1024, 4096)
 
 
 @record("copying")
@@ -42,7 +41,11 @@ class HaplotypeModel(Model):
 
     name = "haplotypes"
     methods = ("genotypes",)
-    fits_wide = False
+    fits_wide, sweeps = False, True
+
+    def window_sizes(self, rows: int) -> tuple[int, int]:
+        width = int(np.clip(_CALLS_A_WINDOW // rows, *_WIDTHS))
+        return width, max(width // 8, _WIDTHS[0] // 4)
 
     def grid(self, method: Method, chosen: dict[str, Settings]) -> dict[str, Axis]:
         return {}
@@ -50,7 +53,7 @@ class HaplotypeModel(Model):
     def tall_memory(self, rows: int, width: int) -> int:
         return _BYTES_A_CALL * rows * width
 
-    def fit_tall(self, fitter: "TallFitter", settings: Settings) -> Copying:
+    def fit_tall(self, fitter: TallFitter, settings: Settings) -> Copying:
         earlier = None if fitter.start is None else fitter.start.first
         start, sweeps = (
             (earlier.haplotypes, FURTHER_SWEEPS) if isinstance(earlier, Copying) else (None, SWEEPS)

@@ -14,6 +14,7 @@ from misspa_dask._kernels.gaps import row_keys
 from misspa_dask._models.dense import USUAL_RIDGE, DenseModel
 from misspa_dask._models.fitter import TallFitter, WideFitter
 from misspa_dask._models.method import Method, Settings
+from misspa_dask._models.mixture import MixtureModel
 from misspa_dask._models.model import Axis, Model
 from misspa_dask._models.sparse import Sparse, lasso_at_zero
 from misspa_dask._statistics.moments import Moments
@@ -83,12 +84,13 @@ def _by_pattern(fitter: TallFitter, moments: Moments | None, betas: np.ndarray |
 
 def _wide_start(fitter: WideFitter) -> tuple[ImplicitLasso, Prediction]:
     """An earlier fit to these very rows, or else the dense model's fills."""
-    if fitter.start and not fitter.method.censored and isinstance(last := fitter.start.first, ImplicitLasso):
+    if fitter.start and fitter.units is None and isinstance(last := fitter.start.first, ImplicitLasso):
         known = fitter.start.training_fills
         if known is not None and np.array_equal(known.keys, row_keys(fitter.z)):
             fitter.warm["candidates"] = last.candidates
             return replace(last, row_weights=fitter.weights), Prediction(known.values, known.variances)
-    fitter.complete_with(DenseModel().fit_wide(fitter, {"ridge": USUAL_RIDGE})[1])
+    first = DenseModel() if fitter.units is None else MixtureModel()
+    fitter.complete_with(first.fit_wide(fitter, {"ridge": USUAL_RIDGE})[1])
     return lasso_at_zero(fitter, fitter.candidates, 0.0, fitter.method.tol)
 
 

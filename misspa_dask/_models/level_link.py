@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import log_softmax
 
-from misspa_dask._kinds.levels import Indicators
+from misspa_dask._kinds.expansion import Indicators
 
 _SOFTNESS = 0.1
 _NEWTON_STEPS = 25

@@ -16,7 +16,7 @@ _SMALL_FOR_LASSO = 500
 _PREDICTORS = 100
 
 
-@record("method")
+@record("method-3")
 @dataclass(frozen=True)
 class Method:
     kind: str
@@ -36,9 +36,6 @@ class Method:
     max_predictors: int | str | None = "auto"
     mechanism: str = "random"
     """As the user gave it: `auto`, `random` or `censored`."""
-    chooses_scale: bool = False
-    censored: bool = False
-    """Whether the fit has found, or been told, that gaps lie beyond detection limits."""
 
     @property
     def blends(self) -> bool:
@@ -56,11 +53,6 @@ class Method:
         return self.is_tuned or len(self.penalties) > 1
 
     @property
-    def is_sequential(self) -> bool:
-        """Whether it has no T, but follows the features in their order, with a window's rows in one task."""
-        return self.kind == "genotypes"
-
-    @property
     def is_unpenalised(self) -> bool:
         return self.kind == "misspa" and self.ridge == 0
 
@@ -70,7 +62,7 @@ class Method:
 
     def is_wide(self, n: int, p: int) -> bool:
         """Whether T stays implicit in a matrix, or a user's panel, of this shape."""
-        if self.needs_whole_t or self.is_sequential or n >= p or n > WIDEST_EXPLICIT:
+        if self.needs_whole_t or n >= p or n > WIDEST_EXPLICIT:
             return False
         return self.blends or self.max_predictors != "auto" or p > _SMALL_FOR_LASSO
 

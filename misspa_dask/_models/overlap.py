@@ -4,14 +4,14 @@ Their covariance is whatever the cycles drift to, and no held-out cell can test 
 predict the other, and a gap that has no other predictor gets its feature's mean.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from misspa_dask._em.prediction import Prediction
 from misspa_dask._em.rows import Batch, Rows
+from misspa_dask._kinds.law import Law, Stage, infer
 from misspa_dask._records import record
 
 _MOST_GROUPS = 16
@@ -28,7 +28,7 @@ def _pair_counts(features: np.ndarray, partners: np.ndarray, batches: Iterable[B
 
 @record("overlap")
 @dataclass(frozen=True)
-class Overlap:
+class Overlap(Stage):
     features: np.ndarray
     """(groups, p) bool: features that share their `strangers`."""
     strangers: np.ndarray
@@ -72,21 +72,23 @@ class Overlap:
         feature = int(np.argmax(self.features[0]))
         return feature, next(int(j) for j in np.flatnonzero(self.strangers[0]) if j != feature)
 
-    def predict(self, predict: Callable[[np.ndarray], Prediction], z: np.ndarray) -> Prediction:
-        """`predict(z)`, but with each gap's strangers kept from it."""
-        out, gaps = predict(z), np.isnan(z)
-        places = np.cumsum(gaps).reshape(gaps.shape) - 1
+    @property
+    def columns(self) -> np.ndarray:
+        return np.any(self.features, axis=0)
+
+    def apply(self, law: Law, earlier: Sequence[Stage]) -> None:
+        """Ask the earlier stages again, with each gap's strangers kept from it."""
+        gaps = law.gaps
         for features, strangers in zip(self.features, self.strangers, strict=True):
-            blind = (gaps | strangers).all(axis=1)
-            cells = places[blind][gaps[blind] & features]
-            out.values[cells], out.variances[cells] = 0.0, 1.0
-            rows = (gaps & features).any(axis=1) & (~gaps & strangers).any(axis=1) & ~blind
-            if rows.any() and not self.wide:
-                wanted, unseen = gaps[rows] & features, gaps[rows] | strangers
-                again = predict(np.where(unseen, np.nan, z[rows]))
-                for whole, part in zip(out, again, strict=True):
-                    whole[places[rows][wanted]] = part[wanted[unseen]]
-        return out
+            blind, wanted = (gaps | strangers).all(axis=1), law.wanted & features
+            cells = law.places(*np.nonzero(gaps & features & blind[:, None]))
+            law.values[cells], law.variances[cells], law.recalled[cells] = 0.0, 1.0, False
+            rows = np.flatnonzero(wanted.any(axis=1) & (~gaps & strangers).any(axis=1) & ~blind)
+            if rows.size and not self.wide:
+                again = infer(earlier, np.where(strangers, np.nan, law.z[rows]), law.rows[rows])
+                some, columns = np.nonzero(gaps[rows] & features)
+                cells, found = law.places(rows[some], columns), again.places(some, columns)
+                law.values[cells], law.variances[cells] = again.values[found], again.variances[found]
 
 
 def _blind_rows(strangers: np.ndarray, batches: Iterable[Batch]) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What follows the blend: the trees' corrections of numbers, and the probabilities of levels."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,10 +8,12 @@ import numpy as np
 from scipy.special import chdtri, log_softmax, softmax
 
 from misspa_dask._em.gaussian import Gaussian
-from misspa_dask._em.prediction import Prediction, filled
-from misspa_dask._kinds.levels import Expansion
+from misspa_dask._kinds.expansion import Expansion
+from misspa_dask._kinds.law import Law, Stage
+from misspa_dask._models.dense import Dense
 from misspa_dask._models.discriminant import Discriminant
 from misspa_dask._models.level_link import linear_terms
+from misspa_dask._models.sparse import Sparse
 from misspa_dask._models.trees import Context, FeatureTrees
 from misspa_dask._records import record
 
@@ -93,98 +95,71 @@ class Evidence:
 
 
 @dataclass(frozen=True)
-class Refined:
-    """A window's whole model, on rows of the models' columns."""
+class Refined(Stage):
+    """It corrects the numbers that have trees, and gives each category's gaps their chances."""
 
-    predict: Callable[[np.ndarray], Prediction]
-    expansion: Expansion
     refinement: Refinement
+    expansion: Expansion
     gaussian: Gaussian | None
-    draw: int | None = None
+    draw: int | None
     """The number of a draw. Each takes one forest, so that draws vary as the trees' training rows do."""
 
-    def of(self, z: np.ndarray) -> "Gaps":
-        trees = self.refinement.trees
-        folds = None if self.draw is None else np.full(len(z), self.draw)
-        return Gaps(self, z, self.predict(z), Evidence(z, self.expansion, self.gaussian, trees, folds))
+    @classmethod
+    def of(
+        cls,
+        refinement: Refinement,
+        expansion: Expansion,
+        model: Dense | Sparse | None,
+        seed: tuple[int, ...] | None,
+    ) -> "Refined | None":
+        if not refinement.trees and not expansion.categories:
+            return None
+        gaussian = model.gaussian if model is not None and refinement.uses_gaussian else None
+        return cls(refinement, expansion, gaussian, None if seed is None else seed[-1])
 
-    def draw_levels(self, z: np.ndarray, lots: np.ndarray, in_turn: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Levels (rows, categories) for the gaps, from uniform `lots`; and the rows to draw numbers from.
+    @property
+    def columns(self) -> np.ndarray:
+        features = [*self.expansion.categories, *(one.feature for one in self.refinement.trees)]
+        return np.isin(self.expansion.feature_of, features)
 
-        `in_turn` draws each of a row's levels given those before it, and its numbers given all of them.
-        """
-        expansion = self.expansion
-        z, levels = z.copy(), np.full(lots.shape, np.nan)
-        waiting = np.isnan(z[:, expansion.starts[list(expansion.categories)]])
-        while (rows := np.flatnonzero(waiting.any(axis=1))).size:
-            gaps, now = self.of(z[rows]), waiting[rows]
-            if in_turn:
-                now &= np.cumsum(now, axis=1) == 1
-            waiting[rows] &= ~now
-            for place, (feature, one) in enumerate(expansion.by_feature.items()):
-                if (some := np.flatnonzero(now[:, place])).size:
-                    drawn = levels[rows[some], place] = pick(
-                        gaps.chances(feature, some), lots[rows[some], place]
-                    )
-                    if in_turn:
-                        z[rows[some], expansion.span(feature)] = one.columns(one.class_of[drawn])
-        return levels, z
+    def apply(self, law: Law, earlier: Sequence[Stage]) -> None:
+        expansion, folds = self.expansion, None if self.draw is None else np.full(len(law.z), self.draw)
+        evidence = Evidence(law.z, expansion, self.gaussian, self.refinement.trees, folds)
+        for feature in dict.fromkeys([*expansion.categories, *evidence.trees]):
+            span = expansion.span(feature)
+            if (rows := np.flatnonzero(law.wanted[:, span.start])).size:
+                cells = law.places(rows, span.start)
+                if expansion.is_number[feature]:
+                    self._correct(law, evidence, feature, rows, cells)
+                    continue
+                blended = law.values[cells[:, None] + np.arange(span.stop - span.start)]
+                law.chances[feature] = np.empty((len(law.z), expansion.by_feature[feature].counts.size))
+                law.chances[feature][rows] = self._chances(evidence, feature, rows, blended)
 
-
-def pick(chances: np.ndarray, lots: np.ndarray) -> np.ndarray:
-    """For each row of chances, the level on which a uniform lot falls."""
-    ends = np.cumsum(chances, axis=1)
-    return (ends < lots[:, None] * ends[:, -1:]).sum(axis=1)
-
-
-@dataclass(frozen=True)
-class Gaps:
-    """The predictions for some rows."""
-
-    model: Refined
-    z: np.ndarray
-    blended: Prediction
-    evidence: Evidence
-
-    @cached_property
-    def _completed(self) -> np.ndarray:
-        return filled(self.z, self.blended.values)
-
-    def numbers(self) -> Prediction:
-        """For the gaps of all columns; those of categories stay as the blend has them."""
-        expansion = self.model.expansion
-        corrected = [one for one in self.evidence.trees.values() if expansion.is_number[one.feature]]
-        if not corrected:
-            return self.blended
-        gaps = np.isnan(self.z)
-        places = np.cumsum(gaps).reshape(gaps.shape) - 1
-        values, variances = (part.copy() for part in self.blended)
-        for trees in corrected:
-            column = expansion.starts[trees.feature]
-            if (rows := np.flatnonzero(gaps[:, column])).size:
-                cells = places[rows, column]
-                values[cells] += trees.weight * self.evidence.correction(trees.feature, rows)
-                variances[cells] *= trees.variance_left
-                values[cells] = self._tamed(values[cells], rows, *trees.ends)
-        return Prediction(values, variances)
-
-    def _tamed(self, values: np.ndarray, rows: np.ndarray, least: float, most: float) -> np.ndarray:
+    def _correct(
+        self, law: Law, evidence: Evidence, feature: int, rows: np.ndarray, cells: np.ndarray
+    ) -> None:
         """Cells that contradict each other, as a gross error does, are magnified by a regression.
 
         A feature with trees is known not to be linear. So from such a row it stays in its observed
         range, or else no further from its mean, in standard deviations, than the row's own numbers are.
         """
+        trees, expansion = evidence.trees[feature], self.expansion
+        values, (least, most) = (
+            law.values[cells] + trees.weight * evidence.correction(feature, rows),
+            trees.ends,
+        )
         outside = np.flatnonzero((values < least) | (values > most))
-        wild, expansion = outside[self.evidence.implausible(rows[outside])], self.model.expansion
-        numbers = expansion.first_columns(self.z[rows[wild]])[:, expansion.is_number]
+        wild = outside[evidence.implausible(rows[outside])]
+        numbers = expansion.first_columns(law.z[rows[wild]])[:, expansion.is_number]
         reach = np.fmax.reduce(np.abs(numbers), axis=1, initial=0.0)
         values[wild] = np.clip(values[wild], np.minimum(least, -reach), np.maximum(most, reach))
-        return values
+        law.values[cells] = values
+        law.variances[cells] *= trees.variance_left
 
-    def chances(self, feature: int, rows: np.ndarray) -> np.ndarray:
-        """(rows, levels), for rows that lack the category."""
-        refinement, expansion = self.model.refinement, self.model.expansion
-        link = refinement.link_with_trees if feature in self.evidence.trees else refinement.link
-        terms = self.evidence.terms(feature, rows, self._completed[rows, expansion.span(feature)])
-        logits = terms @ np.array(link.weights if self.model.draw is None else link.for_draws)
-        return softmax(logits, axis=1) @ expansion.by_feature[feature].within
+    def _chances(self, evidence: Evidence, feature: int, rows: np.ndarray, blended: np.ndarray) -> np.ndarray:
+        link = self.refinement.link_with_trees if feature in evidence.trees else self.refinement.link
+        logits = evidence.terms(feature, rows, blended) @ np.array(
+            link.weights if self.draw is None else link.for_draws
+        )
+        return softmax(logits, axis=1) @ self.expansion.by_feature[feature].within

@@ -13,7 +13,7 @@ from scipy.special import log_softmax
 
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.rows import sample_size
-from misspa_dask._kinds.levels import Expansion
+from misspa_dask._kinds.expansion import Expansion
 from misspa_dask._models.boosting import Task, boost
 from misspa_dask._models.level_link import BY_INDICATOR, BY_SHARE, fit_weights, linear_terms
 from misspa_dask._models.trees import (

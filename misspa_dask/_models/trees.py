@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from misspa_dask._em.gaussian import Gaussian
-from misspa_dask._kinds.levels import Expansion, Indicators
+from misspa_dask._kinds.expansion import Expansion, Indicators
 from misspa_dask._models.boosting import Forest
 from misspa_dask._models.level_link import linear_terms
 from misspa_dask._records import record

@@ -3,12 +3,14 @@
 A penalty that suits the other features shrinks these too, although their copy gives them almost exactly.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from misspa_dask._em.prediction import Prediction
 from misspa_dask._kernels.gaps import list_gaps
+from misspa_dask._kinds.law import Law, Stage
 from misspa_dask._records import record
 
 _MOST_UNEXPLAINED = 0.005
@@ -18,7 +20,7 @@ _PAIRS_AT_ONCE = 256
 
 @record("twins")
 @dataclass(frozen=True)
-class Twins:
+class Twins(Stage):
     partner: np.ndarray
     """For each feature, its copy, or -1."""
     line: np.ndarray
@@ -49,6 +51,14 @@ class Twins:
 
     def __bool__(self) -> bool:
         return bool((self.partner >= 0).any())
+
+    @property
+    def columns(self) -> np.ndarray:
+        return self.partner >= 0
+
+    def apply(self, law: Law, earlier: Sequence[Stage]) -> None:
+        before = Prediction(law.values, law.variances)
+        law.values, law.variances = np.where(law.recalled, before, self.correct(law.z, before))
 
     def correct(self, z: np.ndarray, prediction: Prediction) -> Prediction:
         if not self:

@@ -43,8 +43,8 @@ def fit_window(
     fitter: Fitter
     if choice.wide:
         assert isinstance(rows, Resident)
-        spreads = None if censoring is None else censoring.spreads
-        fitter = WideFitter(rows.z, offsets, method, targets, bootstrap, start, spreads, censoring)
+        units = None if censoring is None else censoring.units
+        fitter = WideFitter(rows.z, offsets, method, targets, bootstrap, start, units, censoring)
     else:
         if method.blends:
             rows = enough_rows(rows, has_stages(censoring is not None, bootstrap) and choice.patterns is None)
@@ -53,8 +53,8 @@ def fit_window(
             rows = SummedRows(rows, choice.patterns, bootstrap)
         fitter = TallFitter(rows, method, targets, bootstrap, start, in_blocks=choice.in_blocks)
         if censoring is not None:
-            detection = (start and start.detection) or censoring.detect(rows, offsets, choice)
+            detection = (start and start.detection) or censoring.detect(rows, choice)
             fitter.schedule = replace(fitter.schedule, detection=replace(detection, known=censoring.known))
     for name, settings in choice.settings.items():
-        fitter.adopt(model_named(name), settings, choice.guide)
+        model_named(name, choice.wide, censoring is not None).adopt(fitter, settings, choice.guide)
     return fitter.finish(choice)

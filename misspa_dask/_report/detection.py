@@ -24,10 +24,9 @@ def _detection(_: int, model: Blend) -> Detection | None:
 
 
 def curve_check(fit: Fit) -> CurveCheck | None:
-    """Of the first window that has features with a curve."""
-    curved = fit.observation.curved
-    windows = () if curved is None else enumerate(fit.windows.filled)
-    index = next((index for index, columns in windows if curved is not None and curved[columns].any()), None)
+    """The check of the first window that has features with a curve."""
+    curved = fit.description.curved
+    index = next((index for index, columns in enumerate(fit.windows.filled) if curved[columns].any()), None)
     detection = None if index is None else map_parts(fit, _detection, [index])[0]
     if index is None or detection is None or (curve := detection.curve) is None:
         return None

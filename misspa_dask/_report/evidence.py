@@ -12,8 +12,8 @@ import pandas as pd
 from misspa_dask._evaluation.blocks import compute, in_blocks, region
 from misspa_dask._execution.fit import Fit
 from misspa_dask._execution.source import Cells, Matrix
-from misspa_dask._kinds.controls import Controls
-from misspa_dask._tuning.result import Validation
+from misspa_dask._kinds.description import Description
+from misspa_dask._kinds.number import Validation
 
 _MAP_SHAPE = 120, 400
 _SAMPLED_BLOCKS = 4
@@ -69,7 +69,7 @@ class FeatureStatistics:
             fit.survey.rows for fit in fits
         )
         # Groups choose their scales apart, and moments on different ones cannot be pooled.
-        fits = [fit for fit in fits if fit.controls.has_scale_of(fits[0].controls)]
+        fits = [fit for fit in fits if _scales(fit) == _scales(fits[0])]
         count = sum(fit.survey.count for fit in fits)
         with np.errstate(invalid="ignore"):
             mean = sum(np.nan_to_num(fit.survey.mean) * fit.survey.count for fit in fits) / count
@@ -89,8 +89,12 @@ class FeatureStatistics:
         return np.array([self.missing[chosen].mean() for chosen in sets])
 
 
+def _scales(fit: Fit) -> dict[str, bytes]:
+    return {name: mask.tobytes() for name, mask in fit.description.scaled.items()}
+
+
 def distributions(
-    values: Matrix, filled: Cells, features: FeatureStatistics, controls: Controls
+    values: Matrix, filled: Cells, features: FeatureStatistics, description: Description
 ) -> tuple[np.ndarray, np.ndarray]:
     """The counts of observed and of filled cells in each bin.
 
@@ -107,7 +111,7 @@ def distributions(
     for i, j in places:
         columns = slice(borders[j], borders[j + 1])
         parts = before.blocks[i, j], after.blocks[i, j], features.mean[columns], features.sd[columns]
-        counts.append(dask.delayed(_histograms)(*parts, np.arange(*borders[j : j + 2]), controls))
+        counts.append(dask.delayed(_histograms)(*parts, description[np.arange(*borders[j : j + 2])]))
     observed, imputed = np.sum(compute(values, *counts), axis=0)
     return observed, imputed
 
@@ -117,11 +121,10 @@ def _histograms(
     after: np.ndarray,
     mean: np.ndarray,
     sd: np.ndarray,
-    columns: np.ndarray,
-    controls: Controls,
+    description: Description,
 ) -> np.ndarray:
     with np.errstate(all="ignore"):
-        scaled = controls.forward(after, columns)
+        scaled = description.forward(after)
         z = (scaled - mean) / np.where(sd > 0, sd, np.nan)
     observed = np.isfinite(before)
     kinds = (z[cells & np.isfinite(z)].clip(EDGES[0], EDGES[-1]) for cells in (observed, ~observed))

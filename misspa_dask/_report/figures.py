@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.special import ndtri
 
+from misspa_dask._kinds.number import Validation
 from misspa_dask._report.detection import CurveCheck
 from misspa_dask._report.evidence import EDGES
-from misspa_dask._tuning.result import Validation
 
 _BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9741a", "#7a828c"
 _MOST_POINTS = 3000

@@ -81,7 +81,7 @@ def _section(subject: Subject, number: int) -> Iterator[str]:
     features, cells, scale = (
         evidence.FeatureStatistics.of(fits),
         evidence.held_out(fits),
-        fits[0].controls.scale_name,
+        " or ".join(fits[0].description.scaled),
     )
     n, p = matrix.values.shape
     facts = {
@@ -117,12 +117,12 @@ def _section(subject: Subject, number: int) -> Iterator[str]:
         f"Observed cells that were hidden from the fit, in their feature's standard deviations{on_scale}."
     )
     yield figure("Held-out against imputed", caption, figures.held_out, cells)
-    counts = evidence.distributions(matrix.values, subject.filled, features, fits[0].controls)
+    counts = evidence.distributions(matrix.values, subject.filled, features, fits[0].description)
     caption = f"From {counts[1].sum():,} filled cells. Fills are expected values, so they spread less."
     yield figure("Observed and imputed values", caption, figures.distributions, *counts)
     caption = "The standard errors were scaled to cover 90% of these cells. Other levels test the shape."
     yield figure("Interval coverage", caption, figures.coverage, cells)
-    censored = next((fit for fit in fits if fit.observation.censored), None)
+    censored = next((fit for fit in fits if fit.description.censored.any()), None)
     caption = 'Gaps were taken as random. If they fall from left to right, try mechanism="censored".'
     if censored is not None:
         caption = (

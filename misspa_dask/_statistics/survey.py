@@ -8,6 +8,7 @@ from misspa_dask._kernels.columns import count_values, summarise
 from misspa_dask._records import record
 
 _EXAMPLES = 10
+_FIRST_ROWS = 16
 
 
 @dataclass(frozen=True)
@@ -43,37 +44,56 @@ class FeatureSummary:
     """(2, p): how often the minimum and the maximum occur."""
     hashes: np.ndarray
     """One of 64 bits is set for each value, which counts the distinct ones for as long as they are few."""
-    tallies: np.ndarray | None = None
-    """See `tally`."""
+    tallies: np.ndarray
+    """(levels, p): how often each code occurs in the categories."""
+    fractional: np.ndarray
+    """Whether some value is no whole number, in the user's units."""
 
     @classmethod
-    def of(cls, x: np.ndarray) -> tuple["FeatureSummary", np.ndarray]:
-        """Also returns each row's number of gaps."""
+    def of(
+        cls, x: np.ndarray, given: np.ndarray, coded: np.ndarray, levels: int
+    ) -> tuple["FeatureSummary", np.ndarray]:
+        """x has the `given` values on the scale of the fit. Also returns each row's number of gaps."""
         moments, row_gaps = FeatureMoments.of(x)
-        return cls(moments, *count_values(x, *moments.table[4:])), row_gaps
+        return cls(
+            moments, *count_values(x, *moments.table[4:]), tally(given, coded, levels), _has_fraction(given)
+        ), row_gaps
 
     @classmethod
     def side_by_side(cls, parts: list["FeatureSummary"]) -> "FeatureSummary":
-        fields = zip(*((part.moments.table, part.at_ends, part.hashes) for part in parts), strict=True)
-        table, at_ends, hashes = map(np.hstack, fields)
-        tallies = [part.tallies for part in parts if part.tallies is not None]
-        return cls(FeatureMoments(table), at_ends, hashes, np.hstack(tallies) if tallies else None)
+        fields = (
+            (part.moments.table, part.at_ends, part.hashes, part.tallies, part.fractional) for part in parts
+        )
+        table, *others = map(np.hstack, zip(*fields, strict=True))
+        return cls(FeatureMoments(table), *others)
 
     def __add__(self, other: "FeatureSummary") -> "FeatureSummary":
         both = self.moments + other.moments
         mine, theirs = (part.at_ends * (part.moments.table[4:] == both.table[4:]) for part in (self, other))
-        tallies = None if self.tallies is None or other.tallies is None else self.tallies + other.tallies
-        return FeatureSummary(both, mine + theirs, self.hashes | other.hashes, tallies)
+        return FeatureSummary(
+            both,
+            mine + theirs,
+            self.hashes | other.hashes,
+            self.tallies + other.tallies,
+            self.fractional | other.fractional,
+        )
 
 
 def tally(x: np.ndarray, coded: np.ndarray, levels: int) -> np.ndarray:
-    """(levels + 1, p): how often each code occurs in the `coded` features, and then each one's fractions."""
-    tallies = np.zeros((levels + 1, x.shape[1]), np.int64)
+    """(levels, p): how often each code occurs in the `coded` features."""
+    tallies = np.zeros((levels, x.shape[1]), np.int64)
     for j in np.flatnonzero(coded):
         codes = x[:, j]
-        tallies[:levels, j] = np.bincount(codes[codes < levels].astype(np.intp), minlength=levels)
-    tallies[levels] = (x > np.floor(x)).sum(axis=0)
+        tallies[:, j] = np.bincount(codes[codes < levels].astype(np.intp), minlength=levels)
     return tallies
+
+
+def _has_fraction(x: np.ndarray) -> np.ndarray:
+    """Most features show one in their first rows, which spares them a pass over the others."""
+    found = (x[:_FIRST_ROWS] > np.floor(x[:_FIRST_ROWS])).any(axis=0)
+    rest = np.compress(~found, x[_FIRST_ROWS:], axis=1) if found.any() else x[_FIRST_ROWS:]
+    found[~found] = (rest > np.floor(rest)).any(axis=0)
+    return found
 
 
 @record("row-list")
@@ -93,7 +113,7 @@ class RowList:
         return RowList(self.count + other.count, sorted(self.first + other.first)[:_EXAMPLES])
 
 
-@record("survey")
+@record("survey-3")
 @dataclass(frozen=True)
 class Survey:
     """One entry a feature, over its observed cells, on the scale of the fit. NaN where there are none."""
@@ -107,14 +127,14 @@ class Survey:
     skewness: np.ndarray
     empty_samples: RowList
     skipped_samples: RowList
-    at_minimum: np.ndarray | None = None
-    """How often the minimum occurs. This and what follows is None in a survey of format 1."""
-    at_maximum: np.ndarray | None = None
-    distinct: np.ndarray | None = None
+    at_minimum: np.ndarray
+    """How often the minimum occurs."""
+    at_maximum: np.ndarray
+    distinct: np.ndarray
     """The number of distinct values, or a little less. It is meaningful up to about 20."""
-    level_counts: np.ndarray | None = None
-    """(levels, p). This and `whole` are gathered only with `categorical`."""
-    whole: np.ndarray | None = None
+    level_counts: np.ndarray
+    """(levels, p): how often each level of a category occurs."""
+    whole: np.ndarray
     """Whether all the values are whole numbers, in the user's units."""
 
     @classmethod
@@ -126,11 +146,10 @@ class Survey:
             sd = np.where(constant, 0.0, np.sqrt(square / count))
             skewness = np.where(constant, 0.0, cube / count / sd**3)
         counts = table[0].astype(np.int64)
-        mean, values = np.where(constant, low, mean), (*summary.at_ends, np.bitwise_count(summary.hashes))
-        survey = cls(rows, counts, mean, sd, low, high, skewness, empty, skipped, *values)
-        if (tallies := summary.tallies) is None:
-            return survey
-        return replace(survey, level_counts=tallies[:-1], whole=(tallies[-1] == 0) & (counts > 0))
+        moments = np.where(constant, low, mean), sd, low, high, skewness
+        (at_low, at_high), whole = summary.at_ends, ~summary.fractional & (counts > 0)
+        values = at_low, at_high, np.bitwise_count(summary.hashes), summary.tallies, whole
+        return cls(rows, counts, *moments, empty, skipped, *values)
 
     def of_features(self, chosen: np.ndarray) -> "Survey":
         arrays = {

@@ -18,11 +18,12 @@ from urllib.parse import quote
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.checkpoint import Checkpoint
 from misspa_dask._records import dump, load
+from misspa_dask._storage import old_formats  # noqa: F401  (registers the migrations)
 from misspa_dask._storage.location import Location
 from misspa_dask._storage.output import claim
 from misspa_dask._version import __version__
 
-FORMAT, VERSION = "misspa-checkpoint", 2
+FORMAT, VERSION = "misspa-checkpoint", 3
 _JOB, _STEPS, _ENDING = "job.json", "steps", ".npz"
 
 logger = logging.getLogger(__name__)

@@ -23,13 +23,14 @@ import zarr
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.fit import Fit, Loadable, map_parts
 from misspa_dask._records import decode, encode
+from misspa_dask._storage import old_formats  # noqa: F401  (registers the migrations)
 from misspa_dask._storage.chunking import choose_chunks, compressor
 from misspa_dask._storage.location import Location
 from misspa_dask._storage.output import WriteOptions, whole_store
 from misspa_dask._storage.zarr_store import refuse_pickle, require_visible, zarr_store
 from misspa_dask._version import __version__
 
-FORMAT, VERSION = "misspa-model", 2
+FORMAT, VERSION = "misspa-model", 3
 LOADED_BYTES = 512 * 2**20
 """A wide model up to this size is read at once. A larger one is read by the tasks, a window each."""
 _GROUP = b'{"zarr_format": 2}'

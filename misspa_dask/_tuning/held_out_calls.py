@@ -9,12 +9,13 @@ import numpy as np
 
 from misspa_dask._em.rows import Resident, Rows
 from misspa_dask._kinds.call import CallCalibration, CallErrors, law_of, moments
+from misspa_dask._kinds.number import Validation
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.haplotypes import FURTHER_SWEEPS, SWEEPS, Copying
 from misspa_dask._models.method import Method
 from misspa_dask._models.window import fit_window
 from misspa_dask._tuning.lending import Lending
-from misspa_dask._tuning.result import Tuning, Validation
+from misspa_dask._tuning.result import Tuning
 
 _CELLS = 30_000
 _LONE_STRIDE = 3

@@ -5,16 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from misspa_dask._detection.detection import Units
 from misspa_dask._em.rows import Resident
 from misspa_dask._em.waves import FEWEST_CELLS_IN_SINGLE
-from misspa_dask._kinds.levels import Expansion
+from misspa_dask._kinds.expansion import Expansion
 from misspa_dask._models.fitter import Fitter, TallFitter, WideFitter
 from misspa_dask._models.method import Method
 from misspa_dask._tuning.lending import Lending
 
 _FEWEST_LEFT = 3
 _CELLS_A_BLOCK_ROW = 5
-"""What a lent row counts for, at most, as evidence."""
+"""The cells of a hidden block err together, so one row of them counts as at most so many lone cells."""
 
 
 class Sample(NamedTuple):
@@ -28,8 +29,8 @@ class Sample(NamedTuple):
     expansion: Expansion
     rows: np.ndarray
     """Their numbers in the matrix."""
-    spreads: np.ndarray | None = None
-    """The features' standard deviations, where they share a detection curve."""
+    units: Units | None = None
+    """Those of the detection curve, where some column is censored."""
     from_single: bool = False
 
 
@@ -79,7 +80,7 @@ class HeldOut:
 def hold_out(sample: Sample, method: Method, wide: bool, cells: int) -> HeldOut | None:
     """About so many `cells`' worth. A small matrix needs several folds for them."""
     z, offsets, own, expansion = sample[:4]
-    if sample.spreads is not None:
+    if sample.units is not None and sample.units.shared:
         # A shared curve lets features be modelled that have no cell to spare.
         own = own[np.count_nonzero(~np.isnan(z), axis=0)[own] > _FEWEST_LEFT]
     if not own.size:
@@ -105,8 +106,8 @@ def hold_out(sample: Sample, method: Method, wide: bool, cells: int) -> HeldOut 
         shift, stretch = _standardise(rest, method.centred)
         fitter: Fitter
         if wide:
-            spreads, rows = None if sample.spreads is None else sample.spreads * stretch, slice(None)
-            fitter = WideFitter(rest, (offsets + shift) / stretch, rough, targets, spreads=spreads)
+            units, rows = sample.units and sample.units.restandardised(shift, stretch), slice(None)
+            fitter = WideFitter(rest, (offsets + shift) / stretch, rough, targets, units=units)
             predicted = rest
         else:
             rows = np.flatnonzero(scored.any(axis=1))  # type: ignore[assignment]

@@ -1,7 +1,7 @@
 """What held-out cells say of the trees' weights, and of the levels' probabilities."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy.special import chdtri, log_softmax, softmax
 
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.prediction import Prediction
+from misspa_dask._kinds.level import LevelScores
 from misspa_dask._models.level_link import Case, fit_weights, link_loss
 from misspa_dask._models.refinement import (
     BY_BLEND,
@@ -21,28 +22,14 @@ from misspa_dask._models.refinement import (
 )
 from misspa_dask._models.tree_training import fold_of
 from misspa_dask._models.trees import FeatureTrees
-from misspa_dask._records import record
 from misspa_dask._tuning.holdout import HeldOut, Sample
 
 _WEIGHT_SPREAD, _LEAST_WEIGHT = 0.25, 0.2
 _LINK_FIRMNESS = 25.0
 _CLEARLY = 0.01
-_BINS = 10
 
 
-@record("level-scores")
-@dataclass(frozen=True)
-class LevelScores:
-    """The held-out cells of a window's categories. Counts are weighted by the gaps that cells stand for."""
-
-    feature: np.ndarray
-    counts: np.ndarray
-    """(features, 4): the cells, their weight, and that of the errors of the fill and the commonest level."""
-    reliability: np.ndarray
-    """(bins, 3), by the fill's probability: the weight, its sum of probabilities, and that of right fills."""
-
-
-class Cells(NamedTuple):
+class _Found(NamedTuple):
     """One feature's held-out cells."""
 
     places: np.ndarray
@@ -58,7 +45,7 @@ def _gather(
     gaussians: list[Gaussian | None],
     trees: tuple[FeatureTrees, ...],
     seed: int,
-) -> dict[int, Cells]:
+) -> dict[int, _Found]:
     """Each cell gets the forest that has not seen its row."""
     expansion, parts, start = sample.expansion, defaultdict(list), 0
     features = sorted({*expansion.categories, *(one.feature for one in trees)})
@@ -77,7 +64,7 @@ def _gather(
                     parts[feature].append((own, evidence.correction(feature, rows)))
                 else:
                     parts[feature].append((own, evidence.terms(feature, rows, blended[own])))
-    return {feature: Cells(*map(np.concatenate, zip(*own, strict=True))) for feature, own in parts.items()}
+    return {feature: _Found(*map(np.concatenate, zip(*own, strict=True))) for feature, own in parts.items()}
 
 
 def _weights(pairs: dict[int, tuple[np.ndarray, np.ndarray]]) -> tuple[float, dict[int, float]]:
@@ -174,16 +161,10 @@ def refine(
 def _scores(
     sample: Sample, refinement: Refinement, cases: dict[int, Case], importance: dict[int, np.ndarray]
 ) -> LevelScores:
-    """The models see classes, so a fill in a class of rare levels is right by its share of that class."""
-    counts, reliability = [], np.zeros((_BINS, 3))
-    with_trees = {one.feature for one in refinement.trees}
+    with_trees, held = {one.feature for one in refinement.trees}, {}
     for feature, (terms, classes) in cases.items():
         link = refinement.link_with_trees if feature in with_trees else refinement.link
-        indicators, weights = sample.expansion.by_feature[feature], importance[feature]
+        indicators = sample.expansion.by_feature[feature]
         chances = softmax(terms @ np.array(link.weights), axis=1) @ indicators.within
-        right, sure = indicators.within[classes, chances.argmax(axis=1)], chances.max(axis=1)
-        commonest = indicators.within[classes, indicators.counts.argmax()]
-        counts.append([classes.size, weights.sum(), weights @ (1 - right), weights @ (1 - commonest)])
-        bins = np.minimum((sure * _BINS).astype(np.intp), _BINS - 1)
-        reliability += np.transpose([np.bincount(bins, weights * part, _BINS) for part in (1, sure, right)])
-    return LevelScores(np.array(list(cases)), np.array(counts), reliability)
+        held[feature] = indicators, chances, classes, importance[feature]
+    return LevelScores.of(held)

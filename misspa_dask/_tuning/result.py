@@ -7,29 +7,13 @@ import numpy as np
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.waves import History
 from misspa_dask._kinds.call import CallErrors
+from misspa_dask._kinds.level import LevelScores
+from misspa_dask._kinds.number import Calibration, Validation
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.method import Choice, Settings
 from misspa_dask._models.overlap import Overlap
 from misspa_dask._models.refinement import Refinement
 from misspa_dask._records import record
-from misspa_dask._tuning.calibration import Calibration
-from misspa_dask._tuning.refining import LevelScores
-
-
-@record("validation")
-@dataclass(frozen=True)
-class Validation:
-    """Held-out cells, in standard deviations from their features' means, on the scale of the fit."""
-
-    truth: np.ndarray
-    prediction: np.ndarray
-    standard_error: np.ndarray
-    feature: np.ndarray
-
-    @classmethod
-    def joined(cls, parts: list["Validation"]) -> "Validation":
-        empty = cls(np.empty(0), np.empty(0), np.empty(0), np.empty(0, np.int64))
-        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in [empty, *parts]), strict=True)))
 
 
 @record("pending-trees")
@@ -44,7 +28,7 @@ class Pending:
     """(2, cells): the blend's values and variances for the held-out cells, in the same units."""
     rows: int
     walks: bool
-    """That of the search, from which the held-out cells follow."""
+    """Whether the search walked along its grids, which sets how many cells it held out."""
 
     def gaussians(self) -> list[Gaussian | None]:
         return [Gaussian(mean, covariance, 0.0) for mean, covariance in self.moments]

@@ -8,6 +8,7 @@ import numpy as np
 
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.prediction import Prediction
+from misspa_dask._kinds.number import Calibration, Validation
 from misspa_dask._models.blend import Blend, combine
 from misspa_dask._models.catalogue import models_of
 from misspa_dask._models.dense import Dense, DenseModel
@@ -15,10 +16,9 @@ from misspa_dask._models.method import Choice, Method, Settings
 from misspa_dask._models.model import Axis, Model
 from misspa_dask._models.tree_training import Training, suits_trees
 from misspa_dask._models.trees import FeatureTrees
-from misspa_dask._tuning.calibration import Calibration
 from misspa_dask._tuning.holdout import Fold, HeldOut, Sample, hold_out
 from misspa_dask._tuning.refining import refine, untuned_refinement
-from misspa_dask._tuning.result import Pending, Tuning, Validation
+from misspa_dask._tuning.result import Pending, Tuning
 from misspa_dask._tuning.scoring import LEAST_GAIN, Scorer
 from misspa_dask._tuning.trials import Branch, FinishedTrials, Paused, Trials
 
@@ -49,11 +49,14 @@ class Search:
     forks_after: float = np.inf
     """If the first model takes so many seconds, it pauses, so that the others can be tried side by side."""
     branch: str | None = None
-    """The only one of those that this search tries."""
+    """Where the later models are tried side by side: the name of the one that this search tries."""
+    censored: bool = False
 
     @property
     def _models(self) -> list[Model]:
-        return [one for one in models_of(self.method, self.wide) if self.plenty < one.needless_from]
+        return [
+            one for one in models_of(self.method, self.wide, self.censored) if self.plenty < one.needless_from
+        ]
 
     def spread(self, done: FinishedTrials) -> list["Search"]:
         """What to run next where threads are idle. On wide data each model builds on the one before."""
@@ -75,7 +78,7 @@ class Search:
 
     def untuned(self, rows: int) -> Tuning:
         """For a sample with too few cells to hide: the first model, where its search would start."""
-        model = models_of(self.method, self.wide)[0]
+        model = models_of(self.method, self.wide, self.censored)[0]
         settings = {name: axis.start for name, axis in self._grid(model, {}).items()}
         choice = Choice(self.wide, {model.name: settings}, {model.name: 1.0})
         return Tuning(
@@ -121,7 +124,7 @@ class Search:
         return _climb(axes, loss)
 
     def _search(self, trials: Trials, held: HeldOut, sample: Sample) -> Tuning:
-        scorer, models = trials.scorer, models_of(self.method, self.wide)
+        scorer, models = trials.scorer, models_of(self.method, self.wide, self.censored)
         settings: dict[str, Settings] = {}
         predictions: dict[str, Prediction] = {}
         values: dict[str, np.ndarray] = {}

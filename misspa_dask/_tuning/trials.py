@@ -36,7 +36,7 @@ class Branch(NamedTuple):
     probes: dict[str, np.ndarray]
 
 
-@record("tuning-progress", renamed={"benches": "fitters"})
+@record("finished-trials")
 @dataclass(frozen=True)
 class FinishedTrials:
     trials: dict[str, list[Trial]] = field(default_factory=dict)
@@ -90,7 +90,7 @@ class Trials:
             if trial.settings == settings:
                 return trial
         self._begin()
-        held = self._held([fold.fitter.trial(model, settings) for fold in self.folds])
+        held = self._held([model.trial(fold.fitter, settings) for fold in self.folds])
         values = self.scorer.scaled(Prediction(*held)).values
         if not self._trials:
             self.scorer.discount_outliers(values)
@@ -103,7 +103,7 @@ class Trials:
     def is_useless(self, model: Model, settings: Settings, earlier: dict[str, np.ndarray]) -> bool:
         """Whether a probe shows that the model would add nothing to the `earlier` ones."""
         if model.name not in self._probes:
-            probes = [fold.fitter.probe(model, settings) for fold in self.folds]
+            probes = [model.probe(fold.fitter, settings) for fold in self.folds]
             found = [one[fold.held] for fold, one in zip(self.folds, probes, strict=True) if one is not None]
             if not found:
                 return False
@@ -114,7 +114,7 @@ class Trials:
         if model.name not in self._adopted:
             self._begin()
             for fold in self.folds:
-                fold.fitter.adopt(model, settings, guide)
+                model.adopt(fold.fitter, settings, guide)
             self._adopted.append(model.name)
 
     def with_twins(self, prediction: Prediction) -> Prediction | None:

@@ -42,7 +42,7 @@ def for_fitting(estimator: BaseImputer, groups: Any = None, panels: Any = None) 
             rows = int(pd.Series(of_samples).value_counts().max())
         if panels is not None:
             labels = annotation("--panels", panels, matrix.feature_notes, matrix.features, columns)
-        categories = estimator._categories(matrix)
+        categories = estimator._described(matrix).categories
         return estimator._plan_matrix(
             (rows, columns), matrix.values.dtype, chunks, labels, resources, categories, matrix.contigs
         )

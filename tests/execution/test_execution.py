@@ -21,8 +21,8 @@ from misspa_dask._execution.fit import Deferred
 from misspa_dask._execution.resources import Resources
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.windows import cut
-from misspa_dask._models.fitter import TallFitter, WideFitter
 from misspa_dask._models.method import Method
+from misspa_dask._models.model import Model
 from misspa_dask._records import decode, encode
 from tests.support.chains import correlated, error
 
@@ -174,11 +174,11 @@ def test_a_fit_resumes_from_each_step_without_redoing_any(streamed, estimator):
 
 
 @pytest.mark.parametrize("estimator", [MissPALasso(max_predictors=10), AutoImputer()], ids=repr)
-@pytest.mark.parametrize(("shape", "fitter"), [((400, 60), TallFitter), ((40, 600), WideFitter)])
-def test_tuning_resumes_from_each_trial_and_chooses_the_same(monkeypatch, estimator, shape, fitter):
-    x, notebook, trials, trial = correlated(*shape)[1], Notebook(), [], fitter.trial
+@pytest.mark.parametrize("shape", [(400, 60), (40, 600)])
+def test_tuning_resumes_from_each_trial_and_chooses_the_same(monkeypatch, estimator, shape):
+    x, notebook, trials, trial = correlated(*shape)[1], Notebook(), [], Model.trial
     monkeypatch.setattr(
-        fitter, "trial", lambda self, *args: trials.append((args[0].name, args[1])) or trial(self, *args)
+        Model, "trial", lambda self, *args: trials.append((self.name, args[1])) or trial(self, *args)
     )
     monkeypatch.setitem(dask.config.config, "num_workers", 1)
     expected = clone(estimator).fit(x)

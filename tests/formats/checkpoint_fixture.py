@@ -6,6 +6,7 @@ Run it once for each new format version. The archives of earlier versions are ne
 import shutil
 import tempfile
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -24,7 +25,10 @@ FITS = {
     "lasso": (MissPALasso, (150, 8), 1, "tuning"),
     "auto-tall": (AutoImputer, (150, 8), 1, "tuning"),
     "auto-wide": (AutoImputer, (16, 48), 1, "panel"),
+    "described": (partial(AutoImputer, min_value={0: -2}, mechanism="censored"), (60, 4), 1, "description"),
 }
+ARCHIVED = {1: list(FITS)[:4], 2: list(FITS)[:4], 3: ["described"]}
+"""By version. From 3 on, an archive has only the steps that its format changed."""
 
 
 @contextmanager
@@ -47,7 +51,8 @@ def main():
     if archive.exists():
         raise SystemExit(f"{archive} exists, and must stay as it is.")
     with tempfile.TemporaryDirectory() as folder:
-        for name, (estimator, shape, repeats, last) in FITS.items():
+        for name in ARCHIVED[VERSION]:
+            estimator, shape, repeats, last = FITS[name]
             values = low_rank(*shape)[1].round(1)  # Few digits keep the archive small.
             data = np.tile(values, (repeats, 1))
             with suppress(KeyboardInterrupt), keeping(last) as steps:

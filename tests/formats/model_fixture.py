@@ -19,20 +19,23 @@ FOLDER = Path(__file__).with_name("saved_models")
 
 def cases():
     """What this format has and the earlier ones, whose archives cover the rest, had not."""
-    random = np.random.default_rng(0)
-    mixed = random.normal(size=(500, 3))
-    mixed[:, 1], mixed[:, 2] = np.abs(mixed[:, 0]) + 0.3 * mixed[:, 1], np.digitize(mixed[:, 0], [-0.5, 0.5])
+    random, (truth, values) = np.random.default_rng(0), low_rank(60, 4)
+    skewed, limited = values.copy(), values.copy()
+    skewed[:, 0], skewed[:, 1] = np.exp(values[:, 0]), 1 / (1 + np.exp(values[:, 1]))
+    limited[:, 0] = np.where(truth[:, 0] < -0.5, np.nan, truth[:, 0])
+    mixed = np.column_stack([np.round(3 * values[:, :2]), values[:, 2] > 0, values[:, 3]])
+    mixed[random.random(60) < 0.2, 2] = np.nan
     calls = (random.random((4, 40)) < 0.4)[random.integers(4, size=(2, 30))].sum(axis=0)
-    mixed, calls = (np.where(random.random(one.shape) < 0.15, np.nan, one) for one in (mixed, calls))
-    tall, wide = (np.where(one < -1, np.nan, one) for one in (low_rank(100, 8)[0], low_rank(12, 40)[0]))
-    apart = low_rank(60, 4)[1]
-    apart[::2, 0] = apart[1::2, 1] = np.nan
     return {
-        "categories": (AutoImputer(categorical=["f2"]), mixed, {}),
-        "censored-tall": (MissPA(lower_limit=-1.0), tall, {"panels": [0, 1] * 4}),
-        "censored-wide": (AutoImputer(mechanism="censored"), np.exp(wide), {}),
-        "genotypes": (AutoImputer(genotypes=True), calls, {}),
-        "seen-apart": (MissPA(), apart, {}),
+        "scales": (MissPA(scale={"f0": "log", "f1": "logit"}, min_value={"f2": -1}), skewed, {}),
+        "one-limit": (MissPA(lower_limit={"f0": -0.5}), limited, {}),
+        "counts-and-levels": (MissPA(categorical=["f2"]), mixed, {}),
+        "marks": (MissPA(infinite="missing"), np.where(np.isnan(values), np.inf, values), {}),
+        "genotypes": (
+            AutoImputer(genotypes=True),
+            np.where(random.random(calls.shape) < 0.15, np.nan, calls),
+            {},
+        ),
     }
 
 

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 from misspa_dask._storage.checkpoint import VERSION
-from tests.formats.checkpoint_fixture import FITS, FOLDER, keeping
+from tests.formats.checkpoint_fixture import ARCHIVED, FITS, FOLDER, keeping
 
 
-@pytest.mark.parametrize("name", FITS)
-@pytest.mark.parametrize("version", range(1, VERSION + 1))
+@pytest.mark.parametrize(
+    ("version", "name"), [(v, name) for v in range(1, VERSION + 1) for name in ARCHIVED[v]]
+)
 def test_a_fit_goes_on_from_the_checkpoints_of_every_format_version(version, name, tmp_path):
     shutil.unpack_archive(FOLDER / f"version-{version}.zip", tmp_path)
     kept, (make, _, repeats, _) = np.load(tmp_path / f"{name}.npz"), FITS[name]

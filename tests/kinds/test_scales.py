@@ -2,20 +2,22 @@ import numpy as np
 import pytest
 
 from misspa_dask import AutoImputer
-from misspa_dask._kinds.powers import Powers
+from misspa_dask._kinds.description import Description
 from tests.support.chains import correlated, error
 
 
-@pytest.mark.parametrize("root", [0, 2, 3])
-def test_the_mean_is_carried_back(root):
-    powers, columns = Powers.of(root, np.array([True, False]), np.ones(2), True), np.arange(2)
+@pytest.mark.parametrize(("scale", "root"), [("log", 0), ("square root", 2), ("cube root", 3)])
+def test_the_mean_is_carried_back(scale, root):
+    chosen, columns = np.array([True, False]), np.arange(2)
+    powers = Description.of_numbers(2).where(chosen, "a test", scale=scale, floor=0.0, carries_mean=True)
     drawn = np.random.default_rng(0).normal(2, 0.3, 400_000)
     expected = np.mean(np.exp(drawn) if root == 0 else drawn**root)
     assert powers.back(np.full(2, 2.0), columns, np.full(2, 0.09))[0] == pytest.approx(
         [expected, 2], rel=2e-3
     )
     values = np.array([[5.0, -3.0], [np.nan, 1.0]])
-    assert np.allclose(powers.back(powers.forward(values, columns), columns)[0], values, equal_nan=True)
+    back = [powers.back(row, columns)[0] for row in powers.forward(values)]
+    assert np.allclose(back, values, equal_nan=True)
 
 
 def test_skewed_features_get_a_scale_where_it_helps():

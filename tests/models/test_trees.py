@@ -8,7 +8,7 @@ import xgboost
 
 from misspa_dask import AutoImputer, impute, load
 from misspa_dask._em.gaussian import Gaussian
-from misspa_dask._kinds.levels import Expansion, Indicators
+from misspa_dask._kinds.expansion import Expansion, Indicators
 from misspa_dask._models import tree_training
 from misspa_dask._models.boosting import Forest
 from misspa_dask._models.discriminant import Discriminant

@@ -16,7 +16,6 @@ from PIL import Image
 from misspa_dask import AutoImputer, MissPA, MisspaError, MissPALasso, write_report
 from misspa_dask._cli.main import main
 from misspa_dask._evaluation.simulation import simulate
-from misspa_dask._kinds.controls import Controls
 from misspa_dask._report import evidence
 
 pytestmark = pytest.mark.filterwarnings("ignore::misspa_dask.MisspaWarning")
@@ -60,11 +59,12 @@ def test_groups_are_merged_and_distributions_count_the_right_cells():
     np.testing.assert_allclose(features.sd, np.nanstd(np.log(values), axis=0))
     filled = imputer.transform(values, groups=np.arange(200) // 100)
     z = (np.log(filled) - np.nanmean(np.log(values), axis=0)) / features.sd
-    counts = evidence.distributions(values, filled, features, Controls("log"))
+    description = next(imputer._leaves())._fit.description
+    counts = evidence.distributions(values, filled, features, description)
     for found, cells in zip(counts, (~np.isnan(values), np.isnan(values)), strict=True):
         np.testing.assert_array_equal(found, np.histogram(z[cells], evidence.EDGES)[0])
     lazy = da.from_array(values, (10, 6)), da.from_array(filled, (20, 6))
-    assert np.sum(evidence.distributions(*lazy, features, Controls("log"))) == 4 * 20 * 6
+    assert np.sum(evidence.distributions(*lazy, features, description)) == 4 * 20 * 6
 
 
 def test_the_least_reliable_feature_has_many_gaps_and_no_predictor():

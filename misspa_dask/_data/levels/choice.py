@@ -10,7 +10,7 @@ import numpy as np
 
 from misspa_dask._data.levels.codec import CellType, Codec
 from misspa_dask._errors import MisspaError
-from misspa_dask._kinds.levels import Levels
+from misspa_dask._kinds.description import Levels
 
 MOST_LEVELS = 100
 MOST_GATHERED = 10_000

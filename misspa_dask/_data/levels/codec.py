@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from misspa_dask._kinds.levels import Levels
+from misspa_dask._kinds.description import Levels
 
 CellType = Literal["number", "boolean", "text", "category"]
 """A `category` is declared as one by its type, as in pandas or Arrow."""

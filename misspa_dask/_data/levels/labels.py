@@ -11,7 +11,7 @@ from misspa_dask._data.levels.choice import label_of
 from misspa_dask._data.levels.codec import Codec
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Cells
-from misspa_dask._kinds.levels import Levels
+from misspa_dask._kinds.description import Levels
 from misspa_dask._wording import listed
 
 

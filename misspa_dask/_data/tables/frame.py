@@ -14,7 +14,7 @@ from misspa_dask._data.tables.arrangement import Arrangement
 from misspa_dask._data.tables.grid import TEXT
 from misspa_dask._data.tables.numbers import spell
 from misspa_dask._data.tables.outputs import Bands, write_files
-from misspa_dask._kinds.levels import Levels
+from misspa_dask._kinds.description import Levels
 from misspa_dask._storage.location import redact
 from misspa_dask._warning import warn
 from misspa_dask._wording import listed

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from misspa_dask._data.levels.codec import Codec, count, gap_test
-from misspa_dask._kinds.levels import Levels
+from misspa_dask._kinds.description import Levels
 
 ARRAYS = {
     "numpy": lambda cells: np.array(cells, object),

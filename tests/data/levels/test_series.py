@@ -9,7 +9,7 @@ from misspa_dask import MisspaError
 from misspa_dask._data.containers.frames import FrameContainer
 from misspa_dask._data.document import ReadOptions
 from misspa_dask._data.levels.choice import MOST_LEVELS, Categorical
-from misspa_dask._kinds.levels import Levels
+from misspa_dask._kinds.description import Levels
 
 WORDS, TRUTHS, NUMBERS = ("no", "yes"), (False, True), (1, 5)
 TYPES = [

@@ -18,7 +18,7 @@ from misspa_dask._data.document import Filled, ReadOptions, WriteOptions
 from misspa_dask._data.formats.writing import write_document
 from misspa_dask._data.levels.choice import Categorical
 from misspa_dask._execution.source import Source
-from misspa_dask._kinds.levels import Levels
+from misspa_dask._kinds.description import Levels
 
 ALL = Categorical(True)
 STAGES = pd.CategoricalDtype(["low", "mid", "unused", "high"], ordered=True)

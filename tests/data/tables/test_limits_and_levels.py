@@ -9,7 +9,7 @@ from misspa_dask._data.document import Filled, WriteOptions
 from misspa_dask._data.formats.writing import write_document
 from misspa_dask._data.levels.choice import Categorical
 from misspa_dask._errors import MisspaError
-from misspa_dask._kinds.levels import Levels
+from misspa_dask._kinds.description import Levels
 
 NAN = np.nan
 HEADER, SAMPLES = "sample,a,b\n", "s1,1.5,~\nLLOQ_1,2.5,3\ns3,3.5,4\n"

@@ -1,4 +1,4 @@
-"""Categorical features, whose cells hold the codes 0, 1, 2 and so on, and the columns that models see."""
+"""The columns that the models see: one for a number, and indicators for a category."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,37 +8,6 @@ import numpy as np
 from misspa_dask._records import record
 
 _RARE_COUNT, _RARE_SHARE, _VERY_RARE_SHARE = 10, 0.02, 2e-4
-
-
-@record("levels")
-@dataclass(frozen=True)
-class Levels:
-    labels: tuple[str, ...]
-    """One for each code."""
-    ordered: bool = False
-
-
-@record("categories")
-@dataclass(frozen=True)
-class Categories:
-    """A matrix's categorical features, in rising order. There may be none, though the user asked for them."""
-
-    features: tuple[int, ...]
-    levels: tuple[Levels, ...]
-    names: tuple[str, ...]
-
-    @property
-    def sizes(self) -> list[int]:
-        return [len(levels.labels) for levels in self.levels]
-
-    def among(self, columns: np.ndarray) -> np.ndarray:
-        return np.isin(columns, self.features)
-
-    def widths(self, features: int) -> np.ndarray:
-        """The most columns that each feature can take."""
-        widths = np.ones(features, np.int64)
-        widths[list(self.features)] = [max(size - 1, 1) for size in self.sizes]
-        return widths
 
 
 @record("indicators")
@@ -71,7 +40,7 @@ class Indicators:
 
     @cached_property
     def shares(self) -> np.ndarray:
-        """Of each class."""
+        """Each class's share of the observed cells."""
         seen = self.class_of >= 0
         return np.bincount(self.class_of[seen], self.counts[seen]) / max(self.counts.sum(), 1)
 
@@ -139,12 +108,12 @@ class Expansion:
 
     @cached_property
     def feature_of(self) -> np.ndarray:
-        """For each column."""
+        """The feature that each column belongs to."""
         return np.repeat(np.arange(self.features), np.diff(self.starts))
 
     @cached_property
     def is_number(self) -> np.ndarray:
-        """For each feature."""
+        """Which features are no categories."""
         return ~np.isin(np.arange(self.features), self.categories)
 
     @cached_property
@@ -161,7 +130,7 @@ class Expansion:
         return np.take(cells, self.feature_of, axis=-1) if self.categories else cells
 
     def first_columns(self, cells: np.ndarray) -> np.ndarray:
-        """Of each feature, along the last axis."""
+        """Each feature's first column, along the last axis."""
         return np.take(cells, self.starts[:-1], axis=-1) if self.categories else cells
 
     def span(self, feature: int) -> slice:

@@ -1,4 +1,4 @@
-"""A wide window whose gaps are low values: the mixture that stands in for its dense model, and its curve."""
+"""The mixture model, which stands in for the dense one in a wide window with censored columns."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,10 +8,14 @@ import numpy as np
 from misspa_dask._detection.curve import Curve, Laws, Posterior
 from misspa_dask._detection.detection import Detection, Units
 from misspa_dask._em.mixture import Conditioned, Mixture, components
-from misspa_dask._em.prediction import Prediction, filled
+from misspa_dask._em.prediction import Prediction, Predictor, filled
 from misspa_dask._em.waves import History
 from misspa_dask._kinds.features import FEWEST_TO_MODEL
 from misspa_dask._models.censoring import Censoring
+from misspa_dask._models.dense import DenseModel, Transposed, bounded, safe_ridge
+from misspa_dask._models.fitter import Fitter, WideFitter
+from misspa_dask._models.method import Choice, Settings
+from misspa_dask._statistics.randomness import bootstrap_weights
 
 _CELLS_AT_ONCE, _CELLS_IN_A_TRIAL = 2**17, 2**12
 _FEATURES_A_SAMPLE, _MOST_FEATURES = 40, 4096
@@ -23,25 +27,61 @@ _DOUBT_OF_SLOPES = 0.15
 _NO_LIMITS = np.empty((0, 0, 0))
 
 
+class MixtureModel(DenseModel):
+    """It has the dense model's name and settings, and the same predictor for new rows."""
+
+    def suits(self, wide: bool, censored: bool) -> bool:
+        return wide and censored
+
+    def fit_wide(self, fitter: WideFitter, settings: Settings) -> tuple[Predictor, Prediction]:
+        """Its fills take the gaps as random. It moves the blended ones under the curve, as the last step."""
+        assert fitter.units is not None
+        (n, p), mixture = fitter.z.shape, fitter.last_step
+        ridge, weights = (
+            safe_ridge(settings["ridge"], n, p),
+            bootstrap_weights(fitter.bootstrap, np.arange(p)),
+        )
+        if fitter.censoring is not None:
+            mixture = _FittedMixture(fitter.z, fitter.units, weights, ridge)
+            mixture.detect(fitter.censoring)
+        else:
+            if not isinstance(mixture, _FittedMixture):
+                mixture = _FittedMixture(fitter.z, fitter.units, weights)
+            mixture.try_ridge(ridge)
+        fitter.history, fitter.last_step = mixture.history, mixture
+        fills, misfit = mixture.at_random()
+        return Transposed(
+            np.empty((0, 0), np.float32), bounded(fitter.offsets), settings["ridge"], misfit
+        ), fills
+
+    def adopt(self, fitter: Fitter, settings: Settings, guide: dict[str, float]) -> None:
+        """Under sharp limits, later models regress on the censored fills."""
+        super().adopt(fitter, settings, guide)
+        assert isinstance(fitter, WideFitter) and isinstance(fitter.last_step, _FittedMixture)
+        if fitter.last_step.is_sharp:
+            fitter.complete_with(fitter.last_step.tilted()[0])
+            fitter.keeps_guess = True
+
+
 def _parts(n: int, p: int, rough: bool = False) -> int:
     cells = _CELLS_IN_A_TRIAL if rough else _CELLS_AT_ONCE
     return max(p // max(cells // n, min(_FEATURES_A_SAMPLE * n, _MOST_FEATURES)), 1)
 
 
-def censored_memory(n: int, p: int) -> int:
+def mixture_memory(n: int, p: int) -> int:
     """The bytes beside the dense model's: some 24 numbers a cell and component, in the largest part."""
     features = p // _parts(n, p)
     return 8 * 24 * (components(n, features) + 1) * n * features
 
 
-def with_extrapolation(tilted: Prediction, at_random: Prediction) -> Prediction:
+def _with_extrapolation(tilted: Prediction, at_random: Prediction) -> Prediction:
     """A feature's regression has seen no value as far out as its censored gaps, which adds to their error."""
     moved = np.abs(tilted.values - at_random.values) / np.sqrt(tilted.variances + 1e-18)
     doubt = _DOUBT_OF_SLOPES * tilted.values * np.minimum(moved, 1)
     return Prediction(tilted.values, tilted.variances + doubt**2)
 
 
-class CensoredWide:
+class _FittedMixture:
     """It is fitted to the first of several interleaved parts of the features, and applied to each in turn."""
 
     def __init__(self, z: np.ndarray, units: Units, weights: np.ndarray, ridge: float | None = None) -> None:
@@ -67,6 +107,18 @@ class CensoredWide:
         self.history = History(changes)
         self.censoring: Censoring | None = None
         self.curve, self.is_sharp = Curve(False), False
+
+    def __call__(self, fitter: WideFitter, fills: Prediction, choice: Choice) -> tuple[Prediction, Detection]:
+        """The fitter's `last_step`."""
+        refits = [refit for name, refit in fitter.refits.items() if choice.weights.get(name)]
+        if self.is_sharp and refits and fitter.targets.size == self.z.shape[1]:
+            # Under sharp limits a gap's best predictors are gaps too, so their better fills are worth using.
+            fitter.complete_with(self.tilted(fills)[0])
+            for refit in refits:
+                refit(fitter)
+            fills = fitter.blended(choice)[0]
+        tilted, detection = self.tilted(fills)
+        return _with_extrapolation(tilted, fills), detection
 
     def _refit(self, mixture: Mixture) -> None:
         self.mixture, self.found = mixture, mixture.condition(self.y)
@@ -94,7 +146,7 @@ class CensoredWide:
             ends = np.stack(known.of_gaps(rows.ravel(), columns.ravel())[:2]).reshape(2, *y.shape)
             limits = ends * self.units.spreads[part, None] + self.units.centres[part, None]
         laws = Laws(y, parts, found.log_weights, limits, self.censoring.curved[part])
-        return self._with_level_prior(laws) if self.censoring.spreads is not None else laws
+        return self._with_level_prior(laws) if self.units.shared else laws
 
     def _with_level_prior(self, laws: Laws) -> Laws:
         """Few features lie far below all others. That holds up one that is seldom seen."""
@@ -113,7 +165,7 @@ class CensoredWide:
 
     def _in_order(self, moments: np.ndarray) -> Prediction:
         """From (2, p, n) in the curve's units."""
-        gaps, (centres, spreads) = np.isnan(self.z), self.units
+        gaps, (centres, spreads, _) = np.isnan(self.z), self.units
         columns = np.nonzero(gaps)[1]
         values, variances = moments[0].T[gaps], moments[1].T[gaps]
         return Prediction((values - centres[columns]) / spreads[columns], variances / spreads[columns] ** 2)
@@ -153,7 +205,7 @@ class CensoredWide:
         """Estimate the curve. A sharp one cuts the features short, so the mixture is then fitted again."""
         self.censoring, first = censoring, self.parts[0]
         laws = self._laws(first, self.y, self.found)
-        self.curve = Curve.estimate(laws, censoring.spreads is not None)
+        self.curve = Curve.estimate(laws, self.units.shared)
         posterior = self.curve.tilt(laws)
         if posterior.absent.sum() >= _FEWEST_ABSENT:
             self._refit(self.mixture.with_component(posterior.moments()[0], posterior.absent))

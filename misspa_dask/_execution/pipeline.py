@@ -1,0 +1,144 @@
+"""The one way from a window's fitted model to a tile's fills, errors, probabilities and draws.
+
+The window's stages make a law for the gaps of each batch of rows, and each kind decodes its own gaps.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from misspa_dask._detection.detection import NOTHING
+from misspa_dask._em.rows import batch_spans
+from misspa_dask._kinds.catalogue import kinds_of
+from misspa_dask._kinds.censored import Tilt
+from misspa_dask._kinds.features import Controls, Features
+from misspa_dask._kinds.kind import Belief, Gaps, Kind
+from misspa_dask._kinds.law import Stage
+from misspa_dask._kinds.number import Calibration
+from misspa_dask._kinds.tile import Tile
+from misspa_dask._models.blend import Blend
+from misspa_dask._models.dense import Dense
+from misspa_dask._models.noise import Noise
+from misspa_dask._models.overlap import Overlap
+from misspa_dask._models.refinement import Refined, Refinement
+from misspa_dask._models.sparse import Sparse
+
+Seed = tuple[int, ...]
+
+
+class Completion(NamedTuple):
+    """A filled tile."""
+
+    values: np.ndarray
+    gaps: np.ndarray
+    """The gaps' places in the flattened tile."""
+    errors: np.ndarray
+
+    def of_columns(self, chosen: np.ndarray) -> "Completion":
+        if chosen.all():
+            return self
+        rows, columns = np.divmod(self.gaps, chosen.size)
+        kept = chosen[columns]
+        gaps = rows[kept] * chosen.sum() + (np.cumsum(chosen) - 1)[columns[kept]]
+        return Completion(np.compress(chosen, self.values, axis=1), gaps, self.errors[kept])
+
+    def standard_errors(self) -> np.ndarray:
+        out = np.zeros(self.values.shape, self.values.dtype)
+        out.ravel()[self.gaps] = self.errors
+        return out
+
+    def filled(self) -> np.ndarray:
+        out = np.zeros(self.values.shape, bool)
+        out.ravel()[self.gaps] = ~np.isnan(self.values.ravel()[self.gaps])
+        return out
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """All that a window's tiles need, besides its model. `skipped` marks the rows to leave alone."""
+
+    features: Features
+    controls: Controls
+    own: np.ndarray
+    """Which columns of a tile are filled. The others only predict them."""
+    calibration: Calibration
+    overlap: Overlap | None
+    refinement: Refinement
+    exact: bool
+    """Whether censored gaps get the model's own law, with no calibration."""
+
+    def stages(self, model: Blend, columns: np.ndarray, draw: Seed | None = None) -> list[Stage]:
+        """In their order. `columns` are the tile's, and `draw` seeds the noise, if there is to be any."""
+        if not model.predictors:
+            return []
+        features, explicit = self.features, model.first if isinstance(model.first, Dense | Sparse) else None
+        stages: list[Stage | None] = [
+            model,
+            model.twins,
+            self.overlap,
+            self._tilt(model, explicit),
+            Refined.of(self.refinement, features.expansion, explicit, draw),
+            self.calibration,
+            None
+            if draw is None
+            else Noise.of(explicit, draw, features.expansion, columns[features.modelled]),
+        ]
+        return [stage for stage in stages if stage]
+
+    def _tilt(self, model: Blend, explicit: Dense | Sparse | None) -> Tilt | None:
+        places, calibration = self.features.places, None if self.exact else self.calibration
+        if not self.features.description.censored[places].any():
+            return None
+        if explicit is None:
+            return Tilt.of(self.features, model.detection, calibration, NOTHING, np.zeros(places.size))
+        rest = (1 - sum(model.weights.values())) * explicit.mean
+        return Tilt.of(self.features, model.detection, calibration, explicit.gaussian.precision, rest)
+
+    def _batches(
+        self, stages: list[Stage], tile: Tile, skipped: np.ndarray | None
+    ) -> Iterator[tuple[slice, dict[Kind, Gaps]]]:
+        """For each batch of rows, the gaps to fill, by kind."""
+        kinds = kinds_of(self.features.description)
+        for span in batch_spans(*tile.values.shape):
+            for kind, mine in kinds:
+                kind.check(tile.of_rows(span), mine)
+            belief = Belief(self.features, self.controls, stages, tile.of_rows(span))
+            cells = belief.gaps if skipped is None else belief.gaps & ~skipped[span, None]
+            places = (np.flatnonzero(cells if mine.all() else cells & mine) for _, mine in kinds)
+            gaps = (Gaps(belief, *np.divmod(own, self.own.size)) for own in places)
+            yield span, dict(zip((kind for kind, _ in kinds), gaps, strict=True))
+
+    def complete(
+        self, model: Blend, tile: Tile, skipped: np.ndarray | None, draw: Seed | None = None
+    ) -> Completion:
+        out = np.array(tile.values, order="C")
+        places, errors = [np.empty(0, np.int64)], [np.empty(0, out.dtype)]
+        if skipped is not None:
+            places.append(np.flatnonzero(self.features.description.gaps(out) & skipped[:, None]))
+            errors.append(np.full(places[-1].size, np.nan, out.dtype))
+            out.ravel()[places[-1]] = np.nan
+        for span, by_kind in self._batches(self.stages(model, tile.columns, draw), tile, skipped):
+            for kind, gaps in by_kind.items():
+                values, spreads = kind.fill(gaps) if draw is None else (kind.draw(gaps, draw), np.nan)
+                places.append((span.start + gaps.rows) * out.shape[1] + gaps.columns)
+                errors.append(np.broadcast_to(spreads, values.shape).astype(out.dtype))
+                out.ravel()[places[-1]] = values
+        return Completion(out, np.concatenate(places), np.concatenate(errors)).of_columns(self.own)
+
+    def probabilities(self, model: Blend, tile: Tile, skipped: np.ndarray | None, name: str) -> np.ndarray:
+        """The table of the named kind, for the window's own features."""
+        tables = []
+        for _, by_kind in self._batches(self.stages(model, tile.columns), tile, skipped):
+            kind, gaps = next(pair for pair in by_kind.items() if pair[0].name == name)
+            layout = kind.layout(self.features)
+            assert layout is not None
+            tables.append(np.compress(np.repeat(self.own, layout.widths), kind.probabilities(gaps), axis=-1))
+        return np.concatenate(tables, axis=-2)
+
+    def mask(self, tile: Tile, skipped: np.ndarray | None) -> np.ndarray:
+        """The cells that are filled, where no kind may decline."""
+        mask = self.features.description.gaps(tile.values) & self.features.fillable
+        mask = mask if self.own.all() else mask[:, self.own]
+        return mask if skipped is None else mask & ~skipped[:, None]

@@ -1,0 +1,27 @@
+"""A count, or any whole number. It is modelled and filled as a number is, and its draws are whole."""
+
+import numpy as np
+
+from misspa_dask._kinds.censored import Censored
+from misspa_dask._kinds.description import Description
+from misspa_dask._kinds.features import Controls
+from misspa_dask._kinds.kind import Gaps
+from misspa_dask._statistics.survey import Survey
+
+
+class Count(Censored):
+    name = "count"
+
+    def claim(self, description: Description, survey: Survey, controls: Controls) -> Description:
+        return description.where(
+            survey.whole & controls.guesses_kinds, "its values are whole", kind=self.name
+        )
+
+    def draw(self, gaps: Gaps, seed: tuple[int, ...]) -> np.ndarray:
+        """Rounded to a number within the bounds, where there is one."""
+        values, description = super().draw(gaps, seed), gaps.belief.features.description
+        lower, upper = (
+            np.ceil(description.min_value)[gaps.columns],
+            np.floor(description.max_value)[gaps.columns],
+        )
+        return np.where(lower <= upper, np.clip(np.round(values), lower, upper) + 0.0, values)

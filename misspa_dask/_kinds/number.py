@@ -1,0 +1,148 @@
+"""A number: standardised on its scale, filled with the mean of a normal law, and scored by its distance."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from misspa_dask._kinds.description import Description
+from misspa_dask._kinds.kind import Gaps, Kind
+from misspa_dask._kinds.law import Law, Stage
+from misspa_dask._records import record
+from misspa_dask._statistics.randomness import normal
+
+_COVERAGE, _NORMAL_QUANTILE = 0.9, 1.6448536269514722
+_FEWEST_CELLS = 30
+_FLOORS = (0.0, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
+
+
+class Number(Kind):
+    name = "number"
+    is_continuous = True
+
+    def fill(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
+        features, columns = gaps.belief.features, gaps.columns
+        values, errors = features.plain[columns], features.doubt[columns]
+        if (informed := gaps.modelled & ~self._is_blind(gaps)).any():
+            law, places, own = gaps.belief.law, gaps.places(informed), columns[informed]
+            values[informed] = features.centre[own] + features.spread[own] * law.values[places]
+            errors[informed] = features.spread[own] * law.errors[places]
+        values, slopes = features.description.back(values, columns, np.where(gaps.modelled, errors**2, 0.0))
+        return self._settled(gaps, values), errors * slopes
+
+    def draw(self, gaps: Gaps, seed: tuple[int, ...]) -> np.ndarray:
+        features, tile, columns, modelled = (
+            gaps.belief.features,
+            gaps.belief.tile,
+            gaps.columns,
+            gaps.modelled,
+        )
+        values = features.plain[columns]
+        if not modelled.all():
+            noise = normal(seed, tile.rows, tile.columns)[gaps.rows, columns]
+            values += np.nan_to_num(features.doubt[columns]) * noise
+        if modelled.any():
+            law, own = gaps.belief.law, columns[modelled]
+            drawn = (law.values + law.deviations(law.noise))[gaps.places(modelled)]
+            values[modelled] = features.centre[own] + features.spread[own] * drawn
+        return self._settled(gaps, features.description.back(values, columns)[0])
+
+    def _is_blind(self, gaps: Gaps) -> np.ndarray:
+        """The gaps of which nothing is known, as their sample has no value. They get the observed mean."""
+        return np.all(gaps.belief.gaps, axis=1)[gaps.rows]
+
+    def _settled(self, gaps: Gaps, values: np.ndarray) -> np.ndarray:
+        """Values in the user's units, with the constant of an empty feature, and within their bounds."""
+        features = gaps.belief.features
+        values = self._possible(gaps, np.where(np.isnan(values), features.constant[gaps.columns], values))
+        ends = bounds(features.description, gaps.belief.tile.values.dtype)
+        return np.clip(values, *(end[gaps.columns] for end in ends))
+
+    def _possible(self, gaps: Gaps, values: np.ndarray) -> np.ndarray:
+        """The nearest values that such gaps can have."""
+        return values
+
+
+def bounds(description: Description, dtype: np.dtype) -> list[np.ndarray]:
+    """The lower and the upper bounds, rounded inwards, so that they still hold in the tile's own type."""
+    limit = float(np.finfo(dtype).max)
+    ends = []
+    for bound, inward in (description.min_value, np.inf), (description.max_value, -np.inf):
+        exact = np.clip(bound, -limit, limit)
+        rounded = exact.astype(dtype)
+        outside = (rounded < exact) if inward > 0 else (rounded > exact)
+        ends.append(np.where(outside, np.nextafter(rounded, dtype.type(inward)), rounded))
+    return ends
+
+
+@record("validation")
+@dataclass(frozen=True)
+class Validation:
+    """Held-out cells, in standard deviations from their features' means, on the scale of the fit."""
+
+    truth: np.ndarray
+    prediction: np.ndarray
+    standard_error: np.ndarray
+    feature: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: list["Validation"]) -> "Validation":
+        empty = cls(np.empty(0), np.empty(0), np.empty(0), np.empty(0, np.int64))
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in [empty, *parts]), strict=True)))
+
+
+@record("calibration")
+@dataclass(frozen=True)
+class Calibration(Stage):
+    """From a model's own variances to standard errors that hold on held-out cells."""
+
+    moves_values = False
+
+    floor: float = 0.0
+    """Added to each variance, since a model is surest where it has overfitted."""
+    factor: float = 1.0
+    """Makes 90% intervals cover 90% of the held-out cells."""
+    draw_factor: float = 1.0
+    """Gives a draw's noise the held-out cells' mean square."""
+
+    @classmethod
+    def fit(cls, errors: np.ndarray, variances: np.ndarray, importance: np.ndarray) -> "Calibration":
+        """`importance` weighs the cells, and has a mean of 1."""
+        if errors.size < _FEWEST_CELLS:
+            return cls()
+        sizes, options = np.abs(errors), []
+        typical = float(np.mean(importance * variances))
+        for floor in np.array(_FLOORS) * typical + 1e-18:
+            spread = np.sqrt(variances + floor)
+            reach = float(np.quantile(sizes / spread, _COVERAGE, weights=importance, method="inverted_cdf"))
+            beyond = sizes - reach * spread
+            # The pinball loss of the intervals' half-widths: least for those that are sharp and still cover.
+            loss = np.mean(importance * beyond * (_COVERAGE - (beyond < 0)))
+            options.append((float(loss), float(floor), reach))
+        _, floor, reach = min(options)
+        squares = importance * errors**2 / typical if typical > 0 else np.ones(1)
+        ratio, doubt = squares.mean(), 2 * squares.std() / np.sqrt(squares.size)
+        # Where the model's variance is right, the noise of this estimate would only bias pooled results.
+        return cls(floor, reach / _NORMAL_QUANTILE, 1.0 if abs(ratio - 1) <= doubt else float(np.sqrt(ratio)))
+
+    def standard_error(self, variances: np.ndarray) -> np.ndarray:
+        return self.factor * np.sqrt(np.maximum(variances, 0) + self.floor)
+
+    def variance(self, variances: np.ndarray) -> np.ndarray:
+        return self.standard_error(variances) ** 2
+
+    def inverse(self, variances: np.ndarray) -> np.ndarray:
+        """The model's own variances that would give these calibrated ones."""
+        return variances / max(self.factor**2, 1e-300) - self.floor
+
+    def apply(self, law: Law, earlier: Sequence[Stage]) -> None:
+        law.errors = self.standard_error(law.variances)
+        if law.tails is not None:
+            law.errors[law.tails[0]] = np.sqrt(law.variances[law.tails[0]])
+        law.deviations = partial(self._deviations, law.variances, law.tails)
+
+    def _deviations(self, variances: np.ndarray, tails: Any, noise: np.ndarray) -> np.ndarray:
+        normal = self.draw_factor * np.sqrt(np.maximum(variances, 0)) * noise
+        return normal if tails is None else np.where(tails[0], tails[1](noise), normal)

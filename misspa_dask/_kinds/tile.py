@@ -1,0 +1,34 @@
+"""A region of the user's matrix, and the refusal of one of its cells."""
+
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from misspa_dask._errors import MisspaError
+
+
+class BadCell(MisspaError):
+    """A value that cannot be modelled. The driver, which has the labels, can name it."""
+
+    def __init__(self, row: int, column: int, problem: str) -> None:
+        super().__init__(row, column, problem)
+        self.row, self.column, self.problem = row, column, problem
+
+    def __str__(self) -> str:
+        return f"The value at row {self.row}, column {self.column} (counted from 0) {self.problem}"
+
+
+class Tile(NamedTuple):
+    """Values, which are never written to, with the numbers of their rows and columns in the matrix."""
+
+    values: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+
+    def of_rows(self, chosen: slice | np.ndarray) -> "Tile":
+        return Tile(self.values[chosen], self.rows[chosen], self.columns)
+
+    def refuse(self, cells: np.ndarray, problem: str) -> NoReturn:
+        """Name the first of the marked `cells`."""
+        i, j = np.unravel_index(np.argmax(cells), cells.shape)
+        raise BadCell(int(self.rows[i]), int(self.columns[j]), f"is {self.values[i, j]:g}, {problem}")
