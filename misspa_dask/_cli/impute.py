@@ -50,8 +50,8 @@ def _wrong_calls(calls: dict[str, Any] | None) -> list[str]:
         for part in calls["by_minor_allele_frequency"]
     )
     return [
-        f"Wrong held-out calls: {calls['wrong']:.2%}, against {calls['wrong_by_frequency_alone']:.2%} from "
-        "allele frequencies alone.",
+        f"Wrong held-out calls: {calls['wrong']:.2%}, against {calls['wrong_by_frequency_alone']:.2%} for "
+        "each variant's commonest genotype.",
         f"By minor allele frequency: {ranges}.",
     ]
 

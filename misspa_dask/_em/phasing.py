@@ -14,8 +14,10 @@ from misspa_dask._statistics.randomness import uniform
 _BURN_IN = 4
 """The sweeps that a random phase needs before their probabilities are of use."""
 _RARE_COPIES = 5
-_FIRST_RATE = 0.1
+_FIRST_RATE = 0.3
 """Switches for each expected heterozygous site, until the sweeps have estimated them."""
+_STRIDE = 2
+"""EM moves the rates so slowly that each of its steps is taken twice."""
 _SHRINKAGE = 0.1
 _LONGEST_STEP = 0.03
 """In expected switches."""
@@ -75,7 +77,7 @@ def phase(
         if number >= max(_BURN_IN, first + 1):
             laws.add(law)
         if number:
-            rates = fitted.rates * factors
+            rates = fitted.rates * factors**_STRIDE
             rates += _SHRINKAGE * (even * rates.sum() / even.sum() - rates)
             fitted = replace(fitted, rates=rates.clip(1e-9, 1e3), sweeps=number + 1)
     return fitted, _as_law(laws.mean, calls, fitted)

@@ -6,6 +6,7 @@ import numpy as np
 
 from misspa_dask._em.waves import History
 from misspa_dask._estimators.categories import warnings_about
+from misspa_dask._estimators.genotypes import coding_warnings
 from misspa_dask._execution.fit import Fit
 from misspa_dask._kinds.bounds import has_few_values
 from misspa_dask._kinds.catalogue import continuous
@@ -40,7 +41,10 @@ def unmodelled(fit: Fit) -> dict[str, np.ndarray]:
     return {"empty": count == 0, "skipped": left & (count > 0), "rare": rare}
 
 
-def about(fit: Fit, samples: np.ndarray | None, features: np.ndarray | None) -> list[str]:
+def about(
+    fit: Fit, samples: np.ndarray | None, features: np.ndarray | None, fills_empty_rows: bool
+) -> list[str]:
+    """The reader of genotype calls leaves an empty sample as it is, and says so itself."""
     survey, controls, found = fit.survey, fit.controls, []
     fate = (
         "Left missing; fill_empty (--fill-empty) gives a constant."
@@ -68,14 +72,14 @@ def about(fit: Fit, samples: np.ndarray | None, features: np.ndarray | None) -> 
             f"More gaps than max_sample_missing={controls.max_sample_missing} allows: {named}. "
             "Left as they are."
         )
-    elif (rows := survey.empty_samples).count and survey.count.any():
+    elif (rows := survey.empty_samples).count and survey.count.any() and fills_empty_rows:
         named = _named("sample", rows.count, rows.first, samples)
         unless = "" if fit.description.limits is None else ", unless they have limits"
         found.append(f"Never observed: {named}. Filled with the features' means{unless}.")
     found += (
         _seen_apart(fit, features) + _few_values(fit, features) + _placeholders(fit) + warnings_about(fit)
     )
-    return found + _beyond_limits(fit, features) + unconverged(fit)
+    return found + _beyond_limits(fit, features) + coding_warnings(fit) + unconverged(fit)
 
 
 def _beyond_limits(fit: Fit, labels: np.ndarray | None) -> list[str]:

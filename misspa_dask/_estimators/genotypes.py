@@ -5,14 +5,18 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from misspa_dask._data.genotypes.fields import FIELDS
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators import options
+from misspa_dask._execution.fit import Fit
 from misspa_dask._kinds.features import Controls
 from misspa_dask._models.method import Method
 from misspa_dask._wording import flag, listed
 
+_FEWEST_VARIANTS = 2048
+"""In a panel. Half a window, so that one which has to be cut keeps as many."""
 _ONLY_FOR_GENOTYPES = ("genotype_fields", "min_probability")
 _ALSO_FOR_GENOTYPES = (
     *_ONLY_FOR_GENOTYPES,
@@ -63,11 +67,38 @@ def _is_default(value: Any, default: Any) -> bool:
 
 
 def controls_for_calls(controls: Controls, estimator: Any) -> Controls:
-    if controls.fill_empty not in (None, 0, 1, 2):
+    if controls.fill_empty not in (None, -1, 0, 1, 2, 3):
         raise MisspaError(f"For genotypes, fill_empty must be 0, 1 or 2, not {controls.fill_empty:g}.")
     return replace(
         controls, min_probability=options.number("min_probability", estimator.min_probability, 0, 1)
     )
+
+
+def packed(contigs: np.ndarray | None) -> np.ndarray | None:
+    """Panels in which small contigs lie side by side, so that they share a task and inform each other."""
+    if contigs is None:
+        return None
+    codes = pd.factorize(contigs.astype(str))[0]
+    if (np.diff(codes) < 0).any():
+        return contigs  # Interleaved contigs would part the neighbours on each.
+    borders = [0]
+    for end in np.cumsum(np.bincount(codes)).tolist():
+        if min(end - borders[-1], codes.size - end) >= _FEWEST_VARIANTS:
+            borders.append(end)
+    return np.searchsorted(borders, np.arange(codes.size), "right")
+
+
+def coding_warnings(fit: Fit) -> list[str]:
+    if (
+        fit.method.kind != "genotypes"
+        or fit.features.centre[0] >= 0
+        or fit.survey.count.min() < fit.survey.rows
+    ):
+        return []
+    return [
+        "The genotypes were read as -1, 0 and 1, and then there is no gap. Only if -1 is no genotype but a "
+        "mark of gaps, give missing_values=-1 (--missing-value=-1)."
+    ]
 
 
 def _within_contigs(panels: np.ndarray | None, contigs: np.ndarray | None) -> np.ndarray | None:

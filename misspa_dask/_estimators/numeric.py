@@ -106,6 +106,8 @@ class MatrixImputer(ABC):
         )
         job.limits = options.limits(self.lower_limit, self.upper_limit, matrix, stated.categories)
         checkpoint = with_todays_steps(job.runtime.checkpoint, method, stated, controls, panels)
+        if method.kind == "genotypes" and checkpoint is job.runtime.checkpoint:
+            panels = genotypes.packed(panels)  # An earlier format's job goes on with a panel a contig.
         job.runtime = replace(job.runtime, checkpoint=checkpoint)
         try:
             return job.prepare(method, stated, controls, panels, tuned)
@@ -129,7 +131,7 @@ class MatrixImputer(ABC):
         fit = job.fit_windows(self._prepare(job, method, matrix, panels), once)
         if in_group:
             fit = replace(fit, features=with_absent(fit.features, fit.survey, fit.controls))
-        self._fit = replace(fit, warnings=findings.about(fit, samples, features))
+        self._fit = replace(fit, warnings=findings.about(fit, samples, features, matrix.contigs is None))
         report(fit, self._fit.warnings)
 
     def _stated_limits(self, matrix: LabelledMatrix) -> Limits | None:
@@ -150,6 +152,7 @@ class MatrixImputer(ABC):
     ) -> Plan:
         method, panels = genotypes.method_and_panels(self, self._method(), panels, contigs)
         self._controls(method)
+        panels = genotypes.packed(panels) if method.kind == "genotypes" else panels
         return make_plan(
             shape,
             dtype,

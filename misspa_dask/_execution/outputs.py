@@ -100,7 +100,7 @@ class _Tiling:
     def _pipeline(self, index: int, window: Window) -> TaskRef:
         fit, tuning = self.fit, self.fit.tunings[index]
         parts = tuning.calibration, tuning.overlap, tuning.refinement
-        pipeline = Pipeline(window.features, fit.controls, window.own, *parts, self.exact)
+        pipeline = Pipeline(window.features, fit.controls, window.own, *parts, self.exact, tuning.leaning)
         return self.graph.share(self.graph.key("pipeline", index), pipeline)
 
     def output(self, name: str, task: "_TileTask", layout: Layout | None = None) -> Cells:

@@ -11,6 +11,7 @@ import numpy as np
 
 from misspa_dask._detection.detection import NOTHING
 from misspa_dask._em.rows import batch_spans
+from misspa_dask._kinds.call import Leaning
 from misspa_dask._kinds.catalogue import kinds_of
 from misspa_dask._kinds.censored import Tilt
 from misspa_dask._kinds.features import Controls, Features
@@ -68,6 +69,7 @@ class Pipeline:
     refinement: Refinement
     exact: bool
     """Whether censored gaps get the model's own law, with no calibration."""
+    leaning: Leaning | None = None
 
     def stages(self, model: Blend, columns: np.ndarray, draw: Seed | None = None) -> list[Stage]:
         """In their order. `columns` are the tile's, and `draw` seeds the noise, if there is to be any."""
@@ -81,6 +83,7 @@ class Pipeline:
             self._tilt(model, explicit),
             Refined.of(self.refinement, features.expansion, explicit, draw),
             self.calibration,
+            self.leaning,
             None
             if draw is None
             else Noise.of(explicit, draw, features.expansion, columns[features.modelled]),

@@ -4,15 +4,16 @@ A law is an array (calls, 3) of the probabilities of 0, 1 and 2 alternate allele
 that add up to one have two degrees of freedom, so the mean and the variance determine them.
 """
 
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import log_softmax, softmax
 
+from misspa_dask._errors import MisspaError
 from misspa_dask._kinds.features import Features
-from misspa_dask._kinds.kind import Gaps, Kind, Layout
+from misspa_dask._kinds.kind import Belief, Gaps, Kind, Layout
+from misspa_dask._kinds.law import Law, Stage
 from misspa_dask._kinds.tile import Tile
 from misspa_dask._records import record
 from misspa_dask._statistics.randomness import uniform
@@ -21,11 +22,13 @@ from misspa_dask._statistics.survey import Survey
 DOSAGES = np.arange(3.0)
 FREQUENCY_BORDERS = (0.0, 0.005, 0.01, 0.05, 0.2, 0.5)
 """The minor allele's frequencies between which errors are reported."""
-_LEANING = 0.2
-"""From 0, for the likeliest genotype, to 1, for the one that takes no account of allele frequencies."""
-_STIFFNESS = np.array([0.5, 4.0, 8.0, 8.0, 4.0])
-"""How firmly each parameter of a calibration keeps its default, where few calls were held out."""
-_RANGES = ((-12.0, 3.0), (0.0, 2.0), (0.0, 3.0), (-1.0, 2.0), (-8.0, 8.0))
+_LEANINGS = tuple(step / 50 for step in range(10, -1, -1))
+"""The greatest keeps nearly all copies of minor alleles on dense sequence."""
+_COST_OF_ERRORS, _COST_OF_CALLS = 0.005, 2e-4
+"""What leaning may add to the wrong calls: a share of those, and one of all, which dense sequence needs."""
+_AS_NUMBERS = (
+    "Fractional dosages, and those of polyploids, are filled as numbers: leave out genotypes (--genotypes)."
+)
 
 
 class Call(Kind):
@@ -33,32 +36,39 @@ class Call(Kind):
     may_decline = True
 
     def check(self, tile: Tile, mine: np.ndarray) -> None:
+        """Refuse what no coding has. Which one the matrix uses is known only after the survey."""
         values = tile.values
-        if (invalid := (values != 0) & (values != 1) & (values != 2) & np.isfinite(values) & mine).any():
-            value = values[invalid][0]
-            remedy = (
-                f"If it marks a gap, give missing_values={value:g} (--missing-value={value:g})."
-                if value % 1 == 0
-                else "Fractional dosages are filled as numbers: leave out genotypes (--genotypes)."
+        if (
+            invalid := ((values < -1) | (values > 3) | (np.rint(values) != values))
+            & np.isfinite(values)
+            & mine
+        ).any():
+            tile.refuse(
+                invalid, f"and a genotype is 0, 1 or 2. {_remedy(values[invalid][0], values[:, mine])}"
             )
-            tile.refuse(invalid, f"and a genotype is 0, 1 or 2. {remedy}")
 
     def encode(self, features: Features, mine: np.ndarray, survey: Survey) -> Features:
-        """Unscaled, and modelled even where all the calls agree, since the next one may not."""
-        return features.where(mine, centre=0.0, spread=1.0, modelled=~np.isnan(features.plain))
+        """As dosages, and modelled even where all the calls agree, since the next one may not."""
+        first = _lowest_code(survey.of_features(mine))
+        if ((constant := features.constant[mine]) < first).any() or (constant > first + 2).any():
+            raise MisspaError(f"For these genotypes, fill_empty (--fill-empty) must be {_codes(first)}.")
+        return features.where(mine, centre=first, spread=1.0, modelled=~np.isnan(features.plain))
 
     def fill(self, gaps: Gaps) -> tuple[np.ndarray, np.ndarray]:
         """The standard error is that of the call as a dosage."""
-        law, weights = _law(gaps), _weights(gaps.belief.features)[gaps.columns, None] ** DOSAGES
+        law, weights = _law(gaps), _weights(gaps.belief)[gaps.columns, None] ** DOSAGES
         calls = best_calls(law, weights, gaps.belief.controls.min_probability)
         calls, (mean, variance) = np.where(calls < 0, np.nan, calls), moments(law)
-        return calls, np.sqrt(variance + (calls - mean) ** 2)
+        return calls + gaps.belief.features.centre[gaps.columns], np.sqrt(variance + (calls - mean) ** 2)
 
     def draw(self, gaps: Gaps, seed: tuple[int, ...]) -> np.ndarray:
         """For every gap that has probabilities, however doubtful."""
         law, tile = _law(gaps), gaps.belief.tile
         lots = uniform(seed, tile.rows, tile.columns)[gaps.rows, gaps.columns]
-        return np.where(np.isnan(law[:, 0]), np.nan, drawn(law, lots))
+        return (
+            np.where(np.isnan(law[:, 0]), np.nan, drawn(law, lots))
+            + gaps.belief.features.centre[gaps.columns]
+        )
 
     def layout(self, features: Features) -> Layout:
         """In half precision. Scaled to add up to 1 again, they still show how near to certain a call is."""
@@ -66,9 +76,9 @@ class Call(Kind):
 
     def probabilities(self, gaps: Gaps) -> np.ndarray:
         """Those of the three dosages, and then the weights, with which a reader can choose the same calls."""
-        values = gaps.belief.tile.values
+        values = gaps.belief.tile.values - gaps.belief.features.centre.astype(np.float32)
         out = np.zeros((4, *values.shape), np.float16)
-        out[3] = _weights(gaps.belief.features).astype(np.float16)
+        out[3] = _weights(gaps.belief).astype(np.float16)
         for dosage, plane in enumerate(out[:3]):
             np.copyto(plane, np.float16(1), where=values == dosage)
             np.copyto(plane, np.float16(np.nan), where=gaps.belief.gaps)
@@ -76,20 +86,102 @@ class Call(Kind):
         return out
 
 
+@record("leaning")
+@dataclass(frozen=True)
+class Leaning(Stage):
+    """How far a close call goes to the minor allele. It leaves the law as it is, and is read by `Call`.
+
+    The likeliest genotype would lose half the copies of a rare allele, which are seldom likelier than not.
+    """
+
+    exponent: float = _LEANINGS[0]
+    """From 0, for the likeliest genotype, to 1, for the one that takes no account of allele frequencies."""
+    moves_values = False
+
+    @classmethod
+    def affordable(cls, law: np.ndarray, frequency: np.ndarray, weights: np.ndarray) -> "Leaning":
+        """The most that costs few wrong calls, by the laws themselves. Doubtful laws afford little."""
+
+        def wrong(leaning: Leaning) -> float:
+            return float(
+                np.average(1 - law[np.arange(len(law)), leaning.calls(law, frequency)], weights=weights)
+            )
+
+        allowed = wrong(cls(0)) * (1 + _COST_OF_ERRORS) + _COST_OF_CALLS
+        return next(leaning for leaning in map(cls, _LEANINGS) if wrong(leaning) <= allowed)
+
+    def apply(self, law: Law, earlier: Sequence[Stage]) -> None:
+        pass
+
+    def weights(self, frequency: np.ndarray) -> np.ndarray:
+        """What each copy of an alternate allele multiplies a genotype's probability by."""
+        return ((1 - frequency) / frequency) ** self.exponent
+
+    def calls(self, law: np.ndarray, frequency: np.ndarray) -> np.ndarray:
+        return best_calls(law, self.weights(frequency)[:, None] ** DOSAGES)
+
+
+def _codes(first: float) -> str:
+    return f"{first:g}, {first + 1:g} or {first + 2:g}"
+
+
+def _lowest_code(survey: Survey) -> float:
+    """0, unless the matrix has the codes -1, 0 and 1, or 1, 2 and 3."""
+    seen = survey.count > 0
+    least, most = survey.minimum[seen].min(initial=1), survey.maximum[seen].max(initial=1)
+    if most - least <= 2:
+        return float(-1 if least < 0 else most == 3)
+    lows, highs = (
+        survey.at_minimum[survey.minimum == least].sum(),
+        survey.at_maximum[survey.maximum == most].sum(),
+    )
+    mark, remedy = least if least < 0 else most, "Correct the wrong ones"
+    if survey.count.min() == survey.rows and most - least == 3:
+        remedy = (
+            f"No cell is empty, so if {mark:g} marks the gaps, give {_marking(mark)}. Or else correct them"
+        )
+    raise MisspaError(
+        f"Genotypes have three codes in a row, such as 0, 1 and 2, or -1, 0 and 1. Here {lows:,.0f} are "
+        f"{least:g}, and {highs:,.0f} are {most:g}. {remedy}. {_AS_NUMBERS}"
+    )
+
+
+def _marking(value: float) -> str:
+    return f"missing_values={value:g} (--missing-value={value:g})"
+
+
+def _remedy(value: float, values: np.ndarray) -> str:
+    """A whole number is offered as a mark of gaps only where it stands apart from the dosages."""
+    if value % 1 or np.any(abs(values - value) == 1):
+        return _AS_NUMBERS
+    return f"If it marks a gap, give {_marking(value)}."
+
+
 def _law(gaps: Gaps) -> np.ndarray:
     """NaN for a gap that is left alone."""
-    constant = gaps.belief.features.constant[gaps.columns, None]
+    belief, first = gaps.belief, gaps.belief.features.centre
+    if (invalid := (abs(belief.tile.values - first - 1) > 1) & ~belief.gaps).any():
+        belief.tile.refuse(
+            invalid, f"and the genotypes of the fit were {_codes(first[0])}. Code these alike."
+        )
+    constant = (belief.features.constant - first)[gaps.columns, None]
     law = np.where(np.isnan(constant), np.nan, constant == DOSAGES)
     if gaps.modelled.any():
-        found, places = gaps.belief.law, gaps.places(gaps.modelled)
+        found, places = belief.law, gaps.places(gaps.modelled)
         law[gaps.modelled] = law_of(found.values[places], found.variances[places])
     return law
 
 
-def _weights(features: Features) -> np.ndarray:
-    """Each feature's `allele_weights`."""
-    frequency = (np.round(features.plain * features.count) + 0.5) / (2 * features.count + 1)
-    return np.where(features.modelled, allele_weights(frequency), 1.0)
+def _weights(belief: Belief) -> np.ndarray:
+    """Each feature's `Leaning.weights`."""
+    features, leaning = (
+        belief.features,
+        next((one for one in belief.stages if isinstance(one, Leaning)), Leaning()),
+    )
+    frequency = (np.round((features.plain - features.centre) * features.count) + 0.5) / (
+        2 * features.count + 1
+    )
+    return np.where(features.modelled, leaning.weights(frequency), 1.0)
 
 
 def moments(law: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -103,16 +195,10 @@ def law_of(mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return law / law.sum(axis=1, keepdims=True)
 
 
-def hardy_weinberg(frequency: np.ndarray) -> np.ndarray:
-    return np.column_stack([(1 - frequency) ** 2, 2 * frequency * (1 - frequency), frequency**2])
-
-
-def allele_weights(frequency: np.ndarray) -> np.ndarray:
-    """What each copy of an alternate allele multiplies a genotype's probability by, when a call is chosen.
-
-    The likeliest genotype would lose half the copies of a rare allele, which are seldom likelier than not.
-    """
-    return ((1 - frequency) / frequency) ** _LEANING
+def hardy_weinberg(frequency: np.ndarray, outbred: np.ndarray | float = 1.0) -> np.ndarray:
+    """`outbred` is the share of heterozygotes that inbreeding leaves."""
+    half = frequency * (1 - frequency) * outbred
+    return np.column_stack([1 - frequency - half, 2 * half, frequency - half])
 
 
 def best_calls(law: np.ndarray, weights: np.ndarray, least: float = 0) -> np.ndarray:
@@ -126,56 +212,6 @@ def drawn(law: np.ndarray, lots: np.ndarray) -> np.ndarray:
     return (lots[:, None] > np.cumsum(law, axis=1)[:, :2]).sum(axis=1)
 
 
-@record("call-calibration")
-@dataclass(frozen=True)
-class CallCalibration:
-    """From a model's law P to one that holds on held-out calls, given the Hardy-Weinberg law H:
-
-    (P + exp(floor) H^floor_power)^power H^prior_power, times exp(heterozygote) for a dosage of 1
-
-    The floor stands for an allele that none of the copied haplotypes carries.
-    """
-
-    floor: float = -5.0
-    floor_power: float = 0.5
-    power: float = 1.0
-    prior_power: float = 0.0
-    heterozygote: float = 0.0
-
-    def __call__(self, law: np.ndarray, frequency: np.ndarray) -> np.ndarray:
-        return softmax(self._scores(law, np.log(hardy_weinberg(frequency)))[0], axis=1)
-
-    def _scores(self, law: np.ndarray, log_prior: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Also the logarithm of the floored law, and the floor's share of it."""
-        floor = np.exp(self.floor + self.floor_power * log_prior)
-        floored = np.log(law + floor)
-        scores = self.power * floored + self.prior_power * log_prior + self.heterozygote * (DOSAGES == 1)
-        return scores, floored, floor / (law + floor)
-
-    @classmethod
-    def fit(
-        cls, law: np.ndarray, frequency: np.ndarray, truth: np.ndarray, weights: np.ndarray
-    ) -> "CallCalibration":
-        """By penalised maximum likelihood."""
-        default, log_prior = np.array(astuple(cls())), np.log(hardy_weinberg(frequency))
-        seen = (truth[:, None] == DOSAGES) * weights[:, None]
-
-        def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
-            trial = cls(*values)
-            scores, floored, share = trial._scores(law, log_prior)
-            logs = log_softmax(scores, axis=1)
-            excess, lifted = np.exp(logs) * weights[:, None] - seen, trial.power * share
-            slopes = [
-                np.sum(excess * part)
-                for part in (lifted, lifted * log_prior, floored, log_prior, DOSAGES == 1)
-            ]
-            pull = _STIFFNESS * (values - default)
-            return float(pull @ (values - default) / 2 - np.sum(seen * logs)), slopes + pull
-
-        found = minimize(loss, default, jac=True, method="L-BFGS-B", bounds=_RANGES, options={"ftol": 1e-6})
-        return cls(*found.x.tolist())
-
-
 @record("call-errors")
 @dataclass(frozen=True)
 class CallErrors:
@@ -185,15 +221,19 @@ class CallErrors:
     gaps: np.ndarray
     wrong: np.ndarray
     wrong_by_frequency: np.ndarray
-    """Of the genotype that the allele frequency alone makes likeliest."""
+    """The errors of each variant's commonest observed genotype."""
 
     @classmethod
     def of(
-        cls, law: np.ndarray, frequency: np.ndarray, truth: np.ndarray, weights: np.ndarray
+        cls,
+        calls: np.ndarray,
+        frequency: np.ndarray,
+        commonest: np.ndarray,
+        truth: np.ndarray,
+        weights: np.ndarray,
     ) -> "CallErrors":
         bins = np.searchsorted(FREQUENCY_BORDERS[1:-1], np.minimum(frequency, 1 - frequency), "right")
-        calls = best_calls(law, allele_weights(frequency)[:, None] ** DOSAGES)
-        wrong = [weights * (own != truth) for own in (calls, hardy_weinberg(frequency).argmax(axis=1))]
+        wrong = [weights * (own != truth) for own in (calls, commonest)]
         return cls(*(np.bincount(bins, part, len(FREQUENCY_BORDERS) - 1) for part in (None, weights, *wrong)))
 
     def __add__(self, other: "CallErrors") -> "CallErrors":

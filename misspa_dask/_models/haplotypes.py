@@ -1,14 +1,18 @@
 """Genotypes, as mosaics of other samples' haplotypes. It has no settings: its rates are estimated."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from misspa_dask._em.phasing import Haplotypes, copy_from, phase
 from misspa_dask._em.prediction import Prediction, Predictor
-from misspa_dask._kinds.call import CallCalibration, moments
+from misspa_dask._kinds.call import moments
+from misspa_dask._models.call_calibration import CallCalibration, Evidence
+from misspa_dask._models.clues import clues
 from misspa_dask._models.fitter import TallFitter
+from misspa_dask._models.kinship import BATCH, Kinship
 from misspa_dask._models.method import Method, Settings
 from misspa_dask._models.model import Axis, Model
 from misspa_dask._records import record
@@ -26,14 +30,39 @@ class Copying(Predictor):
     calibration: CallCalibration | None = None
     score: Any = None
     """What the window's held-out calls showed, on its way to the driver."""
+    counts: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
+    """(variants, 3): the observed calls of each dosage. Without them the haplotypes are all the evidence."""
+    kinship: Kinship | None = None
 
     def predict(self, z: np.ndarray, guess: np.ndarray) -> Prediction:
-        return self.calibrated(copy_from(self.haplotypes, z, (self.seed,), SWEEPS), z)
+        return self.blended(copy_from(self.haplotypes, z, (self.seed,), SWEEPS), z)
 
-    def calibrated(self, law: np.ndarray, z: np.ndarray) -> Prediction:
-        if self.calibration is not None:
-            law = self.calibration(law, self.haplotypes.frequency[np.nonzero(np.isnan(z))[1]])
-        return Prediction(*(moment.astype(np.float32) for moment in moments(law)))
+    def blended(self, law: np.ndarray, z: np.ndarray) -> Prediction:
+        """From the haplotypes' `law` of the gaps of `z`, and the other evidence."""
+        if self.calibration is None:
+            return Prediction(*np.array(moments(law), np.float32))
+        parts = [
+            np.array(moments(self.calibration(part)), np.float32)
+            for part in self.evidence(law, z, np.isnan(z))
+        ]
+        return Prediction(*np.hstack(parts))
+
+    def evidence(self, law: np.ndarray, z: np.ndarray, wanted: np.ndarray) -> Iterator[Evidence]:
+        """For the `wanted` gaps of `z`, whose law by the haplotypes is given. A batch of rows at a time."""
+        start, frequency = 0, self.haplotypes.frequency
+        predict = None if self.kinship is None else self.kinship.predictor()
+        for rows in range(0, len(z), BATCH):
+            own, gaps = z[rows : rows + BATCH], wanted[rows : rows + BATCH]
+            variant = np.nonzero(gaps)[1]
+            means = np.empty((0, variant.size)) if predict is None else predict(own, gaps)
+            part, start, found = (
+                law[start : start + variant.size],
+                start + variant.size,
+                np.empty((0, variant.size, 3)),
+            )
+            if self.counts.size:
+                found = clues(own, gaps, part, means, self.counts, len(self.haplotypes.bits) // 2)
+            yield Evidence(part, frequency[variant], found)
 
 
 class HaplotypeModel(Model):
@@ -59,6 +88,7 @@ class HaplotypeModel(Model):
             (earlier.haplotypes, FURTHER_SWEEPS) if isinstance(earlier, Copying) else (None, SWEEPS)
         )
         haplotypes, law = phase(fitter.z, (fitter.method.seed,), sweeps, start)
-        predictor = Copying(haplotypes, fitter.method.seed)
-        fitter.own_fills = predictor.calibrated(law, fitter.z)
+        counts = np.column_stack([np.count_nonzero(fitter.z == dosage, axis=0) for dosage in range(3)])
+        predictor = Copying(haplotypes, fitter.method.seed, counts=counts)
+        fitter.own_fills = predictor.blended(law, fitter.z)
         return predictor

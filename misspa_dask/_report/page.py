@@ -165,7 +165,9 @@ def _wrong_calls(calls: dict[str, Any] | None) -> Iterator[str]:
         for name, own in {**parts, "all": calls}.items()
     )
     yield "<h3>Wrong calls</h3>"
-    yield _table(("minor allele frequency", "held-out calls", "wrong", "wrong by frequency alone"), rows)
+    yield _table(
+        ("minor allele frequency", "held-out calls", "wrong", "wrong by the commonest genotype"), rows
+    )
 
 
 def _wrong_levels(summary: dict[str, Any], fits: Sequence[Fit]) -> Iterator[str]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.waves import History
-from misspa_dask._kinds.call import CallErrors
+from misspa_dask._kinds.call import CallErrors, Leaning
 from misspa_dask._kinds.level import LevelScores
 from misspa_dask._kinds.number import Calibration, Validation
 from misspa_dask._models.blend import Blend
@@ -60,3 +60,4 @@ class Tuning:
     """The sample's dense model, until the window has been fitted from it."""
     calls: CallErrors | None = None
     """For genotypes: the wrong calls among the held-out ones."""
+    leaning: Leaning | None = None

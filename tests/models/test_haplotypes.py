@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 from misspa_dask import AutoImputer, MisspaError, impute, load
 from misspa_dask._em.phasing import _packed
-from misspa_dask._execution import windows
 from misspa_dask._kernels.copying import Calls, Sites, sweep
 from misspa_dask._kernels.matching import STATES, compose_states, find_neighbours
-from misspa_dask._kinds.call import CallCalibration, drawn, hardy_weinberg, law_of, moments
+from misspa_dask._kinds.call import drawn, hardy_weinberg, law_of, moments
+from misspa_dask._models.call_calibration import CallCalibration, Evidence
 from tests.support.populations import dosages, hide, mosaics
 
 
@@ -88,8 +88,9 @@ def test_calibration_mends_an_overconfident_model():
     rng = np.random.default_rng(0)
     true, frequency = rng.dirichlet([0.5] * 3, 20_000), rng.uniform(0.1, 0.9, 20_000)
     stated = true**2 / np.sum(true**2, axis=1, keepdims=True)
-    calibration = CallCalibration.fit(stated, frequency, drawn(true, rng.random(20_000)), np.ones(20_000))
-    assert np.abs(calibration(stated, frequency) - true).mean() < 0.01 < np.abs(stated - true).mean() / 5
+    evidence = Evidence(stated, frequency, np.empty((0, 20_000, 3)))
+    calibration = CallCalibration.fit(evidence, drawn(true, rng.random(20_000)))
+    assert np.abs(calibration(evidence) - true).mean() < 0.01 < np.abs(stated - true).mean() / 5
 
 
 @pytest.fixture(scope="module")
@@ -146,7 +147,7 @@ def test_a_least_probability_leaves_the_doubtful_missing(population):
 
 def test_windows_lose_nothing_at_their_borders(population, monkeypatch):
     truth, given = population
-    monkeypatch.setattr(windows, "_SEQUENTIAL_WIDTHS", (64, 64))
+    monkeypatch.setattr("misspa_dask._models.haplotypes._WIDTHS", (64, 64))
     imputer = AutoImputer(genotypes=True)
     errors, gaps = imputer.fit_transform(given) != truth, np.isnan(given)
     assert imputer.summary_["windows"]["count"] == 5

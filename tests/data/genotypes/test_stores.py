@@ -12,7 +12,7 @@ import zarr
 
 from misspa_dask import MisspaError, apply_file, impute, impute_file
 from misspa_dask._cli.main import main
-from misspa_dask._execution import genotypes
+from misspa_dask._execution import job
 from tests.support.populations import dataset, hide, mosaics, vcf_text, wrong
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Consolidated metadata|Zarr V3 specification)")
@@ -124,7 +124,7 @@ def test_a_stopped_job_keeps_its_windows(unsorted, tmp_path, monkeypatch):
 
     with pytest.raises(KeyboardInterrupt):
         impute_file(source, tmp_path / "out.vcz", progress=stop)
-    monkeypatch.setattr(genotypes, "fit_and_score", lambda *_: pytest.fail("a window was fitted again"))
+    monkeypatch.setattr(job, "fit_and_score", lambda *_: pytest.fail("a window was fitted again"))
     assert impute_file(source, tmp_path / "out.vcz", resume=True)["calls"]["held_out_calls"]
     xr.testing.assert_equal(xr.open_zarr(tmp_path / "out.vcz"), expected)
 
