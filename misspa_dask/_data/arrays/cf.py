@@ -164,6 +164,14 @@ def without_truth_values(variable: Any) -> Any:
     return stored
 
 
+def plain_attributes(attributes: Mapping[Any, Any]) -> dict[str, Any]:
+    """Attributes as JSON can hold them."""
+    return {
+        str(key): value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        for key, value in attributes.items()
+    }
+
+
 def was_packed(variable: Any) -> bool:
     return any(key in variable.encoding for key in PACKING_KEYS)
 

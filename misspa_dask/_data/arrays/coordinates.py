@@ -1,6 +1,7 @@
 """The labels and annotations that a dataset's variables give to samples and features."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 
 from misspa_dask._data.arrays.cf import Validity, was_packed
 from misspa_dask._data.label_text import decoded
+from misspa_dask._data.lazy_notes import LazyNotes
 
 
 def label_name(dim: Hashable) -> str:
@@ -38,32 +40,22 @@ def feature_labels(variables: Mapping[Any, xr.Variable], sizes: Mapping[Hashable
     return joined.ravel()
 
 
-class Notes(Mapping[str, np.ndarray]):
-    """The variables along some dimensions, flattened, and read only when asked for."""
+def notes_along(
+    variables: Mapping[Any, xr.Variable], sizes: Mapping[Hashable, int], own_name: Hashable
+) -> LazyNotes:
+    """The variables that lie along some dimensions, flattened, but for the one that is filled."""
+    along = {
+        str(name): (name, variable)
+        for name, variable in variables.items()
+        if name != own_name and variable.dims and set(variable.dims) <= set(sizes)
+    }
+    return LazyNotes(along, partial(_flattened, dict(sizes)))
 
-    def __init__(
-        self, variables: Mapping[Any, xr.Variable], sizes: Mapping[Hashable, int], own_name: Hashable
-    ) -> None:
-        self._sizes = dict(sizes)
-        self._variables = {
-            str(name): variable
-            for name, variable in variables.items()
-            if name != own_name and variable.dims and set(variable.dims) <= set(sizes)
-        }
 
-    def __getitem__(self, name: str) -> np.ndarray:
-        variable = self._variables[name]
-        cells = variable.to_base_variable().set_dims(self._sizes).values.ravel()
-        if cells.dtype.str[1:] in ("i8", "u8") and (marker := variable.attrs.get("_FillValue")):
-            return np.where(cells == marker, np.array(None), cells.astype(object))
-        is_unpacked = cells.dtype.kind == "f" and was_packed(variable)
-        return np.asarray(Validity.of_variable(name, variable).mask(cells)) if is_unpacked else decoded(cells)
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._variables
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._variables)
-
-    def __len__(self) -> int:
-        return len(self._variables)
+def _flattened(sizes: Mapping[Hashable, int], named: tuple[Hashable, xr.Variable]) -> np.ndarray:
+    name, variable = named
+    cells = variable.to_base_variable().set_dims(sizes).values.ravel()
+    if cells.dtype.str[1:] in ("i8", "u8") and (marker := variable.attrs.get("_FillValue")):
+        return np.where(cells == marker, np.array(None), cells.astype(object))
+    is_unpacked = cells.dtype.kind == "f" and was_packed(variable)
+    return np.asarray(Validity.of_variable(name, variable).mask(cells)) if is_unpacked else decoded(cells)

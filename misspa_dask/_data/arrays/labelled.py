@@ -1,14 +1,14 @@
 """The one place where an xarray variable becomes samples by features, and back."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from misspa_dask._data.arrays.cf import RANGE_KEYS, Validity, was_packed
-from misspa_dask._data.arrays.coordinates import Notes, feature_labels, label_name, labels_along
+from misspa_dask._data.arrays.cf import RANGE_KEYS, Validity, plain_attributes, was_packed
+from misspa_dask._data.arrays.coordinates import feature_labels, label_name, labels_along, notes_along
 from misspa_dask._data.document import Filled, LabelledMatrix, ReadOptions
 from misspa_dask._data.gaps import flatten, parse_markers, unflatten
 from misspa_dask._data.levels.choice import left_out
@@ -54,9 +54,9 @@ class LabelledArray:
             values=flatten(values, array.dims.index(self.sample_dim)),
             samples=labels_along(variables, self.sample_dim),
             features=feature_labels(variables, sizes),
-            sample_notes=Notes(variables, {self.sample_dim: array.sizes[self.sample_dim]}, array.name),
-            feature_notes=Notes(variables, sizes, array.name),
-            attributes=_plain(_attributes(array, "values")),
+            sample_notes=notes_along(variables, {self.sample_dim: array.sizes[self.sample_dim]}, array.name),
+            feature_notes=notes_along(variables, sizes, array.name),
+            attributes=plain_attributes(_attributes(array, "values")),
         )
 
     def restore(self, cells: Cells, field: str = "values") -> xr.DataArray:
@@ -172,7 +172,7 @@ class LabelledDataset:
             values=np.concatenate(columns, axis=1),
             samples=arrays[0].matrix.samples,
             features=np.array(list(self.arrays), dtype=object),
-            sample_notes=Notes(others, {self.sample_dim: len(columns[0])}, None),
+            sample_notes=notes_along(others, {self.sample_dim: len(columns[0])}, None),
             levels=levels if has_levels else None,
         )
 
@@ -332,11 +332,3 @@ def _attributes(array: xr.DataArray, field: str) -> dict[Hashable, Any]:
         return {"long_name": f"whether {subject} was filled"}
     units: dict[Hashable, Any] = {"units": array.attrs["units"]} if "units" in array.attrs else {}
     return {"long_name": f"standard error of {subject}", **units}
-
-
-def _plain(attributes: Mapping[Hashable, Any]) -> dict[str, Any]:
-    """Attributes as JSON can hold them."""
-    return {
-        str(key): value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-        for key, value in attributes.items()
-    }

@@ -9,7 +9,7 @@ import zarr
 from misspa_dask._data.containers.arrays import ArrayContainer, check_dimensions
 from misspa_dask._data.containers.container import like, sample_axis
 from misspa_dask._data.document import LabelledMatrix, ReadOptions
-from misspa_dask._data.formats.zarr.source import zarr_source
+from misspa_dask._data.formats.zarr.source import dimension_names, zarr_source
 from misspa_dask._data.gaps import doubt_about_axes, unflatten
 from misspa_dask._execution.source import Cells
 
@@ -17,9 +17,7 @@ from misspa_dask._execution.source import Cells
 class ZarrContainer(ArrayContainer):
     def __init__(self, data: zarr.Array, options: ReadOptions) -> None:
         check_dimensions(data.shape)
-        names: Any = getattr(data.metadata, "dimension_names", None) or data.attrs.get(
-            "_ARRAY_DIMENSIONS", ()
-        )
+        names = dimension_names(data) or ()
         named = options.sample_dim is not None and options.sample_dim in names
         self._axis = names.index(options.sample_dim) if named else sample_axis(options.sample_dim, data.ndim)
         if options.sample_dim == "columns" and not named:

@@ -1,7 +1,7 @@
 """How a labelled matrix lies as a table. It travels with the matrix, so that a table converts back."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 
 import numpy as np
@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from misspa_dask._data.document import LabelledMatrix
 from misspa_dask._data.tables.layout import counted
 from misspa_dask._execution.source import Matrix
+from misspa_dask._wording import listed
 
 ATTRIBUTE = "misspa_table"
 LARGEST_COUNT = 10**9
@@ -61,25 +62,6 @@ class Arrangement:
         )  # fmt: skip
 
 
-class Columns(Mapping[str, np.ndarray]):
-    """Annotation columns, which become NumPy arrays only when asked for."""
-
-    def __init__(self, names: Sequence[str], columns: Sequence[pa.ChunkedArray]) -> None:
-        self.arrow = dict(zip(names, columns, strict=True))
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        return as_labels(self.arrow[name])
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.arrow
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.arrow)
-
-    def __len__(self) -> int:
-        return len(self.arrow)
-
-
 def is_string(kind: pa.DataType) -> bool:
     return pa.types.is_string(kind) or pa.types.is_large_string(kind)
 
@@ -109,3 +91,10 @@ def describe(matrix: LabelledMatrix, samples_in: str) -> str:
     samples, features = matrix.values.shape
     other = "rows" if samples_in == "columns" else "columns"
     return f"{counted(samples, 'sample')} in {samples_in} and {counted(features, 'feature')} in {other}"
+
+
+def describe_kept(columns: Sequence[str], may_be_categories: bool) -> str:
+    hint = (
+        " If some are categories, categorical=True (--categorical) fills and uses them." * may_be_categories
+    )
+    return f"{counted(len(columns), 'column')} kept and not filled: {listed(columns)}.{hint}"

@@ -122,7 +122,14 @@ def _layout(head: Head, export: Export, start: int, index: int, options: ReadOpt
             return None
         data = np.array([is_named(export.marked_by[1], mark) for mark in marks])
         if export.marks_are_names:
-            notes.append((names[int(np.argmax(data)) - 1], names))
+            corner, first = int(np.argmax(data)) - 1, head.get(index + 1 + len(beneath))
+            if (
+                first
+                and NUMBER in kinds(first.cells[corner:][:1])
+                and not is_named(export.never, names[corner])
+            ):
+                return None  # the rows above have no names, and begin at the first sample
+            notes.append((names[corner], names))
             names = [mark or name for name, mark in zip(names, marks, strict=True)]
         names = [name or mark * bool(own) for name, mark, own in zip(names, marks, data, strict=True)]
     layout = Layout(

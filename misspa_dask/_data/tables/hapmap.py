@@ -29,7 +29,7 @@ class HapMapCalls:
         self._written = pa.array(_LETTERS if is_short else _PAIRS, TEXT)
 
     def _spellings(self, cells: pa.Array) -> np.ndarray:
-        found = pc.index_in(cells, pa.array(_MEANINGS, TEXT)).fill_null(-1).to_numpy()
+        found = pc.index_in(pc.ascii_upper(cells), pa.array(_MEANINGS, TEXT)).fill_null(-1).to_numpy()
         return np.where(spelled_as_gap(cells, self._gaps), -1, found)
 
     def _alleles(self, rows: RowBlock) -> np.ndarray:

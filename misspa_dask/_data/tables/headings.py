@@ -54,6 +54,9 @@ FEATURE = re.compile(
     r"( ?(set|group|accession|id|name|symbol|sequence)s?)*|id ref|sequence|symbol|ilmnid"
 )
 
+SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
+"""The name, as it is written, of a last row that sums up the others."""
+
 LOWER_LIMIT = r"l?lod|mdl|lower limit of detection|limits? of detection|detection limits?"
 QUANTIFICATION_LIMIT = (
     r"l?loq|lql|lor|(lower )?limits? of quanti(fic|t)ation|(quanti(fic|t)ation|reporting) limits?"

@@ -18,7 +18,8 @@ GEO_BEGIN, GEO_END = "!series_matrix_table_begin", "!series_matrix_table_end"
 MAX_DECLARED = 10**9
 """The most rows or columns that a file may declare."""
 
-_MAX_TOP_ROWS = 10_000
+_MAX_TOP_ROWS, _MOST_TITLES = 10_000, 8
+_HAPMAP_HEADINGS = ["rs", "alleles", "chrom"]
 
 
 def known_layout(head: Head, file_name: str, options: ReadOptions) -> Layout | None:
@@ -129,8 +130,12 @@ def _cluster(head: Head, top: HeadRow, name: str) -> Layout | None:
 
 def _hapmap(head: Head, options: ReadOptions) -> Layout | None:
     rows = (row for row in islice(head, _MAX_TOP_ROWS) if not row.first.startswith("##"))
-    header, first = next(rows, None), next(rows, None)
-    if not header or not first or [*map(words, header.cells[:3].to_pylist())] != ["rs", "alleles", "chrom"]:
+    headers = (
+        row
+        for row in islice(rows, _MOST_TITLES)
+        if [*map(words, row.cells[:3].to_pylist())] == _HAPMAP_HEADINGS
+    )
+    if (header := next(headers, None)) is None or (first := next(rows, None)) is None:
         return None
     calls = first.cells[FIRST_SAMPLE:]
     if (kinds(calls) == NUMBER).sum() >= len(calls) / 2:  # dosages under these headings are a plain table

@@ -1,6 +1,6 @@
 """A long table as a matrix of samples by features, and the matrix's results as a column again."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -9,7 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from misspa_dask._data.document import Document, Filled, LabelledMatrix, ReadOptions
-from misspa_dask._data.tables.arrangement import Arrangement, Columns, as_labels
+from misspa_dask._data.lazy_notes import LazyNotes
+from misspa_dask._data.tables.arrangement import Arrangement, as_labels
 from misspa_dask._data.tables.layout import counted, find
 from misspa_dask._data.tables.limit_cells import LimitCells
 from misspa_dask._data.tables.long_keys import as_arrow, codes_of, first_rows, follows, joint_codes
@@ -170,7 +171,7 @@ class LongDocument(Document):
             else column.values
         )
         self._values = np.asarray(values)[:, 0]
-        self._pivot = pivot = Pivot(_SampleColumns(column), self._values, options.long, where)
+        self._pivot = pivot = Pivot(_sample_columns(column), self._values, options.long, where)
         matrix = pivot.matrix(column.name)
         if options.read_limits:
             stated = LimitCells().limits(matrix.feature_notes, options.decimal, False)
@@ -203,10 +204,10 @@ class LongDocument(Document):
             return pa.concat_arrays([present, added])
 
         cells = {
-            name: pa.chunked_array([own.take(rows(name))]) for name, own in _SampleColumns(column).items()
+            name: pa.chunked_array([own.take(rows(name))]) for name, own in _sample_columns(column).items()
         }
         labels = None if column.samples is None else as_labels(cells.pop(_label_name(column)))
-        notes = Columns(list(cells), list(cells.values()))
+        notes = LazyNotes(cells, as_labels)
         matrix = replace(column, values=pivot.column(pivot.values, True), samples=labels, sample_notes=notes)
         return self.table.with_matrices([matrix])
 
@@ -224,18 +225,9 @@ def _label_name(matrix: LabelledMatrix) -> str:
     return Arrangement.of(matrix).label or "column 1"
 
 
-class _SampleColumns(Mapping[str, pa.Array]):
-    """The labels and annotations of a matrix's samples, each as an Arrow array when it is asked for."""
-
-    def __init__(self, matrix: LabelledMatrix) -> None:
-        self._labels = {} if matrix.samples is None else {_label_name(matrix): matrix.samples}
-        self._notes = getattr(matrix.sample_notes, "arrow", matrix.sample_notes)
-
-    def __getitem__(self, name: str) -> pa.Array:
-        return as_arrow(self._labels[name] if name in self._labels else self._notes[name])
-
-    def __iter__(self) -> Iterator[str]:
-        return iter({**self._labels, **self._notes})
-
-    def __len__(self) -> int:
-        return len({**self._labels, **self._notes})
+def _sample_columns(matrix: LabelledMatrix) -> LazyNotes:
+    """The labels and annotations of a matrix's samples, as Arrow arrays."""
+    labels = {} if matrix.samples is None else {_label_name(matrix): matrix.samples}
+    return LazyNotes(
+        {**labels, **getattr(matrix.sample_notes, "stored", matrix.sample_notes), **labels}, as_arrow
+    )

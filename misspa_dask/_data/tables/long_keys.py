@@ -136,6 +136,8 @@ def find_long_keys(
     rows = len(cells[keys[0]])
     if rows < _FEWEST_ROWS:
         return None
+    if any(headings.SUMMARY.fullmatch(str(cells[at][-1].as_py())) for at in keys):
+        cells = {at: own[:-1] for at, own in cells.items()}
     codes = {at: codes_of(own) for at, own in cells.items()}
     keys = [at for at in keys if 0 < codes[at].max() < rows // 2 and not _has_blanks(cells[at])]
     samples = [at for at in samples if at in keys]

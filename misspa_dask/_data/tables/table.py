@@ -1,6 +1,5 @@
 """A grid read by its layout: the one model beneath every text format and workbook."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -9,15 +8,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from misspa_dask._data.document import LabelledMatrix, ReadOptions
+from misspa_dask._data.lazy_notes import LazyNotes
 from misspa_dask._data.levels.codec import Codec
 from misspa_dask._data.levels.grids import find_levels
 from misspa_dask._data.tables import scratch as spooling
-from misspa_dask._data.tables.arrangement import Arrangement, Columns, as_labels, describe
+from misspa_dask._data.tables.arrangement import Arrangement, as_labels, describe, describe_kept
 from misspa_dask._data.tables.body import Body
 from misspa_dask._data.tables.export_layout import name_contaminants
 from misspa_dask._data.tables.finding import find_layout
 from misspa_dask._data.tables.grid import TEXT, Grid, RowBlock
 from misspa_dask._data.tables.hapmap import CHROMOSOME
+from misspa_dask._data.tables.headings import SUMMARY
 from misspa_dask._data.tables.known_layouts import DECLARING
 from misspa_dask._data.tables.layout import PLAIN, counted, distinct
 from misspa_dask._data.tables.limit_cells import BEYOND_LIMIT, LimitCells, has_limits
@@ -37,8 +38,6 @@ from misspa_dask._data.tables.scratch import Scratch, Spool
 from misspa_dask._data.tables.strays import stray_error
 from misspa_dask._errors import MisspaError
 from misspa_dask._wording import listed, shown
-
-_SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 
 
 class Table:
@@ -158,7 +157,7 @@ class Table:
         if (
             layout.form not in DECLARING
             and not layout.summary_line
-            and _SUMMARY.fullmatch(name)
+            and SUMMARY.fullmatch(name)
             and totals.ends_in_summary()
         ):
             layout.summary_line = totals.last_line
@@ -283,7 +282,7 @@ class Table:
             "values",
             spool.matrix(layout.samples_in == "columns"),
             (None if label is None else as_labels(texts[label]), column_labels),
-            (Columns(note_names, [texts[column] for column in noted]), column_notes),
+            (LazyNotes({name: texts[at] for name, at in self.note_columns.items()}, as_labels), column_notes),
         )
 
     def remarks(self, dialect: str = "") -> Iterator[str]:
@@ -302,8 +301,7 @@ class Table:
             yield f"The {'points' if self.numbers.decimal == ',' else 'commas'} in numbers group thousands."
         if self._kept:
             could = self._has_words and layout.samples_in == "rows" and not self._options.categorical
-            hint = " If some are categories, categorical=True (--categorical) fills and uses them." * could
-            yield f"{counted(len(self._kept), 'column')} kept and not filled: {listed(self._kept)}.{hint}"
+            yield describe_kept(self._kept, could)
         yield from self._flaws
         if layout.form == PLAIN and self._options.samples_in is None and layout.label is not None:
             yield from doubt_orientation(layout.names[layout.label], self.matrix)

@@ -169,6 +169,7 @@ EXPORTS = {
         "BIOCHEMICAL|COMP_ID|RI|MASS|s1|s2\nf1|500||90.1|1.5|~\nf2|501|45||3|4\n",
         "",
     ),
+    "Metabolon, with nameless notes": ("||a|b\nBIOCHEMICAL|COMP ID|s1|s2\nf1|500|1.5|~\nf2|501|3|4\n", ""),
     "Metabolon": (
         "|||SAMPLE NAME|s1|s2\n"
         + "".join(f"|||NOTE {number}|7|7\n" for number in range(15))

@@ -20,7 +20,7 @@ def hapmap(*variants):
 
 @pytest.mark.parametrize(
     ("calls", "dosage", "fill"),
-    [("AA GA GG NN", 0, "AA"), ("AA AG GG NN", 1, "AG"), ("A R G N", 1, "R"), ("A R G N", 2, "G")],
+    [("aa GA GG NN", 0, "AA"), ("AA AG GG NN", 1, "AG"), ("A R G N", 1, "R"), ("A R G N", 2, "G")],
 )
 def test_a_gap_gets_a_call_in_the_files_own_spelling(files, calls, dosage, fill):
     path = files.put(hapmap(f"A/G 1 {calls}"), "in.hmp.txt")
@@ -31,13 +31,14 @@ def test_a_gap_gets_a_call_in_the_files_own_spelling(files, calls, dosage, fill)
 
 def test_the_calls_outweigh_the_stated_alleles_and_a_variant_with_three_is_kept(files):
     variants = ["A/G 1 CC TT ~", "C/T 1 TT TT ~", "A/C/G 2 AA CG NN", "NA X GG AA ~"]
-    path = files.put(hapmap(*variants).replace("~", "NN"), "in.txt")
+    title = "Maize panel\n##SAMPLE=<ID=s0>\n"
+    path = files.put(title + hapmap(*variants).replace("~", "NN"), "in.txt")
     document = files.open(path)
     assert_array_equal(document.matrices[0].values, [[0, 2, 2], [2, 2, 0], [np.nan] * 3])
     assert_array_equal(document.matrices[0].contigs, [0, 0, 1])
     assert "Kept and not filled: 1 row of variants with over two alleles, or none." in document.remarks
     filled = hapmap(*variants).replace("~", "TT", 2).replace("~", "GG")
-    assert files.fill(path, "out.txt", 2).read_text() == filled
+    assert files.fill(path, "out.txt", 2).read_text() == title + filled
 
 
 @pytest.mark.parametrize(

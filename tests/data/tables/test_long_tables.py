@@ -64,6 +64,11 @@ def test_other_formats_are_refused_alike(files, capsys, table, ending):
     assert counts(capsys, path, *offered(refusal(capsys, path))[0]) == (12, 3, 3)
 
 
+def test_a_last_row_of_totals_does_not_hide_that_a_table_is_long(files, capsys, table):
+    path = files.put(f"{table.to_csv(index=False)}Total,,,,{table.NPX.sum()},\n")
+    assert counts(capsys, path, *offered(refusal(capsys, path))[0]) == (12, 3, 3)
+
+
 def test_a_sample_that_was_run_twice_is_told_apart_by_another_column(files, capsys, table):
     twice = pd.concat([table.assign(Plate="a"), table.assign(Plate="b", NPX=table.NPX + 1)])
     path = save(files, twice)

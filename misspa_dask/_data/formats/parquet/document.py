@@ -15,19 +15,20 @@ from misspa_dask._data.formats.opening import InputFile
 from misspa_dask._data.formats.parquet.output import as_column, group_cells, open_writer
 from misspa_dask._data.formats.parquet.parts import Parts, reading
 from misspa_dask._data.gaps import as_gaps
+from misspa_dask._data.lazy_notes import LazyNotes
 from misspa_dask._data.levels.arrow import ArrowLevels, cell_type_of, is_numeric
 from misspa_dask._data.levels.choice import left_out
 from misspa_dask._data.levels.codec import Codec
 from misspa_dask._data.tables.arrangement import (
     ATTRIBUTE,
     Arrangement,
-    Columns,
     as_labels,
     describe,
+    describe_kept,
     is_string,
 )
 from misspa_dask._data.tables.finding import check_is_matrix
-from misspa_dask._data.tables.layout import choose_columns, counted, identifiers, matching, refuse_options
+from misspa_dask._data.tables.layout import choose_columns, identifiers, matching, refuse_options
 from misspa_dask._data.tables.long_keys import EXAMINED_ROWS, as_arrow
 from misspa_dask._data.tables.numbers import numeric_markers
 from misspa_dask._data.tables.orientation import doubt_orientation
@@ -59,20 +60,9 @@ class ParquetDocument(Document):
         self.matrices = [matrix := self._label(spool, notes, samples_in, label)]
         remarks = [f"Read {self._name} as a Parquet table: {describe(matrix, samples_in)}."]
         if notes.num_columns:
-            kept = (
-                f"{counted(notes.num_columns, 'column')} kept and not filled: {listed(notes.column_names)}."
-            )
-            kinds = {
-                cell_type_of(self._schema.field(name).type)
-                for name in matrix.sample_notes
-                if name in notes.schema.names
-            }
-            is_offered = not options.categorical and kinds & {"text", "boolean", "category"}
-            remarks.append(
-                kept
-                + " If some are categories, categorical=True (--categorical) fills and uses them."
-                * bool(is_offered)
-            )
+            types = {cell_type_of(own.type) for own in notes.schema if own.name in matrix.sample_notes}
+            could = not options.categorical and bool(types - {None, "number"})
+            remarks.append(describe_kept(notes.column_names, could))
         if options.samples_in is None and not self._is_transposed:
             remarks += doubt_orientation(Arrangement.of(matrix).label or "", matrix)
         self.remarks = remarks + left_out(self._reasons)
@@ -239,7 +229,7 @@ class ParquetDocument(Document):
             "values",
             spool.matrix(self._is_transposed),
             (labels, np.array(names, object)[self._data]),
-            (Columns(list(positions), [cells[name] for name in positions]), {}),
+            (LazyNotes({name: cells[name] for name in positions}, as_labels), {}),
         )
         if not self._options.categorical or self._is_transposed:
             return matrix

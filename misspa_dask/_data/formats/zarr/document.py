@@ -14,7 +14,7 @@ from misspa_dask._data.formats.opening import InputFile
 from misspa_dask._data.formats.zarr.block_writer import write_blocks
 from misspa_dask._data.formats.zarr.copying import carry_over
 from misspa_dask._data.formats.zarr.output import provenance, write_arrays
-from misspa_dask._data.formats.zarr.source import ZarrSource, marks_gaps
+from misspa_dask._data.formats.zarr.source import ZarrSource, dimension_names, marks_gaps
 from misspa_dask._data.gaps import doubt_about_axes, parse_markers
 from misspa_dask._errors import MisspaError
 from misspa_dask._storage.location import Location
@@ -59,10 +59,6 @@ def further_store(target: str, field: str) -> str:
     return f"{target.rstrip('/').removesuffix('.zarr')}.{field}.zarr"
 
 
-def _dimensions(array: zarr.Array) -> Any:
-    return getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-
-
 def _remarks_on_gaps(source: ZarrSource) -> list[str]:
     array, markers = source.array, (*source.packing.markers, *source.markers)
     remarks = [f"Unpacked {source.place.name} to floating point."] if source.packing.is_scaled else []
@@ -84,7 +80,7 @@ class ZarrArray(Document):
         if array.ndim == 0:
             raise MisspaError(f"{place} holds a single value. Give an array of samples by features.")
         self._array = array
-        self._names = _dimensions(array)
+        self._names = dimension_names(array)
         self._axis = self._sample_axis(place, options)
         source = ZarrSource(array, parse_markers(options.missing_values), self._axis, place)
         is_packed = source.packing.is_scaled or source.packing.unsigned
@@ -161,7 +157,7 @@ class ZarrGroup(Document):
         unnamed = []
         for name, array in arrays.items():
             refuse_pickle(array, self._place / name)
-            if not _dimensions(array) and array.ndim:
+            if not dimension_names(array) and array.ndim:
                 unnamed.append(name)
         if unnamed:
             raise MisspaError(

@@ -11,7 +11,7 @@ import zarr
 from zarr.buffer import cpu
 from zarr.storage import MemoryStore, StorePath
 
-from misspa_dask._data.arrays.cf import without_packed_ranges
+from misspa_dask._data.arrays.cf import plain_attributes, without_packed_ranges
 from misspa_dask._data.document import Document, Filled, LabelledMatrix, WriteOptions
 from misspa_dask._data.formats.zarr.block_writer import Destination, remembered_chunks, write_blocks
 from misspa_dask._data.levels.labels import as_words, with_numbers, worded
@@ -57,7 +57,7 @@ class Skeleton:
         chunks: tuple[int, ...] | None = None,
     ) -> Destination:
         """Lay out an array, and return the place where its cells go."""
-        attributes = {key: _plain(value) for key, value in (attributes or {}).items()}
+        attributes = plain_attributes(attributes or {})
         if dimensions and zarr_format == 2:
             attributes["_ARRAY_DIMENSIONS"], dimensions = list(dimensions), None
         # In format 2 xarray would read a fill value of zero as a gap.
@@ -133,10 +133,6 @@ def quietly() -> Iterator[None]:
         warnings.filterwarnings("ignore", message=".*Zarr (format |V)3 specification")
         warnings.filterwarnings("ignore", message="coordinate .* has a space")  # it is kept as a variable
         yield
-
-
-def _plain(attribute: Any) -> Any:
-    return attribute.tolist() if isinstance(attribute, np.ndarray | np.generic) else attribute
 
 
 def _cells(values: Cells | Source) -> Cells:

@@ -27,6 +27,10 @@ _REQUEST_BYTES = 16 * 2**20
 _REQUEST_CHUNKS = 512
 
 
+def dimension_names(array: zarr.Array) -> Any:
+    return getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+
+
 def marks_gaps(array: zarr.Array) -> bool:
     """Whether the fill value, which Zarr gives to unwritten chunks, is also a marker of gaps.
 
