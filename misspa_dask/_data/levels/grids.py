@@ -12,7 +12,7 @@ from misspa_dask._data.levels.choice import left_out
 from misspa_dask._data.levels.codec import CellType, Codec, count
 from misspa_dask._data.tables.body import Body
 from misspa_dask._data.tables.grid import TEXT, Grid
-from misspa_dask._data.tables.layout import Layout, find
+from misspa_dask._data.tables.layout import TableLayout, find
 from misspa_dask._data.tables.numbers import GAP_SPELLINGS, NumberReader, spell
 
 _GAPS = {*GAP_SPELLINGS, "n/a", "NAN", "Null"} - {"None"}
@@ -21,7 +21,7 @@ _SPARE_SPELLINGS = 24
 """By how many a column's distinct cells may outnumber its values: gaps, and 1 beside 1.0."""
 
 
-def find_levels(grid: Grid, layout: Layout, options: ReadOptions) -> tuple[dict[int, Codec], list[str]]:
+def find_levels(grid: Grid, layout: TableLayout, options: ReadOptions) -> tuple[dict[int, Codec], list[str]]:
     """Return the columns to model as categories, and a remark on those that stay out."""
     categorical, gaps = options.categorical, (*options.missing_values, *layout.missing_values)
     titles = [layout.title(column) for column in range(len(layout.names))]
@@ -60,7 +60,7 @@ def find_levels(grid: Grid, layout: Layout, options: ReadOptions) -> tuple[dict[
     return coded, left_out(reasons)
 
 
-def _count_cells(grid: Grid, layout: Layout, most: dict[int, int]) -> dict[int, Counter[str]]:
+def _count_cells(grid: Grid, layout: TableLayout, most: dict[int, int]) -> dict[int, Counter[str]]:
     """Count each column's distinct cells in one pass, until it has more than its most."""
     counts: dict[int, Counter[str]] = {column: Counter() for column in most}
     body, counting = Body(grid, layout), list(most)

@@ -7,7 +7,7 @@ import numpy as np
 
 from misspa_dask._data.tables.grid import Grid, RowBlock
 from misspa_dask._data.tables.headings import ASIDE, is_named
-from misspa_dask._data.tables.layout import PLAIN, Layout, counted
+from misspa_dask._data.tables.layout import PLAIN, TableLayout, counted
 from misspa_dask._data.tables.numbers import matches
 from misspa_dask._errors import MisspaError
 
@@ -15,7 +15,7 @@ from misspa_dask._errors import MisspaError
 class Body:
     """Follows one pass over a grid's blocks, in their order."""
 
-    def __init__(self, grid: Grid, layout: Layout) -> None:
+    def __init__(self, grid: Grid, layout: TableLayout) -> None:
         self._grid, self._layout = grid, layout
         self._count = self._empty = self._empty_inside = 0
         self._asides: list[int] = []

@@ -13,7 +13,7 @@ from misspa_dask._data.document import LabelledMatrix, ReadOptions
 from misspa_dask._data.tables.exports import EXPORTS, Export
 from misspa_dask._data.tables.grid import TEXT, Grid, Head, HeadRow, RowBlock
 from misspa_dask._data.tables.headings import ASIDE, is_named, words
-from misspa_dask._data.tables.layout import Layout, RowTest, counted
+from misspa_dask._data.tables.layout import RowTest, TableLayout, counted
 from misspa_dask._data.tables.numbers import NUMBER, WORD, kinds, matches
 from misspa_dask._data.tables.plain_layout import is_text
 from misspa_dask._data.tables.preview import Preview
@@ -29,7 +29,7 @@ _SHARE_OF_SUMS = 0.2
 """The share of rows in which a total must be the sum. Once a table is filled, only complete rows agree."""
 
 
-def export_layout(head: Head, file_name: str, options: ReadOptions) -> Layout | None:
+def export_layout(head: Head, file_name: str, options: ReadOptions) -> TableLayout | None:
     top = head.get(0)
     if top is None or options.header is not None or options.long:
         return None
@@ -105,7 +105,7 @@ def _is_note(export: Export, row: HeadRow) -> bool:
     return not row.first and NUMBER not in classes and bool((classes == WORD).mean() > 0.5)
 
 
-def _layout(head: Head, export: Export, start: int, index: int, options: ReadOptions) -> Layout | None:
+def _layout(head: Head, export: Export, start: int, index: int, options: ReadOptions) -> TableLayout | None:
     """The layout with the row at `index` as its header, if that has the export's matrix beneath it."""
     header, names = _row(head, index), _row(head, index).texts()
     rest = islice(head, index + 1, index + 1 + _MOST_NOTE_ROWS)
@@ -132,7 +132,7 @@ def _layout(head: Head, export: Export, start: int, index: int, options: ReadOpt
             notes.append((names[corner], names))
             names = [mark or name for name, mark in zip(names, marks, strict=True)]
         names = [name or mark * bool(own) for name, mark, own in zip(names, marks, data, strict=True)]
-    layout = Layout(
+    layout = TableLayout(
         export.form,
         names,
         header.line,
@@ -171,7 +171,7 @@ def _has(column: int, pattern: str, rows: RowBlock, indices: np.ndarray) -> np.n
     return is_wide & matches(rows.cells.take(rows.offsets[indices] + column * is_wide), pattern)
 
 
-def _decoys(layout: Layout, options: ReadOptions) -> list[RowTest]:
+def _decoys(layout: TableLayout, options: ReadOptions) -> list[RowTest]:
     """A search's decoys, known by a column of marks or by their names. A model fitted to them needs them."""
     if layout.label is None or any(re.match(_DECOY, name) for name in options.fitted_features):
         return []
@@ -193,7 +193,7 @@ def name_contaminants(matrix: LabelledMatrix) -> list[str]:
     )
 
 
-def _leave_totals(layout: Layout, values: np.ndarray) -> None:
+def _leave_totals(layout: TableLayout, values: np.ndarray) -> None:
     """Take out the columns that sum others whose names add a word or an ending to theirs."""
     columns, values = np.flatnonzero(layout.data), np.nan_to_num(values, posinf=0, neginf=0)
     names = [tuple(words(layout.names[column]).split()) for column in columns]
@@ -226,7 +226,7 @@ def _families(names: Sequence[str], quantities: Sequence[str]) -> dict[str, np.n
 
 
 def _choose_family(
-    layout: Layout, export: Export, preview: Preview, options: ReadOptions, grid: Grid
+    layout: TableLayout, export: Export, preview: Preview, options: ReadOptions, grid: Grid
 ) -> None:
     where = grid.name
     families = _families(layout.names, export.quantities)

@@ -12,14 +12,14 @@ from misspa_dask._data.tables.export_layout import export_layout
 from misspa_dask._data.tables.families import MOST_COLUMNS, find_families
 from misspa_dask._data.tables.grid import Grid, Head
 from misspa_dask._data.tables.known_layouts import known_layout
-from misspa_dask._data.tables.layout import PLAIN, Layout, choose_columns, left_alone, refuse_options
+from misspa_dask._data.tables.layout import PLAIN, TableLayout, choose_columns, left_alone, refuse_options
 from misspa_dask._data.tables.long_keys import EXAMINED_ROWS, find_long_keys
 from misspa_dask._data.tables.plain_layout import plain_layout
 from misspa_dask._data.tables.preview import Preview, read_columns
 from misspa_dask._errors import MisspaError
 
 
-def find_layout(grid: Grid, file_name: str, options: ReadOptions) -> Layout:
+def find_layout(grid: Grid, file_name: str, options: ReadOptions) -> TableLayout:
     with closing(Head(grid)) as head:
         layout = (
             known_layout(head, file_name, options)

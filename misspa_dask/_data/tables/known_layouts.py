@@ -8,7 +8,7 @@ from misspa_dask._data.document import ReadOptions
 from misspa_dask._data.tables.grid import Head, HeadRow
 from misspa_dask._data.tables.hapmap import FIRST_SAMPLE, HapMapCalls
 from misspa_dask._data.tables.headings import words
-from misspa_dask._data.tables.layout import Layout, counted, refuse_options
+from misspa_dask._data.tables.layout import TableLayout, counted, refuse_options
 from misspa_dask._data.tables.numbers import NUMBER, kinds
 from misspa_dask._errors import MisspaError
 
@@ -22,7 +22,7 @@ _MAX_TOP_ROWS, _MOST_TITLES = 10_000, 8
 _HAPMAP_HEADINGS = ["rs", "alleles", "chrom"]
 
 
-def known_layout(head: Head, file_name: str, options: ReadOptions) -> Layout | None:
+def known_layout(head: Head, file_name: str, options: ReadOptions) -> TableLayout | None:
     """Recognise a format by its content, and by the file's name where the content does not tell."""
     top = head.get(0)
     if top is None or options.header is not None:
@@ -31,15 +31,15 @@ def known_layout(head: Head, file_name: str, options: ReadOptions) -> Layout | N
     return _geo(head, top) or _gct(head, top, name) or _cluster(head, top, name) or _hapmap(head, options)
 
 
-def _layout(form: str, header: HeadRow, first_data: int, names: list[str] | None = None) -> Layout:
+def _layout(form: str, header: HeadRow, first_data: int, names: list[str] | None = None) -> TableLayout:
     names = header.texts() if names is None else names
     data = np.arange(len(names)) >= first_data
     # A spreadsheet pads every row to the widest, so unnamed columns at the end are no samples.
     data[max((index + 1 for index, name in enumerate(names) if name), default=0) :] = False
-    return Layout(form, names, header.line, header.line, data, 0, "columns")
+    return TableLayout(form, names, header.line, header.line, data, 0, "columns")
 
 
-def _add_note_row(layout: Layout, row: HeadRow, head: Head) -> None:
+def _add_note_row(layout: TableLayout, row: HeadRow, head: Head) -> None:
     if len(row.cells) != len(layout.names):
         raise MisspaError(
             f"{head.grid.at(row.line)} has {counted(len(row.cells), 'cell')}, but the header has "
@@ -49,7 +49,7 @@ def _add_note_row(layout: Layout, row: HeadRow, head: Head) -> None:
     layout.last_line = row.line
 
 
-def _geo(head: Head, top: HeadRow) -> Layout | None:
+def _geo(head: Head, top: HeadRow) -> TableLayout | None:
     if not top.first.lower().startswith(("!series_", "!sample_")):
         return None
     above: list[HeadRow] = []
@@ -79,7 +79,7 @@ def _geo(head: Head, top: HeadRow) -> Layout | None:
     return layout
 
 
-def _gct(head: Head, top: HeadRow, name: str) -> Layout | None:
+def _gct(head: Head, top: HeadRow, name: str) -> TableLayout | None:
     if top.first not in ("#1.2", "#1.3"):
         if name.endswith(".gct"):
             raise MisspaError(
@@ -112,7 +112,7 @@ def _gct(head: Head, top: HeadRow, name: str) -> Layout | None:
     return layout
 
 
-def _cluster(head: Head, top: HeadRow, name: str) -> Layout | None:
+def _cluster(head: Head, top: HeadRow, name: str) -> TableLayout | None:
     """The layout of a PCL or CDT file. Annotations may stand before the weights, which may be absent."""
     names = [text.upper() for text in top.cells[:100].to_pylist()]
     if "GWEIGHT" not in names and not name.endswith((".pcl", ".cdt")):
@@ -128,7 +128,7 @@ def _cluster(head: Head, top: HeadRow, name: str) -> Layout | None:
     return layout
 
 
-def _hapmap(head: Head, options: ReadOptions) -> Layout | None:
+def _hapmap(head: Head, options: ReadOptions) -> TableLayout | None:
     rows = (row for row in islice(head, _MAX_TOP_ROWS) if not row.first.startswith("##"))
     headers = (
         row

@@ -37,7 +37,7 @@ RowTest = Callable[[RowBlock, np.ndarray], np.ndarray]
 
 
 @dataclass
-class Layout:
+class TableLayout:
     form: str
     """The format's name for the user; `PLAIN` if it is none in particular."""
     names: list[str]

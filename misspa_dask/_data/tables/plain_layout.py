@@ -16,7 +16,7 @@ from misspa_dask._data.tables.headings import ASIDE
 from misspa_dask._data.tables.layout import (
     FIRST_IDENTIFIER,
     PLAIN,
-    Layout,
+    TableLayout,
     counted,
     find,
     identifiers,
@@ -58,7 +58,7 @@ def _has_fractions(numbers: pa.Array) -> bool:
     return bool(matches(numbers, r"[.,]\d*[1-9]").any())
 
 
-def plain_layout(head: Head, options: ReadOptions) -> Layout:
+def plain_layout(head: Head, options: ReadOptions) -> TableLayout:
     grid, samples_in = head.grid, options.samples_in or "rows"
     lines, numeric = _top_lines(head, options)
     asides = [line for line in lines[bool(options.header) :] if samples_in == "rows" and _is_aside(line)]
@@ -74,7 +74,7 @@ def plain_layout(head: Head, options: ReadOptions) -> Layout:
     else:
         last_line = [lines[header], *notes][-1].row.line
     data, guessed, label = _judge_columns(names, body, header is not None, options)
-    layout = Layout(
+    layout = TableLayout(
         PLAIN, names, None if header is None else lines[header].row.line, last_line, data, label, samples_in
     )
     layout.guessed, layout.is_inferred = guessed, True

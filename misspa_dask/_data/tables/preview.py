@@ -8,14 +8,14 @@ import pyarrow as pa
 
 from misspa_dask._data.tables.body import Body
 from misspa_dask._data.tables.grid import TEXT, Grid, Head
-from misspa_dask._data.tables.layout import Layout
+from misspa_dask._data.tables.layout import TableLayout
 from misspa_dask._data.tables.numbers import NumberReader
 
 ROWS, CELLS = 300, 300_000
 
 
 class Preview:
-    def __init__(self, head: Head, layout: Layout) -> None:
+    def __init__(self, head: Head, layout: TableLayout) -> None:
         self._width = width = len(layout.names)
         below = (row for row in head if row.line > layout.last_line)
         rows = [
@@ -33,7 +33,7 @@ class Preview:
         return reader.read(self._cells.take(places.ravel()))[0].reshape(places.shape)
 
 
-def read_columns(grid: Grid, layout: Layout, columns: Sequence[int], most_rows: int) -> list[pa.Array]:
+def read_columns(grid: Grid, layout: TableLayout, columns: Sequence[int], most_rows: int) -> list[pa.Array]:
     """The cells of a few columns, much further down than a preview goes."""
     body, count = Body(grid, layout), 0
     parts: list[list[pa.Array]] = [[pa.array([], TEXT)] for _ in columns]

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from misspa_dask._data.tables.grid import TEXT, Grid, RowBlock
-from misspa_dask._data.tables.layout import PLAIN, Layout, choosing_name
+from misspa_dask._data.tables.layout import PLAIN, TableLayout, choosing_name
 from misspa_dask._data.tables.limit_cells import BEYOND_LIMIT
 from misspa_dask._data.tables.numbers import NUMBER, WORD, is_ambiguous, kinds, matches
 from misspa_dask._errors import MisspaError
@@ -17,7 +17,7 @@ _ACCOUNTING = re.compile(r"\(\s*([\d.,' ]*\d)\s*\)|([\d.,' ]*\d)\s*-")
 
 
 def stray_error(
-    grid: Grid, layout: Layout, rows: RowBlock, row: int, column: int, decimal: str | None
+    grid: Grid, layout: TableLayout, rows: RowBlock, row: int, column: int, decimal: str | None
 ) -> MisspaError:
     text, name = rows.row(row)[int(column)].as_py(), layout.names[column]
     place = f"{grid.at(int(rows.lines[row]))}, column {column + 1}" + (f" ({shown(name)})" if name else "")
@@ -32,7 +32,7 @@ def stray_error(
     return MisspaError(f"{place}: {cause}")
 
 
-def _lower_header(layout: Layout, rows: RowBlock, row: int) -> int | None:
+def _lower_header(layout: TableLayout, rows: RowBlock, row: int) -> int | None:
     """The line of the first row with a name, if it is not above `row` and has varied words and no number."""
     below = np.flatnonzero((rows.lines > layout.last_line) & (rows.widths == len(layout.names)))
     named = below[~matches(rows.cells.take(rows.offsets[below]), "^$")]
@@ -43,7 +43,7 @@ def _lower_header(layout: Layout, rows: RowBlock, row: int) -> int | None:
     return int(rows.lines[named[0]]) if is_header else None
 
 
-def _explain(text: str, layout: Layout, column: int, decimal: str | None) -> str:
+def _explain(text: str, layout: TableLayout, column: int, decimal: str | None) -> str:
     name = layout.names[column]
     exclude = ""
     if layout.data.sum() > 1:
