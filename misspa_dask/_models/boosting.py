@@ -1,36 +1,46 @@
-"""Boosted trees: grown by XGBoost, and kept as plain arrays, so that no saved model depends on it."""
+"""Gradient boosting of small trees, from a given start and for as long as left-out rows gain by it."""
 
-import json
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_softmax
 
-from misspa_dask._errors import MisspaError
+from misspa_dask._kernels.tree_growing import DEPTH, MOST_NODES, grow_tree, workspace
 from misspa_dask._kernels.trees import add_trees
 from misspa_dask._records import record
 
-_DEPTH = 4
 _MOST_ROUNDS = 300
 _ROUNDS_A_CHECK = 3
 _PATIENCE, _PROGRESS = 2, (5e-4, 2e-3)
 """Boosting stops once so many checks have saved less than this share of the loss: patiently, or not."""
 _LARGEST = float(np.finfo(np.float32).max)
-_COMMON = {
-    "tree_method": "hist",
-    "max_depth": _DEPTH,
-    "max_bin": 256,
-    "reg_lambda": 10.0,
-    "colsample_bytree": 0.6,
-    "nthread": 1,
-    "verbosity": 0,
-    "disable_default_eval_metric": 1,
-}
-_NUMBERS: dict[str, Any] = {"objective": "reg:squarederror", "eta": 0.15, "min_child_weight": 10}
-_CLASSES = {"colsample_bytree": 0.5, "subsample": 0.8, "reg_lambda": 6.0}
-_TWO_CLASSES: dict[str, Any] = {**_CLASSES, "objective": "binary:logistic", "eta": 0.1}
-_MORE_CLASSES = {**_CLASSES, "objective": "multi:softprob", "eta": 0.18}
+
+
+class _Settings(NamedTuple):
+    penalty: float
+    """Added to the sum of each leaf's second derivatives."""
+    least_weight: float
+    """The least such sum. For a number it is a count of rows."""
+    step: float
+    """The share of its Newton step that a leaf takes."""
+    input_share: float
+    """Of the inputs, those that a tree may split on."""
+    row_share: float
+    """Of a fold's training rows, those that a round learns from."""
+
+
+# Chosen on the six real tables of `benchmarks/mixed_tables.py`.
+_NUMBERS = _Settings(10.0, 10.0, 0.15, 0.6, 1.0)
+_TWO_CLASSES = _Settings(6.0, 1.0, 0.07, 0.5, 0.8)
+_MORE_CLASSES = _Settings(6.0, 1.0, 0.126, 0.5, 0.8)
+
+
+class _Tree(NamedTuple):
+    output: int
+    nodes: np.ndarray
+    """(2, nodes) uint32: each one's input and left child, counted from this tree's root."""
+    numbers: np.ndarray
 
 
 @record("forest")
@@ -46,24 +56,15 @@ class Forest:
     depth: int
 
     @classmethod
-    def of(cls, boosters: list[Any]) -> "Forest":
-        """From XGBoost's documented JSON, in which a node's right child follows its left."""
-        models = [
-            json.loads(one.save_raw("json"))["learner"]["gradient_booster"]["model"] for one in boosters
-        ]
-        trees = [tree for model in models for tree in model["trees"]]
-
-        def joined(key: str) -> np.ndarray:
-            return np.array([entry for tree in trees for entry in tree[key]])
-
-        sizes = [len(tree["left_children"]) for tree in trees]
-        roots, left = np.cumsum([0, *sizes[:-1]]), joined("left_children")
-        outputs = [(output, fold) for fold, model in enumerate(models) for output in model["tree_info"]]
-        splits = joined("split_indices"), left + np.repeat(roots, sizes)
-        nodes = np.where(left < 0, [0 * left, np.arange(left.size)], splits)
-        numbers = joined("split_conditions").astype(np.float32)
-        table = np.array([roots, *np.transpose(outputs)], np.uint32)
-        return cls(table, nodes.astype(np.uint32), numbers, _DEPTH)
+    def of(cls, by_fold: list[list[_Tree]]) -> "Forest":
+        trees = [tree for some in by_fold for tree in some]
+        sizes = [tree.numbers.size for tree in trees]
+        roots = np.cumsum([0, *sizes[:-1]], dtype=np.uint32)
+        folds = np.repeat(range(len(by_fold)), [len(some) for some in by_fold])
+        nodes = np.hstack([tree.nodes for tree in trees])
+        nodes[1] += np.repeat(roots, sizes)
+        table = np.array([roots, [tree.output for tree in trees], folds], np.uint32)
+        return cls(table, nodes, np.concatenate([tree.numbers for tree in trees]), DEPTH)
 
     def predict(self, x: np.ndarray, outputs: int, folds: np.ndarray | None = None) -> np.ndarray:
         """The mean over the folds, or for each row the one fold that `folds` names."""
@@ -98,33 +99,75 @@ class Task(NamedTuple):
     hasty: bool
     """Whether to learn a category in larger steps, which saves half the time and costs a little."""
 
-    def loss(self, margins: np.ndarray, rows: np.ndarray | slice = slice(None)) -> float:
-        target = self.target[rows]
+    def loss(self, margins: np.ndarray) -> float:
+        """The sum over the rows, at margins (rows, outputs): of squares, or of negative log-chances."""
+        target = self.target
         if self.classes > 2:
             return -float(log_softmax(margins, axis=1)[np.arange(target.size), target].sum())
         if self.classes:
             return float(np.logaddexp(0, margins[:, 0] * (1 - 2 * target)).sum())
         return float(np.square(margins[:, 0] - target).sum())
 
+    def slopes(self, margins: np.ndarray) -> np.ndarray:
+        """The loss's first and second derivatives (outputs, 2, rows), at margins (outputs, rows)."""
+        out = np.empty((len(margins), 2, self.target.size), np.float32)
+        if not self.classes:
+            out[:, 0], out[:, 1] = margins - self.target, 1
+        elif self.classes == 2:
+            chances = 0.5 + 0.5 * np.tanh(0.5 * margins.astype(np.float32))
+            out[:, 0], out[:, 1] = chances - self.target, chances * (1 - chances)
+        else:
+            chances = np.exp((margins - margins.max(axis=0)).astype(np.float32))
+            chances /= chances.sum(axis=0)
+            # All classes step at once. Twice the diagonal of the Hessian bounds the whole of it.
+            out[:, 0], out[:, 1] = chances, 2 * chances * (1 - chances)
+            out[self.target.astype(np.intp), 0, np.arange(self.target.size)] -= 1
+        return out
 
-def _library() -> Any:
-    try:
-        import xgboost
-    except (ImportError, ValueError) as error:
-        raise MisspaError(
-            f"The boosted trees need XGBoost, which did not load ({error}). Install xgboost-cpu; on macOS "
-            "install xgboost, and libomp with Homebrew. MissPA and MissPALasso run without it."
-        ) from error
-    return xgboost
 
-
-def _coarse(values: np.ndarray, bins: int) -> np.ndarray:
-    """Each value as the lower edge of its bin, so that a split sends both the same way."""
+def _edges(values: np.ndarray, most: int) -> np.ndarray:
+    """Where each of at most so many bins begins: one for each value, or else with equal numbers of rows."""
     ordered = np.sort(values)
-    if np.count_nonzero(np.diff(ordered)) < bins:
-        return values
-    edges = np.unique(ordered[np.arange(bins) * values.size // bins])
-    return edges[np.searchsorted(edges, values, side="right") - 1]
+    lowest = np.unique(ordered)
+    if lowest.size > most:
+        lowest = np.unique(ordered[np.arange(most) * values.size // most])
+    # Halfway down to the next value, so that a change in a value's last bits does not change its side.
+    below = ordered[np.searchsorted(ordered, lowest[1:]) - 1]
+    halfway = below / 2 + lowest[1:] / 2
+    return np.concatenate([lowest[:1], np.where(halfway > below, halfway, lowest[1:])])
+
+
+class _Grower:
+    """Grows trees for one task, whose inputs it has cut into bins."""
+
+    def __init__(self, task: Task) -> None:
+        self._task, self._x = task, as_inputs(task.x)
+        settings = {0: _NUMBERS, 2: _TWO_CLASSES}.get(task.classes, _MORE_CLASSES)
+        self._settings = settings._replace(step=settings.step * (2 if task.hasty and task.classes else 1))
+        edges = [_edges(*pair) for pair in zip(self._x.T, task.bins, strict=True)]
+        starts = np.cumsum([0, *map(len, edges)])
+        within = [
+            np.searchsorted(own[1:], values, "right") for own, values in zip(edges, self._x.T, strict=True)
+        ]
+        bins = np.ascontiguousarray(np.column_stack(within) + starts[:-1], np.uint16)
+        self._binned = bins, starts, np.concatenate(edges)
+        self._workspace = workspace(len(bins), starts[-1])
+
+    def round(self, rows: np.ndarray, margins: np.ndarray, random: np.random.Generator) -> list[_Tree]:
+        """Grow a tree for each output on these rows, and add it to the margins (outputs, rows) of all."""
+        penalty, least_weight, step, input_share, row_share = self._settings
+        if row_share < 1:
+            rows = rows.compress(random.random(rows.size) < row_share)
+        inputs, trees, zero = self._x.shape[1], [], np.zeros(1, np.uint32)
+        shuffled = random.random((len(margins), inputs)).argsort()
+        offers = np.sort(shuffled[:, : max(1, int(input_share * inputs))]).astype(np.uint32)
+        for output, (offered, slopes) in enumerate(zip(offers, self._task.slopes(margins), strict=True)):
+            nodes, numbers = np.empty((2, MOST_NODES), np.uint32), np.empty(MOST_NODES, np.float32)
+            problem = *self._binned, offered, rows, slopes, penalty, least_weight, step
+            size = grow_tree(*problem, nodes, numbers, *self._workspace)
+            add_trees(self._x, zero, zero, DEPTH, nodes[0], numbers, nodes[1], margins[output].reshape(-1, 1))
+            trees.append(_Tree(output, nodes[:, :size], numbers[:size]))
+        return trees
 
 
 def boost(task: Task, folds: np.ndarray, seed: int) -> Forest | None:
@@ -132,27 +175,18 @@ def boost(task: Task, folds: np.ndarray, seed: int) -> Forest | None:
 
     None if no round improves on the start.
     """
-    xgboost = _library()
-    x = np.column_stack([_coarse(*pair) for pair in zip(as_inputs(task.x).T, task.bins, strict=True)])
-    kind = {0: _NUMBERS, 2: _TWO_CLASSES}.get(task.classes, {**_MORE_CLASSES, "num_class": task.classes})
-    step = kind["eta"] * (2 if task.hasty and task.classes else 1)
-    enough, runs = 1 - _PROGRESS[task.hasty or not task.classes], []
-    for fold in range(folds.max() + 1):
-        out = folds == fold
-        train = xgboost.DMatrix(x[~out], task.target[~out], base_margin=task.start[~out], nthread=1)
-        test = xgboost.DMatrix(x[out], base_margin=task.start[out], nthread=1)
-        # The start replaces XGBoost's own intercept, which it would otherwise estimate first.
-        options = {**_COMMON, **kind, "eta": step, "base_score": 0.5, "seed": (seed + fold) % 2**31}
-        runs.append((xgboost.Booster(options, [train, test]), train, test, out))
-    losses = [task.loss(task.start)]
-    for first in range(0, _MOST_ROUNDS, _ROUNDS_A_CHECK):
-        losses.append(0.0)
-        for booster, train, test, out in runs:
-            for turn in range(first, first + _ROUNDS_A_CHECK):
-                booster.update(train, turn)
-            margins = booster.predict(test, output_margin=True, validate_features=False)
-            losses[-1] += task.loss(margins.reshape(len(margins), -1), out)
+    grower, count = _Grower(task), folds.max() + 1
+    learning = [np.flatnonzero(folds != fold).astype(np.uint32) for fold in range(count)]
+    randoms = np.random.default_rng(seed).spawn(count)
+    margins = np.array([task.start.T] * count, np.float64)
+    grown: list[list[_Tree]] = [[] for _ in range(count)]
+    enough, losses = 1 - _PROGRESS[task.hasty or not task.classes], [task.loss(task.start)]
+    for _ in range(_MOST_ROUNDS // _ROUNDS_A_CHECK):
+        for rows, own, random, trees in zip(learning, margins, randoms, grown, strict=True):
+            for _ in range(_ROUNDS_A_CHECK):
+                trees += grower.round(rows, own, random)
+        losses.append(task.loss(margins[folds, :, np.arange(folds.size)]))
         if min(losses[-_PATIENCE:]) > min(losses[:-_PATIENCE], default=np.inf) * enough:
             break
-    rounds = _ROUNDS_A_CHECK * int(np.argmin(losses))
-    return Forest.of([booster[:rounds] for booster, *_ in runs]) if rounds else None
+    kept = _ROUNDS_A_CHECK * int(np.argmin(losses)) * task.start.shape[1]
+    return Forest.of([trees[:kept] for trees in grown]) if kept else None

@@ -1,16 +1,18 @@
 """The boosted trees, and the test that spares their cost."""
 
+import sys
+import tomllib
+from pathlib import Path
+
 import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-import xgboost
 
 from misspa_dask import AutoImputer, impute, load
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._kinds.expansion import Expansion, Indicators
 from misspa_dask._models import tree_training
-from misspa_dask._models.boosting import Forest
 from misspa_dask._models.discriminant import Discriminant
 from tests.support.mixed_tables import curved
 
@@ -24,22 +26,6 @@ def hide(x, share=0.1, seed=1):
 @pytest.fixture(scope="module")
 def fitted():
     return AutoImputer().fit(hide(curved(1500)))
-
-
-@pytest.mark.parametrize("classes", [1, 3])
-def test_a_stored_forest_predicts_as_xgboost_does(classes):
-    x = np.round(curved(300), 1).astype(np.float32)
-    y, options = x[:, 3], {"max_depth": 4, "nthread": 1}
-    if classes > 1:
-        y, options = np.digitize(y, [0.3, 1]), options | {"objective": "multi:softprob", "num_class": 3}
-    data = xgboost.DMatrix(x[:, :3], y, base_margin=np.zeros((300, classes)))
-    boosters = [xgboost.train(options, data, rounds) for rounds in (3, 7)]
-    expected = np.array([one.predict(data, output_margin=True).reshape(300, -1) for one in boosters])
-    forest, folds = Forest.of(boosters), np.arange(300) % 2
-    np.testing.assert_allclose(forest.predict(x[:, :3], classes), expected.mean(axis=0), atol=1e-5)
-    np.testing.assert_allclose(
-        forest.predict(x[:, :3], classes, folds), expected[folds, range(300)], atol=1e-5
-    )
 
 
 def test_the_discriminant_is_that_of_the_textbook():
@@ -112,3 +98,10 @@ def test_no_tree_is_grown_where_relations_are_linear(monkeypatch):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(1500, 4)) @ rng.normal(size=(4, 12)) + 0.3 * rng.normal(size=(1500, 12))
     assert "trees" not in AutoImputer().fit(hide(x, 0.2)).choices_
+
+
+def test_trees_need_no_library_that_could_clash_with_the_users(monkeypatch):
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    assert "xgboost" not in str(project)
+    monkeypatch.setitem(sys.modules, "xgboost", None)
+    assert AutoImputer().fit(hide(curved(500))).choices_["trees"]["features"] >= 1
