@@ -14,6 +14,15 @@ def _limit(text: str) -> tuple[str | None, float]:
         raise argparse.ArgumentTypeError(f"expected a number or FEATURE=number, not {text!r}") from None
 
 
+def _scale(text: str) -> tuple[str | None, str]:
+    feature, _, name = text.rpartition("=")
+    if name not in ("log", "logit", "linear"):
+        raise argparse.ArgumentTypeError(
+            f"expected log, logit or linear, alone or after FEATURE=, not {text!r}"
+        )
+    return feature or None, name
+
+
 def _predictors(text: str) -> int | str:
     if text in ("auto", "all"):
         return text
@@ -70,14 +79,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         flag(
             name,
             type=_limit,
-            action=_Bound,
+            action=_ByFeature,
             metavar="[FEATURE=]X",
             help=f"the {side} fill: one for all features, or repeated for single ones",
         )
     flag(
         "--scale",
-        choices=("log", "logit", "linear"),
-        help="fit on this scale, and undo it on output (default: auto chooses; linear for the others)",
+        type=_scale,
+        action=_ByFeature,
+        metavar="[FEATURE=]NAME",
+        help="fit on the log, logit or linear scale: all features, or repeated (default: auto chooses)",
     )
     flag(
         "--mechanism",
@@ -88,7 +99,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         flag(
             name,
             type=_limit,
-            action=_Bound,
+            action=_ByFeature,
             metavar="[FEATURE=]X",
             help=f"a known limit of detection, {side} which the gaps lie: for all features, or repeated",
         )
@@ -103,11 +114,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         )
 
 
-class _Bound(argparse.Action):
-    """Gathers one number for all features, or a mapping from features to numbers."""
+class _ByFeature(argparse.Action):
+    """Gathers one value for all features, or a mapping from features to values."""
 
     def __call__(self, parser: Any, args: argparse.Namespace, limit: Any, flag: str | None = None) -> None:
         (feature, value), earlier = limit, getattr(args, self.dest)
         if earlier is not None and (feature is None or not isinstance(earlier, dict)):
-            raise MisspaError(f"Give {flag} once for all features, or as FEATURE=number each time.")
+            raise MisspaError(f"Give {flag} once for all features, or as FEATURE=value each time.")
         setattr(args, self.dest, value if feature is None else {**(earlier or {}), feature: value})

@@ -22,11 +22,6 @@ _GATHERED_CELLS = 2**23
 _SCHEDULE = Schedule(max_iter=10, tol=1e-2, for_fills=True)
 
 
-def has_stages(censored: bool, bootstrap: tuple[int, ...] | None) -> bool:
-    """The stages know neither detection limits nor the rows' weights."""
-    return not censored and not bootstrap
-
-
 def _having(feature: int, batches: Iterable[Batch]) -> list[np.ndarray]:
     return [batch.z[~np.isnan(batch.z[:, feature])].astype(np.float64, copy=False) for batch in batches]
 

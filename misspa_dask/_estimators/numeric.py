@@ -89,7 +89,7 @@ class MatrixImputer(ABC):
             optional("fill_empty"),
             optional("max_feature_missing", 0, 1),
             optional("max_sample_missing", 0, 1),
-            guesses_kinds=bool(ReadOptions.of(categorical=self.categorical).categorical),
+            guesses_kinds=method.blends or bool(ReadOptions.of(categorical=self.categorical).categorical),
         )
         return genotypes.controls_for_calls(controls, self) if method.kind == "genotypes" else controls
 

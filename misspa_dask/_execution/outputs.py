@@ -1,6 +1,7 @@
 """A fitted model applied to a matrix, tile by tile: lazily, or into an array in memory."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -24,6 +25,7 @@ from misspa_dask._kinds.catalogue import kinds_of
 from misspa_dask._kinds.description import Description
 from misspa_dask._kinds.features import Controls
 from misspa_dask._kinds.kind import Layout
+from misspa_dask._kinds.number import Validation
 from misspa_dask._kinds.tile import Tile
 
 _WEIGHTS, _NOISE = 201, 202
@@ -99,8 +101,9 @@ class _Tiling:
 
     def _pipeline(self, index: int, window: Window) -> TaskRef:
         fit, tuning = self.fit, self.fit.tunings[index]
-        parts = tuning.calibration, tuning.overlap, tuning.refinement
-        pipeline = Pipeline(window.features, fit.controls, window.own, *parts, self.exact, tuning.leaning)
+        # The held-out cells are for the report, and need not travel.
+        tuning = replace(tuning, validation=Validation.joined([]))
+        pipeline = Pipeline(window.features, fit.controls, window.own, tuning, self.exact)
         return self.graph.share(self.graph.key("pipeline", index), pipeline)
 
     def output(self, name: str, task: "_TileTask", layout: Layout | None = None) -> Cells:

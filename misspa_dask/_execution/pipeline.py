@@ -4,27 +4,26 @@ The window's stages make a law for the gaps of each batch of rows, and each kind
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from misspa_dask._detection.detection import NOTHING
 from misspa_dask._em.rows import batch_spans
-from misspa_dask._kinds.call import Leaning
 from misspa_dask._kinds.catalogue import kinds_of
 from misspa_dask._kinds.censored import Tilt
 from misspa_dask._kinds.features import Controls, Features
 from misspa_dask._kinds.kind import Belief, Gaps, Kind
 from misspa_dask._kinds.law import Stage
-from misspa_dask._kinds.number import Calibration
 from misspa_dask._kinds.tile import Tile
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.dense import Dense
 from misspa_dask._models.noise import Noise
-from misspa_dask._models.overlap import Overlap
-from misspa_dask._models.refinement import Refined, Refinement
+from misspa_dask._models.refinement import Refined
 from misspa_dask._models.sparse import Sparse
+from misspa_dask._models.trees import TiltedGaussian
+from misspa_dask._tuning.result import Tuning
 
 Seed = tuple[int, ...]
 
@@ -64,26 +63,25 @@ class Pipeline:
     controls: Controls
     own: np.ndarray
     """Which columns of a tile are filled. The others only predict them."""
-    calibration: Calibration
-    overlap: Overlap | None
-    refinement: Refinement
+    tuning: Tuning
     exact: bool
     """Whether censored gaps get the model's own law, with no calibration."""
-    leaning: Leaning | None = None
 
     def stages(self, model: Blend, columns: np.ndarray, draw: Seed | None = None) -> list[Stage]:
         """In their order. `columns` are the tile's, and `draw` seeds the noise, if there is to be any."""
         if not model.predictors:
             return []
         features, explicit = self.features, model.first if isinstance(model.first, Dense | Sparse) else None
+        tilt = self._tilt(model, explicit)
         stages: list[Stage | None] = [
             model,
             model.twins,
-            self.overlap,
-            self._tilt(model, explicit),
-            Refined.of(self.refinement, features.expansion, explicit, draw),
-            self.calibration,
-            self.leaning,
+            self.tuning.factors,
+            self.tuning.overlap,
+            tilt,
+            self._refined(explicit, tilt, draw),
+            self.tuning.calibration,
+            self.tuning.leaning,
             None
             if draw is None
             else Noise.of(explicit, draw, features.expansion, columns[features.modelled]),
@@ -91,13 +89,28 @@ class Pipeline:
         return [stage for stage in stages if stage]
 
     def _tilt(self, model: Blend, explicit: Dense | Sparse | None) -> Tilt | None:
-        places, calibration = self.features.places, None if self.exact else self.calibration
+        places, calibration = self.features.places, None if self.exact else self.tuning.calibration
         if not self.features.description.censored[places].any():
             return None
         if explicit is None:
             return Tilt.of(self.features, model.detection, calibration, NOTHING, np.zeros(places.size))
         rest = (1 - sum(model.weights.values())) * explicit.mean
         return Tilt.of(self.features, model.detection, calibration, explicit.gaussian.precision, rest)
+
+    def _refined(
+        self, explicit: Dense | Sparse | None, tilt: Tilt | None, draw: Seed | None
+    ) -> Refined | None:
+        refinement, expansion = self.tuning.refinement, self.features.expansion
+        if not refinement.trees and not expansion.categories:
+            return None
+        gaussian = explicit.gaussian if explicit is not None and refinement.uses_gaussian else None
+        if gaussian is not None and tilt is not None:
+            # The input at hand may give a limit to a feature that had none, and so has trees.
+            trees = tuple(one for one in refinement.trees if not tilt.censored[expansion.starts[one.feature]])
+            refinement, gaussian = replace(refinement, trees=trees), TiltedGaussian(gaussian, tilt.detection)
+        return Refined(
+            refinement, expansion, gaussian, None if draw is None else draw[-1], self.tuning.overlap
+        )
 
     def _batches(
         self, stages: list[Stage], tile: Tile, skipped: np.ndarray | None

@@ -21,6 +21,8 @@ from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.streaming import StreamedRows, Window, in_one_task
 from misspa_dask._kinds.censored import curve_units
 from misspa_dask._kinds.description import SHARED_CURVE
+from misspa_dask._kinds.number import Calibration
+from misspa_dask._models.censoring import Censoring
 from misspa_dask._models.overlap import Overlap
 from misspa_dask._models.tree_training import MOST_FEATURES
 from misspa_dask._models.trees import FeatureTrees
@@ -61,12 +63,16 @@ def _spans(search: Search, window: Window, n: int) -> list[range]:
 
 def _sample(search: Search, window: Window, n: int, rows: Resident) -> Sample:
     numbers = np.concatenate([np.arange(span.start, span.stop) for span in _spans(search, window, n)])
-    offsets, expansion, units = (
-        window.features.offsets,
-        window.features.expansion,
-        curve_units(window.features),
+    features, censoring = window.features, Censoring.of(window.features, Calibration())
+    return Sample(
+        rows.z,
+        features.offsets,
+        window.targets,
+        features.expansion,
+        numbers,
+        censoring,
+        rows.from_single,
     )
-    return Sample(rows.z, offsets, window.targets, expansion, numbers, units, rows.from_single)
 
 
 def _tune(
@@ -75,7 +81,6 @@ def _tune(
     # Under a shared curve, a wide window's mixture fills a feature whatever it has been seen with.
     shares_curve = window.features.description.curve.are(SHARED_CURVE).any()
     overlap = None if search.wide and shares_curve else Overlap.find(sample, search.wide)
-    search = replace(search, trusts_covariance=overlap is None)
     found = search.run(_sample(search, window, n, sample), done, seconds)
     if not isinstance(found, Tuning):
         return found
@@ -101,10 +106,8 @@ class Tuner:
         fit = self._fit
         windows, modelled = range(len(fit.windows)), fit.features.modelled
         search = Search(fit.method, fit.wide, kept_cells(len(windows)))
-        # Trees learn from observed cells alone, and would put back the bias of a detection limit.
-        trees = 0 if fit.description.censored.any() else MOST_FEATURES // len(windows)
         search = replace(
-            search, most_trees=trees, gives_start=not (self._plan.on_demand or fit.description.censored.any())
+            search, most_trees=MOST_FEATURES // len(windows), gives_start=not self._plan.on_demand
         )
         self._report()
         first = representatives([int(modelled[columns].sum()) for columns in fit.windows.filled])

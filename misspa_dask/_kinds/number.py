@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtri
 
 from misspa_dask._kinds.description import Description
 from misspa_dask._kinds.kind import Gaps, Kind
@@ -15,6 +16,9 @@ from misspa_dask._statistics.randomness import normal
 
 _COVERAGE, _NORMAL_QUANTILE = 0.9, 1.6448536269514722
 _FEWEST_CELLS = 30
+_BY_CHANCE = 0.01
+_LEAST_VARIANCE = 0.01
+"""A share of the typical variance, so that a cell of which a model is all but certain cannot decide alone."""
 _FLOORS = (0.0, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
 
 
@@ -91,6 +95,47 @@ class Validation:
     def joined(cls, parts: list["Validation"]) -> "Validation":
         empty = cls(np.empty(0), np.empty(0), np.empty(0), np.empty(0, np.int64))
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in [empty, *parts]), strict=True)))
+
+
+@record("variance-factors")
+@dataclass(frozen=True)
+class VarianceFactors(Stage):
+    """How far a blend's variances are off in each column, against the others.
+
+    One blend serves all the features of a window. A model that is right to be sure of some of them would
+    otherwise be as sure of the rest, and a censored gap's fill depends on its variance.
+    """
+
+    factors: np.ndarray
+    moves_values = False
+
+    @classmethod
+    def fit(
+        cls, errors: np.ndarray, variances: np.ndarray, columns: np.ndarray, p: int
+    ) -> "VarianceFactors | None":
+        """Each column's log mean square, shrunk by the part of their spread that chance explains.
+
+        None where chance explains all of it.
+        """
+        squares = errors**2 / np.maximum(variances + _LEAST_VARIANCE * variances.mean(), 1e-300)
+        counts = np.bincount(columns, minlength=p)
+        if (known := np.flatnonzero(counts >= _FEWEST_CELLS)).size < 2:
+            return None
+        means, fourths = (
+            np.bincount(columns, part, p)[known] / counts[known] + 1e-300 for part in (squares, squares**2)
+        )
+        # A normal law's squares have a relative variance of 2, and heavy tails raise it.
+        doubts = np.maximum(fourths / means**2 - 1, 2) / counts[known]
+        logs = np.log(means) - np.average(np.log(means), weights=1 / doubts)
+        excess = np.sum(logs**2 / doubts) - chdtri(known.size - 1, _BY_CHANCE)
+        if not excess > 0:
+            return None
+        spread, factors = excess / np.sum(1 / doubts), np.ones(p)
+        factors[known] = np.exp(logs * spread / (spread + doubts))
+        return cls(factors)
+
+    def apply(self, law: Law, earlier: Sequence[Stage]) -> None:
+        law.variances = law.variances * self.factors[law.columns]
 
 
 @record("calibration")

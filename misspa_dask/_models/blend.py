@@ -14,13 +14,23 @@ from misspa_dask._models.twins import Twins
 from misspa_dask._records import record
 
 
-def combine(predictions: Mapping[str, Prediction], weights: Mapping[str, float], gaps: int) -> Prediction:
-    """Values are summed by weight, so any weight short of one goes to the mean. Variances are averaged."""
+def combine(
+    predictions: Mapping[str, Prediction],
+    weights: Mapping[str, float],
+    gaps: int,
+    censored: np.ndarray | None = None,
+) -> Prediction:
+    """Values are summed by weight, so any weight short of one goes to the mean.
+
+    Variances are averaged, but for the `censored` gaps, which have those of the first prediction.
+    """
     used = {name: weight for name, weight in weights.items() if name in predictions and weight > 0}
     values, variances = np.zeros(gaps), np.zeros(gaps) if used else np.ones(gaps)
     for name, weight in used.items():
         values += weight * predictions[name].values
         variances += weight / sum(used.values()) * predictions[name].variances
+    if censored is not None:
+        variances[censored] = next(iter(predictions.values())).variances[censored]
     return Prediction(values, variances)
 
 
@@ -68,6 +78,9 @@ class Blend(Stage):
     training_fills: TrainingFills | None = None
     detection: Detection | None = None
     """Where gaps are censored. The `training_fills` have already been moved by it."""
+    censored: np.ndarray | None = None
+    """The columns that take the variances of the first model. A censored gap's fill rests on the spread of
+    the values that are not seen, which T has, and a model that compares rows by their values has not."""
 
     @property
     def first(self) -> Predictor | None:
@@ -92,9 +105,11 @@ class Blend(Stage):
         predictions: dict[str, Prediction] = {}
         guided = any(one.needs_guess and self.weights.get(name) for name, one in self.predictors.items())
         for name, predictor in self.predictors.items():
-            if self.weights.get(name) or (guided and self.guide.get(name)):
+            leads = self.censored is not None and not predictions
+            if leads or self.weights.get(name) or (guided and self.guide.get(name)):
                 guess = (
                     combine(predictions, self.guide, gaps).values if predictor.needs_guess else np.empty(0)
                 )
                 predictions[name] = predictor.predict(z, guess)
-        return combine(predictions, self.weights, gaps)
+        censored = None if self.censored is None else self.censored[np.nonzero(np.isnan(z))[1]]
+        return combine(predictions, self.weights, gaps, censored)

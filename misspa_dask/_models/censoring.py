@@ -42,6 +42,10 @@ class Censoring:
         curved = features.description.curved[features.places]
         return cls(standardised_limits(features), curved, units, calibration.variance)
 
+    @property
+    def censored(self) -> np.ndarray:
+        return self.curved if self.known is None else self.curved | (self.known.loss < 1)
+
     def detect(self, rows: Rows, choice: Choice) -> Detection:
         """On a bounded sample of the rows."""
         p = rows.shape[1]

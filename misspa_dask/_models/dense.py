@@ -15,7 +15,7 @@ from misspa_dask._em.by_pattern import misspa_by_pattern
 from misspa_dask._em.gaussian import Gaussian, factorise
 from misspa_dask._em.prediction import Prediction, Predictor
 from misspa_dask._em.rows import Resident, batch_spans
-from misspa_dask._em.starts import by_stages, has_stages
+from misspa_dask._em.starts import by_stages
 from misspa_dask._em.waves import Schedule, misspa
 from misspa_dask._models.fitter import TallFitter, WideFitter
 from misspa_dask._models.method import Method, Settings
@@ -62,9 +62,8 @@ class DenseModel(Model):
         in_blocks = fitter.method.blends and fitter.in_blocks
         if fitter.start and isinstance(last := fitter.start.first, Dense):
             start, in_blocks = Moments.of(last.mean, last.covariance, rows.shape[0]), False
-        if not has_stages(fitter.schedule.detection is not None, fitter.bootstrap):
-            return start
-        return by_stages(rows, ridge, in_blocks, start)
+        # The stages know nothing of the rows' weights.
+        return start if fitter.bootstrap else by_stages(rows, ridge, in_blocks, start)
 
     def try_tall(self, fitter: TallFitter, settings: Settings) -> Prediction:
         """Where few values are missing, T hardly depends on the ridge. A large one is not fitted again."""

@@ -177,7 +177,7 @@ class NeighbourCentred(Predictor):
         schedule = Schedule(max_iter=4, tol=1e-2, bootstrap=bootstrap, detection=detection)
         # A start from the references' own fills would save cycles, but costs accuracy where gaps are many.
         rows = Resident(z - centres)
-        start = None if detection else by_stages(rows, ridge, in_blocks, None)
+        start = by_stages(rows, ridge, in_blocks, None)
         moments = misspa(rows, ridge, schedule, start)[0]
         return cls(references, reach, Dense(*moments.parameters(False), ridge))
 

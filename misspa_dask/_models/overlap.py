@@ -72,6 +72,12 @@ class Overlap(Stage):
         feature = int(np.argmax(self.features[0]))
         return feature, next(int(j) for j in np.flatnonzero(self.strangers[0]) if j != feature)
 
+    def group_of(self, column: int) -> int | None:
+        return int(np.argmax(self.features[:, column])) if self.features[:, column].any() else None
+
+    def without_strangers(self, z: np.ndarray, group: int | None) -> np.ndarray:
+        return z if group is None else np.where(self.strangers[group], np.nan, z)
+
     @property
     def columns(self) -> np.ndarray:
         return np.any(self.features, axis=0)

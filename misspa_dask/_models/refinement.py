@@ -10,10 +10,9 @@ from scipy.special import chdtri, log_softmax, softmax
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._kinds.expansion import Expansion
 from misspa_dask._kinds.law import Law, Stage
-from misspa_dask._models.dense import Dense
 from misspa_dask._models.discriminant import Discriminant
 from misspa_dask._models.level_link import linear_terms
-from misspa_dask._models.sparse import Sparse
+from misspa_dask._models.overlap import Overlap
 from misspa_dask._models.trees import Context, FeatureTrees
 from misspa_dask._records import record
 
@@ -58,19 +57,19 @@ class Evidence:
         folds: np.ndarray | None = None,
     ) -> None:
         """`folds` names one forest for each row, in place of the mean of all."""
-        self._z, self._expansion, self._gaussian, self._folds = z, expansion, gaussian, folds
+        self.z, self._expansion, self._gaussian, self._folds = z, expansion, gaussian, folds
         self.trees = {one.feature: one for one in trees}
 
     @cached_property
     def _context(self) -> Context:
         assert self._gaussian is not None
-        return Context.of(self._z, self._expansion, self._gaussian)
+        return Context.of(self.z, self._expansion, self._gaussian)
 
     @cached_property
     def _discriminant(self) -> Discriminant:
         assert self._gaussian is not None
-        completed = self._context.completed[:, : self._z.shape[1]]
-        return Discriminant(self._z, completed, self._expansion, self._gaussian)
+        completed = self._context.completed[:, : self.z.shape[1]]
+        return Discriminant(self.z, completed, self._expansion, self._gaussian)
 
     def correction(self, feature: int, rows: np.ndarray) -> np.ndarray:
         return self.trees[feature].predict(self._context, rows, self._expansion, self._folds)[:, 0]
@@ -78,9 +77,9 @@ class Evidence:
     def implausible(self, rows: np.ndarray) -> np.ndarray:
         """Whether the Gaussian model all but rules out a row's observed cells, as it does a gross error."""
         assert self._gaussian is not None
-        centred = self._context.completed[rows, : self._z.shape[1]] - self._gaussian.mean
+        centred = self._context.completed[rows, : self.z.shape[1]] - self._gaussian.mean
         distances = np.einsum("ij,ij->i", centred @ self._gaussian.precision, centred)
-        return distances > chdtri(np.maximum((~np.isnan(self._z[rows])).sum(axis=1), 1), _RULED_OUT)
+        return distances > chdtri(np.maximum((~np.isnan(self.z[rows])).sum(axis=1), 1), _RULED_OUT)
 
     def terms(self, feature: int, rows: np.ndarray, blended: np.ndarray) -> np.ndarray:
         """(rows, classes, 6): the blend's `linear_terms`, the discriminant, and the trees."""
@@ -103,19 +102,7 @@ class Refined(Stage):
     gaussian: Gaussian | None
     draw: int | None
     """The number of a draw. Each takes one forest, so that draws vary as the trees' training rows do."""
-
-    @classmethod
-    def of(
-        cls,
-        refinement: Refinement,
-        expansion: Expansion,
-        model: Dense | Sparse | None,
-        seed: tuple[int, ...] | None,
-    ) -> "Refined | None":
-        if not refinement.trees and not expansion.categories:
-            return None
-        gaussian = model.gaussian if model is not None and refinement.uses_gaussian else None
-        return cls(refinement, expansion, gaussian, None if seed is None else seed[-1])
+    overlap: Overlap | None
 
     @property
     def columns(self) -> np.ndarray:
@@ -124,13 +111,22 @@ class Refined(Stage):
 
     def apply(self, law: Law, earlier: Sequence[Stage]) -> None:
         expansion, folds = self.expansion, None if self.draw is None else np.full(len(law.z), self.draw)
-        evidence = Evidence(law.z, expansion, self.gaussian, self.refinement.trees, folds)
-        for feature in dict.fromkeys([*expansion.categories, *evidence.trees]):
+        by_group: dict[int | None, Evidence] = {}
+        for feature in dict.fromkeys(
+            [*expansion.categories, *(one.feature for one in self.refinement.trees)]
+        ):
             span = expansion.span(feature)
             if (rows := np.flatnonzero(law.wanted[:, span.start])).size:
+                if (
+                    group := None if self.overlap is None else self.overlap.group_of(span.start)
+                ) not in by_group:
+                    z = law.z if self.overlap is None else self.overlap.without_strangers(law.z, group)
+                    by_group[group] = Evidence(z, expansion, self.gaussian, self.refinement.trees, folds)
+                evidence = by_group[group]
                 cells = law.places(rows, span.start)
                 if expansion.is_number[feature]:
-                    self._correct(law, evidence, feature, rows, cells)
+                    informed = ~np.isnan(evidence.z[rows]).all(axis=1)
+                    self._correct(law, evidence, feature, rows[informed], cells[informed])
                     continue
                 blended = law.values[cells[:, None] + np.arange(span.stop - span.start)]
                 law.chances[feature] = np.empty((len(law.z), expansion.by_feature[feature].counts.size))
@@ -151,7 +147,7 @@ class Refined(Stage):
         )
         outside = np.flatnonzero((values < least) | (values > most))
         wild = outside[evidence.implausible(rows[outside])]
-        numbers = expansion.first_columns(law.z[rows[wild]])[:, expansion.is_number]
+        numbers = expansion.first_columns(evidence.z[rows[wild]])[:, expansion.is_number]
         reach = np.fmax.reduce(np.abs(numbers), axis=1, initial=0.0)
         values[wild] = np.clip(values[wild], np.minimum(least, -reach), np.maximum(most, reach))
         law.values[cells] = values

@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from misspa_dask._detection.detection import Detection
 from misspa_dask._em.gaussian import Gaussian
+from misspa_dask._em.prediction import Prediction
 from misspa_dask._kinds.expansion import Expansion, Indicators
 from misspa_dask._models.boosting import Forest
 from misspa_dask._models.level_link import linear_terms
@@ -39,6 +41,20 @@ def input_features(expansion: Expansion) -> np.ndarray:
     """The feature that each input comes from."""
     several = [feature for feature, one in expansion.by_feature.items() if one.width > 1]
     return np.array([*expansion.feature_of, *several], np.int64)
+
+
+class TiltedGaussian(Gaussian):
+    """A Gaussian model that knows which gaps are censored, as the law does that the trees then correct.
+
+    Were it not to, they would learn what such a gap says of the others, and that would be counted twice.
+    """
+
+    def __init__(self, gaussian: Gaussian, detection: Detection) -> None:
+        vars(self).update(vars(gaussian))
+        self._detection = detection.for_any_rows()
+
+    def predict(self, z: np.ndarray, single: bool = False, variances: bool = True) -> Prediction:
+        return Prediction(*self._detection.tilt(z, np.arange(len(z)), super().predict(z), self.precision)[:2])
 
 
 class Context(NamedTuple):

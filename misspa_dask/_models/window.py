@@ -7,7 +7,6 @@ import numpy as np
 from misspa_dask._em.enough_rows import enough_rows
 from misspa_dask._em.pattern_sums import SummedRows
 from misspa_dask._em.rows import Resident, Rows
-from misspa_dask._em.starts import has_stages
 from misspa_dask._em.waves import History
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.catalogue import model_named
@@ -47,7 +46,7 @@ def fit_window(
         fitter = WideFitter(rows.z, offsets, method, targets, bootstrap, start, units, censoring)
     else:
         if method.blends:
-            rows = enough_rows(rows, has_stages(censoring is not None, bootstrap) and choice.patterns is None)
+            rows = enough_rows(rows, not bootstrap and choice.patterns is None)
         # A censored row's share of T is not linear in its values, so a pattern's sums do not give it.
         if choice.patterns is not None and not method.literal and censoring is None:
             rows = SummedRows(rows, choice.patterns, bootstrap)
@@ -57,4 +56,5 @@ def fit_window(
             fitter.schedule = replace(fitter.schedule, detection=replace(detection, known=censoring.known))
     for name, settings in choice.settings.items():
         model_named(name, choice.wide, censoring is not None).adopt(fitter, settings, choice.guide)
-    return fitter.finish(choice)
+    blend = fitter.finish(choice)
+    return blend if choice.wide or censoring is None else replace(blend, censored=censoring.censored)

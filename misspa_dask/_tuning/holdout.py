@@ -9,6 +9,7 @@ from misspa_dask._detection.detection import Units
 from misspa_dask._em.rows import Resident
 from misspa_dask._em.waves import FEWEST_CELLS_IN_SINGLE
 from misspa_dask._kinds.expansion import Expansion
+from misspa_dask._models.censoring import Censoring
 from misspa_dask._models.fitter import Fitter, TallFitter, WideFitter
 from misspa_dask._models.method import Method
 from misspa_dask._tuning.lending import Lending
@@ -29,9 +30,20 @@ class Sample(NamedTuple):
     expansion: Expansion
     rows: np.ndarray
     """Their numbers in the matrix."""
-    units: Units | None = None
-    """Those of the detection curve, where some column is censored."""
-    from_single: bool = False
+    censoring: Censoring | None
+    from_single: bool
+
+    @property
+    def units(self) -> Units | None:
+        return None if self.censoring is None else self.censoring.units
+
+    @property
+    def censored(self) -> np.ndarray:
+        return np.zeros(self.z.shape[1], bool) if self.censoring is None else self.censoring.censored
+
+    def with_gaps(self, rows: np.ndarray | slice, gaps: np.ndarray) -> np.ndarray:
+        """Rows with a fold's `gaps`. A censored column keeps its hidden cells, which are beyond no limit."""
+        return np.where(gaps & ~self.censored, np.nan, self.z[rows])
 
 
 @dataclass(frozen=True)

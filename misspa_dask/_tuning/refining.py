@@ -54,7 +54,7 @@ def _gather(
         scored[gaps] = fold.held
         places = start + np.cumsum(scored).reshape(scored.shape) - 1
         start += int(fold.held.sum())
-        z = np.where(gaps, np.nan, sample.z[fold.rows])
+        z = sample.with_gaps(fold.rows, gaps)
         evidence = Evidence(z, expansion, gaussian, trees, fold_of(seed, sample.rows[fold.rows]))
         for feature in features:
             span = expansion.span(feature)

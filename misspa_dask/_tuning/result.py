@@ -4,15 +4,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from misspa_dask._detection.detection import Detection
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.waves import History
 from misspa_dask._kinds.call import CallErrors, Leaning
 from misspa_dask._kinds.level import LevelScores
-from misspa_dask._kinds.number import Calibration, Validation
+from misspa_dask._kinds.number import Calibration, Validation, VarianceFactors
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.method import Choice, Settings
 from misspa_dask._models.overlap import Overlap
 from misspa_dask._models.refinement import Refinement
+from misspa_dask._models.trees import TiltedGaussian
 from misspa_dask._records import record
 
 
@@ -29,9 +31,12 @@ class Pending:
     rows: int
     walks: bool
     """Whether the search walked along its grids, which sets how many cells it held out."""
+    detection: Detection | None = None
+    """Where some column is censored. The `moments` are then those of the uncensored values."""
 
     def gaussians(self) -> list[Gaussian | None]:
-        return [Gaussian(mean, covariance, 0.0) for mean, covariance in self.moments]
+        plain = (Gaussian(mean, covariance, 0.0) for mean, covariance in self.moments)
+        return [one if self.detection is None else TiltedGaussian(one, self.detection) for one in plain]
 
 
 @record("pilot")
@@ -58,6 +63,7 @@ class Tuning:
     pending: Pending | None = None
     start: Blend | None = None
     """The sample's dense model, until the window has been fitted from it."""
+    factors: VarianceFactors | None = None
     calls: CallErrors | None = None
     """For genotypes: the wrong calls among the held-out ones."""
     leaning: Leaning | None = None

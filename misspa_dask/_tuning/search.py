@@ -8,14 +8,18 @@ import numpy as np
 
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.prediction import Prediction
-from misspa_dask._kinds.number import Calibration, Validation
+from misspa_dask._em.rows import Resident
+from misspa_dask._em.waves import Schedule, misspa
+from misspa_dask._kinds.number import Calibration, Validation, VarianceFactors
 from misspa_dask._models.blend import Blend, combine
 from misspa_dask._models.catalogue import models_of
+from misspa_dask._models.censoring import Censoring
 from misspa_dask._models.dense import Dense, DenseModel
 from misspa_dask._models.method import Choice, Method, Settings
 from misspa_dask._models.model import Axis, Model
 from misspa_dask._models.tree_training import Training, suits_trees
 from misspa_dask._models.trees import FeatureTrees
+from misspa_dask._statistics.moments import Moments
 from misspa_dask._tuning.holdout import Fold, HeldOut, Sample, hold_out
 from misspa_dask._tuning.refining import refine, untuned_refinement
 from misspa_dask._tuning.result import Pending, Tuning
@@ -26,6 +30,7 @@ _FEWEST_CELLS = 20
 _CELLS_TO_SEARCH, _CELLS_TO_SCORE = 6000, 2000
 _RELIABLE_CELLS = 8000
 _SECONDS_WORTH_TASKS = 0.2
+_REFIT = Schedule(max_iter=20, tol=1e-2)
 
 
 @dataclass(frozen=True)
@@ -44,8 +49,6 @@ class Search:
     """Whether the driver has room for each window's T, from which its fit can then start."""
     most_trees: int = 0
     """The most features that may get trees."""
-    trusts_covariance: bool = True
-    """False where some features are hardly ever seen together."""
     forks_after: float = np.inf
     """If the first model takes so many seconds, it pauses, so that the others can be tried side by side."""
     branch: str | None = None
@@ -69,10 +72,6 @@ class Search:
         # The last takes longest.
         return [replace(self, branch=name) for name in reversed(untried)]
 
-    @property
-    def _has_gaussian(self) -> bool:
-        return self.trusts_covariance and not self.wide
-
     def _hold_out(self, sample: Sample) -> HeldOut | None:
         return hold_out(sample, self.method, self.wide, _CELLS_TO_SEARCH if self.walks else _CELLS_TO_SCORE)
 
@@ -86,7 +85,7 @@ class Search:
             Calibration(),
             Validation.joined([]),
             rows,
-            refinement=untuned_refinement(self._has_gaussian),
+            refinement=untuned_refinement(not self.wide),
         )
 
     def run(self, sample: Sample, done: FinishedTrials, seconds: float) -> Tuning | FinishedTrials | Branch:
@@ -149,7 +148,9 @@ class Search:
             raise Paused
 
         weights = scorer.pruned_blend(values) if self.method.blends else {models[0].name: 1.0}
-        blended = combine(predictions, weights, held.truth.size)
+        blended = combine(
+            predictions, weights, held.truth.size, None if self.wide else sample.censored[held.feature]
+        )
         # A wide fold looks for the near copies of only some features.
         final, twins = scorer.scaled(blended), self.method.is_tuned and self.wide
         if self.method.is_tuned and (corrected := trials.with_twins(blended)) is not None:
@@ -172,18 +173,21 @@ class Search:
             start=_start(held.folds[0]) if self.gives_start and self.method.blends else None,
         )
         final = Prediction(final.values + held.shift, final.variances)
-        grows = self.method.blends and self.most_trees > 0 and suits_trees(*sample.z.shape)
-        if not self._has_gaussian or not (grows or sample.expansion.categories):
+        # Trees learn from observed cells alone, and would put back the bias of a detection limit.
+        targets = np.unique(sample.expansion.feature_of[sample.own[~sample.censored[sample.own]]])
+        grows = self.method.blends and self.most_trees and targets.size and suits_trees(*sample.z.shape)
+        if self.wide or not (grows or sample.expansion.categories):
             return self._judged(tuning, sample, held, final, [None] * len(held.folds), ())
         trials.adopt(models[0], settings[models[0].name], guide)
         pending = Pending(
             (), [_moments(fold) for fold in held.folds], np.stack(final), len(sample.z), self.walks
         )
+        if sample.censoring is not None:
+            pending = _uncensored(pending, sample, sample.censoring, held, choice)
         gaussians = pending.gaussians()
         tuning = self._judged(tuning, sample, held, final, gaussians, ())
         if grows and gaussians[0] is not None:
             training = Training(sample.z, sample.rows, sample.expansion, gaussians[0], pending.rows, 0)
-            targets = np.unique(sample.expansion.feature_of[sample.own])
             if features := training.promising(targets, self.most_trees):
                 return replace(tuning, pending=replace(pending, features=tuple(features)))
         return tuning
@@ -212,11 +216,16 @@ class Search:
         if numbers.sum() < _FEWEST_CELLS:
             return tuning
         held, values, variances = held.of_cells(numbers), final.values[numbers], final.variances[numbers]
+        factors = None
+        if self.method.blends and not self.wide:
+            factors = VarianceFactors.fit(values - held.truth, variances, held.feature, sample.z.shape[1])
+        variances = variances if factors is None else variances * factors.factors[held.feature]
         scorer, calibration = Scorer(held), Calibration.fit(values - held.truth, variances, held.importance)
         kept = _thinned(held.importance, self.kept_cells)
         columns = held.truth, values, calibration.standard_error(variances), held.feature
         return replace(
             tuning,
+            factors=factors,
             calibration=calibration,
             validation=Validation(*(column[kept] for column in columns)),
             cells=values.size,
@@ -234,6 +243,24 @@ def _start(fold: Fold) -> Blend:
 def _moments(fold: Fold) -> tuple[np.ndarray, np.ndarray]:
     gaussian = fold.fitter.first.gaussian
     return fold.in_sample_units(gaussian.mean, gaussian.covariance)
+
+
+def _uncensored(
+    pending: Pending, sample: Sample, censoring: Censoring, held: HeldOut, choice: Choice
+) -> Pending:
+    """Trials take gaps as random. Each fold's Gaussian model is fitted again, as the window's will be."""
+    detection = replace(censoring.detect(Resident(sample.z), choice), known=censoring.known).for_any_rows()
+    # The dense model's ridge, or the lasso's penalty, which stands in for one.
+    (ridge,) = next(iter(choice.settings.values())).values()
+    schedule = replace(_REFIT, detection=detection)
+    moments, lift = [], ridge * np.eye(sample.z.shape[1])
+    for fold, (mean, covariance) in zip(held.folds, pending.moments, strict=True):
+        rows = Resident(sample.with_gaps(slice(None), np.isnan(fold.fitter.z)))
+        mean, covariance = misspa(rows, ridge, schedule, Moments.of(mean, covariance, len(rows.z)))[
+            0
+        ].parameters(False)
+        moments.append((mean, covariance + lift))
+    return replace(pending, moments=moments, detection=detection)
 
 
 def _needed(models: list[Model], weights: dict[str, float], guide: dict[str, float]) -> set[str]:

@@ -25,7 +25,7 @@ FITS = {
     "lasso": (MissPALasso, (150, 8), 1, "tuning"),
     "auto-tall": (AutoImputer, (150, 8), 1, "tuning"),
     "auto-wide": (AutoImputer, (16, 48), 1, "panel"),
-    "described": (partial(AutoImputer, min_value={0: -2}, mechanism="censored"), (60, 4), 1, "description"),
+    "described": (partial(MissPA, min_value={0: -2}, lower_limit={1: -3}), (60, 4), 1, "description"),
 }
 ARCHIVED = {1: list(FITS)[:4], 2: list(FITS)[:4], 3: ["described"]}
 """By version. From 3 on, an archive has only the steps that its format changed."""
