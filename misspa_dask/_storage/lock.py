@@ -35,7 +35,7 @@ class Lock:
         self._folder, self._guarded = folder, guarded
         self._holder = {
             "host": socket.gethostname(),
-            "processes": _process_table(),
+            "processes": process_table(),
             "pid": os.getpid(),
             "started": psutil.Process().create_time(),
             "run": uuid.uuid4().hex,
@@ -133,7 +133,7 @@ def _parse(content: bytes | None) -> dict[str, Any]:
     return {}
 
 
-def _process_table() -> str:
+def process_table() -> str:
     """A name for the set of processes that this one can see.
 
     Containers may share a host's name and still number their own, and /proc may hide those of other users.

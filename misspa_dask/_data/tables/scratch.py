@@ -6,6 +6,8 @@ import shutil
 import socket
 import tempfile
 import weakref
+import zlib
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,12 +19,21 @@ from misspa_dask._data.document import ReadOptions
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Source
 from misspa_dask._storage.location import Location
+from misspa_dask._storage.lock import process_table
 
 IN_MEMORY_BYTES = 128 * 2**20
 """The largest matrix that is read whole."""
 BAND_BYTES = 32 * 2**20
 _CHUNK_BYTES = 4 * 2**20
 _CHUNK_COLUMNS = 2048
+_LOST = float(np.float32(-2.7182818e37))
+"""What Zarr reads in a working copy's absent chunk. Any number that no table holds would do, but not NaN,
+since observed cells would then pass for gaps."""
+
+
+def _folder_prefix() -> str:
+    """The start of the names of the folders whose owners' process numbers mean the same here."""
+    return f".misspa-scratch-{socket.gethostname()}-{zlib.crc32(process_table().encode()):08x}-"
 
 
 class Scratch:
@@ -35,7 +46,7 @@ class Scratch:
 
     def new_path(self, name: str) -> Path:
         if self._folder is None:
-            prefix = f".misspa-scratch-{socket.gethostname()}-"
+            prefix = _folder_prefix()
             try:
                 self._remove_abandoned(prefix)
                 self._folder = tempfile.mkdtemp(prefix=f"{prefix}{os.getpid()}-", dir=self._parent)
@@ -49,7 +60,7 @@ class Scratch:
         return Path(self._folder, f"{self._count}-{name}")
 
     def _remove_abandoned(self, prefix: str) -> None:
-        """Remove what killed runs on this host left behind."""
+        """Remove what killed runs left behind, if their processes can be looked up from here."""
         for name in os.listdir(self._parent):
             owner = re.fullmatch(rf"{re.escape(prefix)}(\d+)-\w{{8}}", name)
             if owner and not psutil.pid_exists(int(owner[1])):
@@ -112,7 +123,14 @@ class ScratchSource(Source):
             array = zarr.open_array(self.path, mode="r", zarr_format=3)
         except FileNotFoundError:
             raise unreachable(self.path) from None
-        return np.asarray(array[columns, rows]).T if self.is_transposed else np.asarray(array[rows, columns])
+        with suppress(ValueError):  # which a chunk that is cut short gives
+            cells = np.asarray(array[(columns, rows) if self.is_transposed else (rows, columns)])
+            if not (cells == _LOST).any():
+                return cells.T if self.is_transposed else cells
+        raise MisspaError(
+            f"A part of the working copy {self.path} is lost or damaged, seen from {socket.gethostname()}. "
+            "Run the job again, and with --scratch name a shared folder that is not purged meanwhile."
+        )
 
 
 class Spool:
@@ -158,7 +176,7 @@ class Spool:
                     chunks=(self._band, self.strip),
                     dtype=self._dtype,
                     compressors=None,
-                    fill_value=np.nan,
+                    fill_value=_LOST,
                     zarr_format=3,
                     config={"write_empty_chunks": True},
                 )

@@ -1,10 +1,11 @@
 """Any format to any other, and tables that do not fit in memory."""
 
 import os
-import socket
 import subprocess
 import sys
 import threading
+from functools import partial
+from pathlib import Path
 
 import dask.array as da
 import fsspec
@@ -17,6 +18,7 @@ from numpy.testing import assert_array_equal
 from misspa_dask._cli.main import main
 from misspa_dask._data.document import Filled, WriteOptions
 from misspa_dask._data.formats.writing import output_paths, write_document
+from misspa_dask._data.tables import scratch
 from misspa_dask._errors import MisspaError, MisspaWarning
 from misspa_dask._execution.source import Source
 
@@ -164,13 +166,26 @@ def test_workers_read_the_working_copy_or_say_that_they_cannot(files, little_mem
         client.submit(document.matrices[0].values.read, slice(0, 1), slice(0, 1)).result()
 
 
-def test_the_working_copy_of_a_dead_run_is_removed(files, little_memory):
+@pytest.mark.parametrize("samples_in", ["rows", "columns"])
+def test_a_lost_or_cut_chunk_of_the_working_copy_is_an_error(files, little_memory, samples_in):
+    source = files.read(large_frame(300, 8).to_csv(index=False), samples_in=samples_in).values
+    chunk = Path(source.path, "c/1/0")
+    for damage in partial(os.truncate, chunk, 80), partial(os.truncate, chunk, 0), chunk.unlink:
+        damage()
+        with pytest.raises(MisspaError, match=r"lost or damaged.*--scratch"):
+            source.read(slice(None), slice(None))
+        assert source.read(slice(0, 2), slice(0, 2)).shape == (2, 2)
+
+
+def test_the_working_copy_of_a_dead_run_is_removed_and_no_other(files, little_memory, monkeypatch):
     with subprocess.Popen([sys.executable, "-S", "-c", ""]) as ended:
         pass
     dead, live = (
-        files.folder / f".misspa-scratch-{socket.gethostname()}-{pid}-abcdefgh"
-        for pid in (ended.pid, os.getpid())
+        files.folder / f"{scratch._folder_prefix()}{pid}-abcdefgh" for pid in (ended.pid, os.getpid())
     )
-    dead.mkdir(), live.mkdir()
+    with monkeypatch.context() as patch:
+        patch.setattr(scratch, "process_table", lambda: "of another container")
+        unknown = files.folder / f"{scratch._folder_prefix()}{ended.pid}-abcdefgh"
+    dead.mkdir(), live.mkdir(), unknown.mkdir()
     files.read(large_frame(300, 8).to_csv(index=False))
-    assert (dead.exists(), live.exists()) == (False, True)
+    assert (dead.exists(), live.exists(), unknown.exists()) == (False, True, True)
