@@ -33,12 +33,17 @@ def parse_markers(spellings: Iterable[Any]) -> tuple[float, ...]:
     return tuple(markers)
 
 
-def working_dtype(dtype: np.dtype) -> np.dtype:
-    """The narrower of float32 and float64 that holds the values of a type."""
+def check_numbers(dtype: Any) -> None:
+    """Refuse a type of NumPy's or pandas' that holds no real numbers."""
     if dtype.kind == "c":
         raise MisspaError("Complex data not supported. Fill the real and imaginary parts as two features.")
     if dtype.kind not in "biuf":
         raise MisspaError(f"The values are of type {dtype}, not numbers. Convert them to a floating type.")
+
+
+def working_dtype(dtype: np.dtype) -> np.dtype:
+    """The narrower of float32 and float64 that holds the values of a type."""
+    check_numbers(dtype)
     if dtype.itemsize > 8:
         raise MisspaError(f"Values of type {dtype} would be rounded. Convert them to float64 first.")
     return np.result_type(dtype, np.float32)

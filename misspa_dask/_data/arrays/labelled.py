@@ -14,6 +14,7 @@ from misspa_dask._data.gaps import flatten, parse_markers, unflatten
 from misspa_dask._data.levels.choice import left_out
 from misspa_dask._data.levels.codec import Codec
 from misspa_dask._data.levels.variables import CodedVariable, find_codecs
+from misspa_dask._data.nullable import as_numpy
 from misspa_dask._data.tables.numbers import numeric_markers
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Cells
@@ -38,6 +39,10 @@ class LabelledArray:
         context: xr.Dataset | None = None,
     ) -> None:
         """`context` is the dataset around the variable, whose other variables may annotate it."""
+        self.nullable = None if isinstance(array.dtype, np.dtype) else array.dtype
+        """The variable's type, if it is one of pandas' own. `array` then has NumPy's in its place."""
+        if self.nullable is not None:
+            array = array.copy(deep=False, data=as_numpy(array.data))
         self.array = array
         self.sample_dim = _checked_dim(array.dims, sample_dim)
         self.feature_dims = tuple(dim for dim in array.dims if dim != self.sample_dim)

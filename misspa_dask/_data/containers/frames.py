@@ -13,6 +13,7 @@ from misspa_dask._data.gaps import as_gaps, working_dtype
 from misspa_dask._data.levels.choice import left_out
 from misspa_dask._data.levels.codec import Codec
 from misspa_dask._data.levels.series import coded, with_levels
+from misspa_dask._data.nullable import in_family, masked, stored_dtype
 from misspa_dask._data.tables.cautions import cautions
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Cells
@@ -151,46 +152,26 @@ def _by_type(dtypes: Sequence[Any]) -> dict[Any, list[int]]:
     return positions
 
 
-def _stored_dtype(dtype: Any) -> np.dtype:
-    """The NumPy type beneath a nullable, Arrow or sparse one."""
-    stored = getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
-    return stored if isinstance(stored, np.dtype) and stored.kind in "iufc" else np.dtype(np.float64)
-
-
 def _read(numbers: pd.DataFrame, markers: Sequence[float]) -> np.ndarray:
     by_type = _by_type(list(numbers.dtypes))
-    common = np.result_type(np.float32, *(working_dtype(_stored_dtype(dtype)) for dtype in by_type))
+    common = np.result_type(np.float32, *(working_dtype(stored_dtype(dtype)) for dtype in by_type))
     values = np.empty(numbers.shape, common)
     for dtype, positions in by_type.items():
         if isinstance(dtype, np.dtype) and dtype.kind in "iuf":
             values[:, positions] = as_gaps(numbers.iloc[:, positions].to_numpy(), markers)
             continue
         for position in positions:
-            values[:, position] = as_gaps(_masked(numbers.iloc[:, position]), markers)
+            values[:, position] = as_gaps(masked(numbers.iloc[:, position].array), markers)
     return values
-
-
-def _masked(column: pd.Series) -> np.ma.MaskedArray:
-    present = column.notna().to_numpy(dtype=bool)
-    cells = np.zeros(len(column), _stored_dtype(column.dtype))
-    cells[present] = np.asarray(column.array[present], dtype=cells.dtype)
-    return np.ma.MaskedArray(cells, ~present)
 
 
 def _as_type(values: np.ndarray, dtype: Any) -> pd.DataFrame:
     """Columns of the same family as `dtype`, and floating where it was an integer type."""
-    stored = _stored_dtype(dtype)
+    stored = stored_dtype(dtype)
     if stored.kind != "f":
         stored = np.dtype(np.float64)
     limit = np.finfo(stored).max
-    table = pd.DataFrame(values.clip(-limit, limit).astype(stored))
-    if isinstance(dtype, pd.ArrowDtype):
-        import pyarrow
-
-        return table.astype(pd.ArrowDtype(pyarrow.from_numpy_dtype(stored)))
-    if isinstance(dtype, pd.SparseDtype):
-        return table.astype(pd.SparseDtype(stored, float(dtype.fill_value)))
-    return table.astype(f"Float{8 * stored.itemsize}") if hasattr(dtype, "numpy_dtype") else table
+    return pd.DataFrame(values.clip(-limit, limit).astype(stored)).astype(in_family(stored, dtype))
 
 
 def _index_levels(index: pd.Index) -> dict[str, np.ndarray]:

@@ -5,11 +5,13 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from misspa_dask._data.arrays.labelled import DRAW, LabelledArray, LabelledDataset, doubt_about
 from misspa_dask._data.containers.container import like, sample_axis
 from misspa_dask._data.document import Document, ReadOptions
+from misspa_dask._data.nullable import in_family
 from misspa_dask._execution.source import Cells
 
 # A variable that xarray opened without chunks is loaded whole when touched.
@@ -68,7 +70,12 @@ def _own_name(dim: Hashable) -> str | None:
 
 
 def _like(result: xr.DataArray, labelled: LabelledArray, field: str) -> xr.DataArray:
-    return result.copy(deep=False, data=like(result.data, labelled.array.data, field, bool(labelled.markers)))
+    if not isinstance(labelled.array.dtype, np.dtype):  # levels, which have been given their type
+        return result
+    data = like(result.data, labelled.array.data, field, bool(labelled.markers))
+    if labelled.nullable is not None and field == "values":  # pandas' arrays have one axis, and draws two
+        data = pd.array(np.asarray(data), in_family(data.dtype, labelled.nullable))
+    return result.copy(deep=False, data=data)
 
 
 def within_memory(array: xr.DataArray) -> xr.DataArray:

@@ -29,7 +29,7 @@ class CodedVariable:
         """`cells` are the variable's, and floats with NaN for the gaps if it holds numbers."""
         self.levels, self._array, table = codec.levels, array, codec.cells
         if array.dtype.kind in "biufT":
-            table = self._exactly(table, array.dtype)
+            table = self._exactly(table, getattr(array.dtype, "numpy_dtype", array.dtype))
         elif array.dtype.kind in "SU":  # as long as the longest level
             table = np.array(table.tolist(), array.dtype.kind)
             table = table.astype(np.result_type(table, array.dtype))
@@ -47,6 +47,7 @@ class CodedVariable:
         dtype, own, codec = self._array.dtype, self._array.data, self._codec
         if not isinstance(dtype, pd.api.extensions.ExtensionDtype):
             return _blockwise(codec.decode, codec.cells.dtype, codes, own)
+        codec = replace(codec, cells=codec.cells.astype(object))  # so that a cell can stay null
         cells = codec.decode(np.asarray(codes), np.asarray(own, object))
         if cells.ndim > 1:  # pandas' arrays have one axis
             return cells

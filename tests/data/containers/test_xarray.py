@@ -3,6 +3,7 @@ import sys
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -161,3 +162,50 @@ def test_warnings_point_at_the_callers_line(gaps):
     with pytest.warns(MisspaWarning) as caught:
         xr.DataArray(gaps, dims=("gene", "sample")).misspa.impute("misspa")
     assert {warning.filename for warning in caught} == {__file__}
+
+
+def with_third_column(dtype):
+    truth, values = correlated(p=3)
+    third = truth[:, 2] > 6 if "bool" in dtype else (truth[:, 2] * 4).round()
+    table = pd.DataFrame({"a": values[:, 0], "b": values[:, 1], "c": pd.Series(third).astype(dtype)})
+    return table.assign(whole=table.c, c=table.c.mask(np.isnan(values[:, 2])))
+
+
+@pytest.mark.filterwarnings("ignore::misspa_dask.MisspaWarning")
+@pytest.mark.parametrize(
+    ("dtype", "categorical"),
+    [
+        *((dtype, False) for dtype in ("Int64", "UInt8", "Float32", "Float64", "int64[pyarrow]")),
+        *((dtype, ["c"]) for dtype in ("boolean", "bool[pyarrow]", "Int64")),
+    ],
+    ids=str,
+)
+def test_nullable_variables_are_filled_as_the_columns_that_they_came_from(dtype, categorical):
+    table = with_third_column(dtype)
+    options = {"method": "misspa", "categorical": categorical}
+    expected, filled = impute(table, **options), impute(table.to_xarray(), **options)
+    assert expected.c.notna().all()
+    for name in "c", "whole":
+        assert filled[name].dtype == expected[name].dtype
+        assert_allclose(np.asarray(filled[name], float), expected[name].astype(float), rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::misspa_dask.MisspaWarning")
+@pytest.mark.parametrize(("dtype", "categorical"), [("Int64", False), ("boolean", True)])
+def test_nullable_variables_have_errors_masks_and_draws_and_may_stay_missing(dtype, categorical):
+    table = with_third_column(dtype).drop(columns="whole")
+    data, gaps, empty = table.to_xarray(), table.c.isna().to_numpy(), table.isna().all(axis=1).to_numpy()
+    assert empty.any()
+    fitted = MissPA(categorical=categorical, max_sample_missing=0.9).fit(data)
+    assert_array_equal(pd.isna(fitted.transform(data).c.values), empty)
+    assert_array_equal(fitted.filled_mask(data).c, gaps & ~empty)
+    assert_array_equal(fitted.standard_error(data).c > 0, gaps & ~empty)
+    assert not pd.isna(fitted.draw(data, 2).c.values[:, ~empty]).any()
+
+
+@pytest.mark.filterwarnings("ignore::misspa_dask.MisspaWarning")
+def test_a_lone_nullable_variable_is_filled_and_one_of_categories_is_refused():
+    data = pd.DataFrame({"n": pd.array([1, None, 2, 6], "Int64"), "c": pd.Categorical([*"abab"])}).to_xarray()
+    assert_allclose(np.asarray(impute(data.n, method="misspa"), float), [1, 3, 2, 6])
+    with pytest.raises(MisspaError, match="not numbers"):
+        impute(data.c)
