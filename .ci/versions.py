@@ -1,9 +1,12 @@
-"""Run a quick subset of the tests on the lowest versions that pyproject.toml allows, and on the newest.
+"""Run a quick subset of the tests on the lowest versions, those of a plain install, and the newest.
 
     make versions [ARGS="--only lowest tests/data"]
 
 The lowest run with the oldest Python that the package supports, and the newest with the newest that is
 installed. Each bound is pinned exactly, so one that cannot be installed beside the others fails too.
+
+The plain run has what `pip install` gives with the oldest Python, and nothing may hold that back. So it goes
+without anndata, whose releases for that Python ask for a pandas below 3.
 """
 
 import argparse
@@ -21,25 +24,28 @@ TOOLS = ("hypothesis", "moto[server]", "netCDF4", "pytest", "pytest-timeout", "X
 QUICK = (
     "tests/cluster/test_batch_request.py",
     "tests/data/containers/test_anndata.py",
-    "tests/data/levels/test_series.py",
     "tests/data/containers/test_pandas.py",
     "tests/data/containers/test_xarray.py",
-    "tests/data/genotypes/test_datasets.py",
-    "tests/data/formats/test_remote.py",
-    "tests/data/formats/test_zarr.py",
-    "tests/data/tables/test_long_tables.py",
-    "tests/data/formats/test_workbooks.py",
-    "tests/data/levels/test_labels.py",
-    "tests/data/levels/test_stored_levels.py",
-    "tests/data/formats/test_netcdf_contracts.py",
     "tests/data/formats/test_annotations.py",
+    "tests/data/formats/test_netcdf_contracts.py",
     "tests/data/formats/test_npy.py",
     "tests/data/formats/test_parquet.py",
     "tests/data/formats/test_parquet_contracts.py",
+    "tests/data/formats/test_remote.py",
     "tests/data/formats/test_workbook_contracts.py",
+    "tests/data/formats/test_workbooks.py",
+    "tests/data/formats/test_zarr.py",
+    "tests/data/genotypes/test_datasets.py",
+    "tests/data/levels/test_labels.py",
+    "tests/data/levels/test_series.py",
+    "tests/data/levels/test_stored_levels.py",
+    "tests/data/tables/test_long_tables.py",
     "tests/end_to_end/test_private_names.py",
     "tests/estimators/test_sklearn.py",
+    "tests/kernels/test_blas.py",
+    "tests/kernels/test_caching.py",
     "tests/kinds/test_known_limits.py",
+    "tests/models/test_boosting.py",
     "tests/models/test_trees.py",
     "tests/storage/test_slow_copies.py",
     "tests/workflow/test_levels_fitted.py",
@@ -72,11 +78,16 @@ def passes(name: str, python: Path, requirements: list[str], tests: list[str]) -
     folder, uv = ROOT / f".venv-{name}", [sys.executable, "-m", "uv", "--quiet"]
     shutil.rmtree(folder, ignore_errors=True)
     own = folder / "bin" / "python"
-    steps = (
-        [*uv, "venv", "--python", python, folder],
+    steps: list[list[str | Path]] = [[*uv, "venv", "--python", python, folder]]
+    if name == "plain":
+        pins = folder / "plain.txt"
+        steps.append([*uv, "pip", "compile", "--python", own, "-o", pins, "pyproject.toml"])
+        requirements = [*requirements, "--constraint", str(pins)]
+        tests = [test for test in tests if not test.endswith("test_anndata.py")]
+    steps += [
         [*uv, "pip", "install", "--python", own, "--editable", ROOT, *requirements, *TOOLS],
         [own, "-m", "pytest", "--quiet", *tests],
-    )
+    ]
     # Each version of Numba would otherwise replace the compiled kernels of the others.
     settings = {**os.environ, "NUMBA_CACHE_DIR": str(folder / "kernels")}
     return all(subprocess.run(step, cwd=ROOT, env=settings).returncode == 0 for step in steps)
@@ -84,7 +95,7 @@ def passes(name: str, python: Path, requirements: list[str], tests: list[str]) -
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
-    parser.add_argument("--only", choices=("lowest", "newest"))
+    parser.add_argument("--only", choices=("lowest", "plain", "newest"))
     args, tests = parser.parse_known_args()
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
@@ -93,6 +104,7 @@ def main() -> int:
     supported = [path for version, path in sorted(pythons().items()) if version >= least]
     runs = {
         "lowest": (supported[0], list(map(pinned, requirements))),
+        "plain": (supported[0], [line for line in requirements if line not in extras["anndata"]]),
         "newest": (supported[-1], requirements),
     }
     failed = [
