@@ -103,6 +103,8 @@ class LabelledMatrix:
     """The features that hold level codes, by position; None if the reader did not look for any."""
     contigs: np.ndarray | None = None
     """Only where the values were read from genotype calls: the number of each feature's contig."""
+    fills_empty_samples: bool = True
+    """False where the reader leaves a sample with no value as it is, and says so itself."""
 
     def of_samples(self, rows: np.ndarray, values: Matrix) -> "LabelledMatrix":
         """The matrix of some samples. `rows` ascend, and `values` are theirs."""

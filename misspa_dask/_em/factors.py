@@ -13,7 +13,7 @@ import numpy as np
 from misspa_dask._records import record
 
 _RANK, _CYCLES = 24, 8
-"""Twice as many of either gained under 1% of the error, on simulated populations."""
+"""A rank of 56 took three times as long, and gained only among families, where relatives do better."""
 _POOLED_CELLS = 8
 """What the noise of all features counts for, beside a feature's own cells."""
 

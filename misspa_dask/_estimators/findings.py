@@ -42,9 +42,8 @@ def unmodelled(fit: Fit) -> dict[str, np.ndarray]:
 
 
 def about(
-    fit: Fit, samples: np.ndarray | None, features: np.ndarray | None, fills_empty_rows: bool
+    fit: Fit, samples: np.ndarray | None, features: np.ndarray | None, fills_empty_samples: bool
 ) -> list[str]:
-    """The reader of genotype calls leaves an empty sample as it is, and says so itself."""
     survey, controls, found = fit.survey, fit.controls, []
     fate = (
         "Left missing; fill_empty (--fill-empty) gives a constant."
@@ -72,7 +71,7 @@ def about(
             f"More gaps than max_sample_missing={controls.max_sample_missing} allows: {named}. "
             "Left as they are."
         )
-    elif (rows := survey.empty_samples).count and survey.count.any() and fills_empty_rows:
+    elif (rows := survey.empty_samples).count and survey.count.any() and fills_empty_samples:
         named = _named("sample", rows.count, rows.first, samples)
         unless = "" if fit.description.limits is None else ", unless they have limits"
         found.append(f"Never observed: {named}. Filled with the features' means{unless}.")

@@ -131,7 +131,7 @@ class MatrixImputer(ABC):
         fit = job.fit_windows(self._prepare(job, method, matrix, panels), once)
         if in_group:
             fit = replace(fit, features=with_absent(fit.features, fit.survey, fit.controls))
-        self._fit = replace(fit, warnings=findings.about(fit, samples, features, matrix.contigs is None))
+        self._fit = replace(fit, warnings=findings.about(fit, samples, features, matrix.fills_empty_samples))
         report(fit, self._fit.warnings)
 
     def _stated_limits(self, matrix: LabelledMatrix) -> Limits | None:

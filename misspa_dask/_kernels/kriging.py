@@ -6,7 +6,9 @@ from misspa_dask._kernels.compiling import kernel
 
 _MOST_INPUTS = 20
 _RIDGE = 0.25
-"""Errors on simulated populations change little from half to twice either of these."""
+"""With `_MOST_INPUTS`, a bound on what noisy correlations can add up to."""
+_NEGLIGIBLE = 0.03
+"""A correlation that explains under a thousandth of the variance."""
 
 
 @kernel
@@ -25,15 +27,16 @@ def krige(
     by one input at a time. Correlations over different cells can contradict each other, so an input that
     would leave too small a pivot is passed over.
     """
-    count = nearest.shape[1]
-    gram, factor = np.empty((count, count), np.float32), np.empty((_MOST_INPUTS, _MOST_INPUTS), np.float32)
+    most = nearest.shape[1]
+    gram, factor = np.empty((most, most), np.float32), np.empty((_MOST_INPUTS, _MOST_INPUTS), np.float32)
     taken = np.empty(_MOST_INPUTS, np.int64)
     scales, slopes, news = np.empty((3, _MOST_INPUTS), np.float32)
     for target in range(len(nearest)):
-        near = nearest[target]
-        for a in range(count):
-            for b in range(a):
-                gram[a, b] = among[near[a], near[b]]
+        near, count = nearest[target], 0
+        while count < most and abs(towards[target, near[count]]) > _NEGLIGIBLE:
+            for b in range(count):
+                gram[count, b] = among[near[count], near[b]]
+            count += 1
         for case in np.flatnonzero(wanted[target]):
             size, mean = 0, np.float32(0)
             for a in range(count):

@@ -12,13 +12,15 @@ from misspa_dask._kinds.call import moments
 from misspa_dask._models.call_calibration import CallCalibration, Evidence
 from misspa_dask._models.clues import clues
 from misspa_dask._models.fitter import TallFitter
-from misspa_dask._models.kinship import BATCH, Kinship
+from misspa_dask._models.kinship import Kinship, kinship_memory
 from misspa_dask._models.method import Method, Settings
 from misspa_dask._models.model import Axis, Model
 from misspa_dask._records import record
 
 SWEEPS, FURTHER_SWEEPS = 12, 10
-_BYTES_A_CALL = 36
+_BYTES_A_CALL, _BYTES_BESIDE_KINSHIP = 36, 24
+"""At the peak of the phasing, and after it."""
+_BATCH_CALLS = 2**17
 _CALLS_A_WINDOW, _WIDTHS = 20 * 2**20, (1024, 4096)
 
 
@@ -49,20 +51,16 @@ class Copying(Predictor):
 
     def evidence(self, law: np.ndarray, z: np.ndarray, wanted: np.ndarray) -> Iterator[Evidence]:
         """For the `wanted` gaps of `z`, whose law by the haplotypes is given. A batch of rows at a time."""
-        start, frequency = 0, self.haplotypes.frequency
-        predict = None if self.kinship is None else self.kinship.predictor()
-        for rows in range(0, len(z), BATCH):
-            own, gaps = z[rows : rows + BATCH], wanted[rows : rows + BATCH]
+        start, frequency, samples = 0, self.haplotypes.frequency, len(self.haplotypes.bits) // 2
+        means = np.empty((0, len(law))) if self.kinship is None else self.kinship.predict(z, wanted)
+        for top in range(0, len(z), step := max(_BATCH_CALLS // z.shape[1], 1)):
+            own, gaps = z[top : top + step], wanted[top : top + step]
             variant = np.nonzero(gaps)[1]
-            means = np.empty((0, variant.size)) if predict is None else predict(own, gaps)
-            part, start, found = (
-                law[start : start + variant.size],
-                start + variant.size,
-                np.empty((0, variant.size, 3)),
-            )
+            part, start = slice(start, start + variant.size), start + variant.size
+            found = np.empty((0, variant.size, 3))
             if self.counts.size:
-                found = clues(own, gaps, part, means, self.counts, len(self.haplotypes.bits) // 2)
-            yield Evidence(part, frequency[variant], found)
+                found = clues(own, gaps, law[part], means[:, part], self.counts, samples)
+            yield Evidence(law[part], frequency[variant], found)
 
 
 class HaplotypeModel(Model):
@@ -80,7 +78,8 @@ class HaplotypeModel(Model):
         return {}
 
     def tall_memory(self, rows: int, width: int) -> int:
-        return _BYTES_A_CALL * rows * width
+        calls = rows * width
+        return max(_BYTES_A_CALL * calls, _BYTES_BESIDE_KINSHIP * calls + kinship_memory(rows, width))
 
     def fit_tall(self, fitter: TallFitter, settings: Settings) -> Copying:
         earlier = None if fitter.start is None else fitter.start.first

@@ -4,7 +4,6 @@ There are three: by population, from a factor model; by the variants that go wit
 is taken out; and by a sample's nearest relatives.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,7 +18,8 @@ MOST_REFERENCES = 2048
 _CANDIDATES = 96
 """Enough to leave a gap its inputs where four in five of them are missing too."""
 _NEARBY = 256
-BATCH = 256
+"""A stretch of variants. On dense sequence, 128 and 512 gained as much."""
+_BATCH = 256
 """The rows to take at a time."""
 _DOUBTED_CELLS = 20
 """A correlation over so many cells is halved."""
@@ -73,34 +73,46 @@ class Kinship:
         factors = None if near_only else fit_factors(*_standardised(chosen, centre, spread))
         return cls(np.packbits([codes & 1, codes & 2], axis=-1), centre, spread, factors)
 
-    def predictor(self) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-        """A function of samples' dosages and a mask of gaps, which gives (predictions, gaps) dosages.
+    def predict(self, dosages: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        """(predictions, gaps) expected dosages for the marked gaps. No row affects another.
 
-        It holds the references' correlations, which are too large to store. No row affects another.
+        The references' correlations are too large to store, and are worked out in each call.
         """
         low, high = np.unpackbits(self.bits, axis=-1, count=self.centre.size)
         known = _standardised(
             np.where(low & high, np.float32(np.nan), low + 2 * high), self.centre, self.spread
         )
         reach = _NEARBY if self.factors is None else self.centre.size
-        by_variants = _ByVariants(self._residuals(known)[1].transposed(), reach)
-        by_relatives = None if self.factors is None else _ByRelatives(known)
-
-        def predict(dosages: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-            own, variant = _standardised(dosages, self.centre, self.spread), np.nonzero(gaps)[1]
-            population, residuals = self._residuals(own)
-            means = [population + by_variants(residuals.transposed(), gaps.T).T]
+        by_variants = _ByVariants(self._residuals(known).transposed(), reach)
+        by_relatives, found = None if self.factors is None else _ByRelatives(known), []
+        for rows in _batches(len(dosages)):
+            own, wanted = _standardised(dosages[rows], self.centre, self.spread), gaps[rows]
+            population = self._population(own)
+            residuals = _Series((own.values - population) * own.seen, own.seen)
+            means = [population + by_variants(residuals.transposed(), wanted.T).T]
             if by_relatives is not None:
-                means += [population, by_relatives(own, gaps)]
-            return np.array([mean[gaps] for mean in means]) * self.spread[variant] + self.centre[variant]
+                means += [population, by_relatives(own, wanted)]
+            found.append([(mean * self.spread + self.centre)[wanted] for mean in means])
+        return np.hstack(found)
 
-        return predict
+    def _population(self, rows: _Series) -> np.ndarray:
+        return np.zeros_like(rows.values) if self.factors is None else self.factors.explained(*rows)
 
-    def _residuals(self, rows: _Series) -> tuple[np.ndarray, _Series]:
-        if self.factors is None:
-            return np.zeros_like(rows.values), rows
-        explained = self.factors.explained(*rows)
-        return explained, _Series((rows.values - explained) * rows.seen, rows.seen)
+    def _residuals(self, known: _Series) -> _Series:
+        values = known.values.copy()
+        for rows in _batches(len(values)):
+            values[rows] -= self._population(known.part(rows)) * known.seen[rows]
+        return _Series(values, known.seen)
+
+
+def kinship_memory(samples: int, variants: int) -> int:
+    """The most bytes that `Kinship` works in, as measured: correlations, references and batches."""
+    references = min(samples, MOST_REFERENCES)
+    return 4 * variants**2 + 24 * references * variants + 20_000 * variants
+
+
+def _batches(count: int, size: int = _BATCH) -> list[slice]:
+    return [slice(start, start + size) for start in range(0, count, size)]
 
 
 class _ByVariants:
@@ -108,7 +120,7 @@ class _ByVariants:
 
     def __init__(self, known: _Series, reach: int) -> None:
         self._spreads, self._stretches = known.spreads(), []
-        for part in (slice(start, start + reach) for start in range(0, len(known.values), reach)):
+        for part in _batches(len(known.values), reach):
             linked = _correlations(known.part(part), known.part(part), _CHANCE_OF_VARIANTS)
             self._stretches.append((part, linked, _nearest(linked, either_sign=True)))
 
@@ -143,22 +155,21 @@ def _correlations(targets: _Series, references: _Series, chance: float) -> np.nd
     """Over the cells that each pair has in common, and shrunk as far as chance could explain them."""
     out = np.empty((len(targets.values), len(references.values)), np.float32)
     squares = np.square(references.values)
-    for start in range(0, len(out), BATCH):
-        values, seen = targets.part(slice(start, start + BATCH))
+    for rows in _batches(len(out)):
+        values, seen = targets.part(rows)
         cells = seen @ references.seen.T
         sizes = (np.square(values) @ references.seen.T + 0.5) * (seen @ squares.T + 0.5)
         found = values @ references.values.T / np.sqrt(sizes) * cells / (cells + _DOUBTED_CELLS)
         evidence = np.square(found) * cells
-        out[start : start + BATCH] = found * evidence / (evidence + chance)
+        out[rows] = found * evidence / (evidence + chance)
     return out
 
 
 def _nearest(correlations: np.ndarray, either_sign: bool) -> np.ndarray:
     """Each row's best columns, in order. A series may be its own best, and has nothing in its own gaps."""
     count, found = min(_CANDIDATES, correlations.shape[1]), []
-    for start in range(0, len(correlations), BATCH):
-        part = correlations[start : start + BATCH]
-        distances = -np.abs(part) if either_sign else -part
+    for rows in _batches(len(correlations)):
+        distances = -np.abs(correlations[rows]) if either_sign else -correlations[rows]
         best = np.argpartition(distances, count - 1)[:, :count]
         found.append(np.take_along_axis(best, np.take_along_axis(distances, best, 1).argsort(), 1))
     return np.concatenate(found)

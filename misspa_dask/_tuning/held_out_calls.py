@@ -1,8 +1,10 @@
 """A window of genotypes is scored and calibrated within its one fit, since there is nothing to search.
 
-It is phased without some of its calls, which are then scored. Further sweeps take them back in.
+It is phased without some of its calls, which then weigh the evidence and score the result. Further sweeps
+take them back in.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
@@ -43,6 +45,14 @@ class _Trial(NamedTuple):
     """Which of the scored calls were hidden as part of a block."""
     law: np.ndarray
 
+    @property
+    def variants(self) -> np.ndarray:
+        return np.nonzero(self.scored)[1]
+
+    @property
+    def frequency(self) -> np.ndarray:
+        return self.model.haplotypes.frequency[self.variants]
+
     def evidence(self, kinship: Kinship) -> Evidence:
         return Evidence.joined(
             replace(self.model, kinship=kinship).evidence(self.law, self.dosages, self.scored)
@@ -54,56 +64,51 @@ def fit_and_score(own: np.ndarray, method: Method, untuned: Tuning, kept_cells: 
     assert isinstance(rows, Resident)
     z = rows.z.astype(np.float32, copy=False)
 
-    def fit(dosages: np.ndarray, start: Blend | None, seed: int = method.seed) -> Blend:
-        chosen = replace(method, seed=seed)
+    def fit(dosages: np.ndarray, start: Blend | None, number: int) -> Blend:
+        chosen = replace(method, seed=method.seed + number)
         return fit_window(np.empty(0), own, chosen, untuned.choice, None, start, Resident(dosages))
 
     if not own.size:
-        return fit(z, None)
-    gaps, lending = np.isnan(z), Lending(z, own, method.seed, _CELLS, by_feature=False, wide=False)
-    is_own, trials = np.isin(np.arange(z.shape[1]), own), []
-    # Every sweep counts for the real gaps too, but for the rows that a lent block had left half blind.
-    pooled, sweeps = np.zeros((np.count_nonzero(gaps), 3), np.float32), np.zeros(len(z), np.float32)
+        return fit(z, None, 0)
+    lending = Lending(z, own, method.seed, _CELLS, by_feature=False, wide=False)
+    final, law, trials = _phased(z, own, lending, fit)
+    predictor = replace(_fitted(final)[0], calibration=CallCalibration(), score=untuned)
+    if (truth := np.concatenate([z[trial.scored] for trial in trials])).size:
+        near_only = _leaves_little(trials[0], z)
+        evidence = Evidence.joined(one.evidence(Kinship.fit(one.dosages, near_only)) for one in trials)
+        calibration = CallCalibration.fit(evidence, truth)
+        feature = np.concatenate([trial.variants for trial in trials])
+        weights = lending.importance(feature, np.concatenate([trial.lent for trial in trials]))
+        weights *= (np.count_nonzero(np.isnan(z[:, own])) + 1e-3) / truth.size
+        score = _scored(untuned, trials, calibration(evidence), truth, weights, kept_cells)
+        predictor = replace(
+            predictor, calibration=calibration, score=score, kinship=Kinship.fit(z, near_only)
+        )
+    fills = TrainingFills.of(z, predictor.blended(law, z))
+    return replace(final, predictors=dict.fromkeys(final.predictors, predictor), training_fills=fills)
+
+
+def _phased(
+    z: np.ndarray, own: np.ndarray, lending: Lending, fit: Callable[[np.ndarray, Blend | None, int], Blend]
+) -> tuple[Blend, np.ndarray, list[_Trial]]:
+    """The fit to all calls, the law of the gaps over all sweeps, and the trials that came before."""
+    gaps, is_own, trials = np.isnan(z), np.isin(np.arange(z.shape[1]), own), []
+    by_row = gaps.sum(axis=1)
+    pooled, sweeps = np.zeros((by_row.sum(), 3), np.float32), np.full(len(z), FURTHER_SWEEPS, np.float32)
     for number, fold in enumerate(islice(lending.folds(), _MOST_TRIALS)):
         hidden, lent = _hidden(fold, gaps)
-        dosages = np.where(hidden, np.float32(np.nan), z)
-        latest = fit(dosages, None, method.seed + number)
-        (model, law), scored, counted = (
-            _fitted(latest),
-            hidden & is_own,
-            ~lent.any(axis=1) * np.float32(SWEEPS),
-        )
+        dosages, scored = np.where(hidden, np.float32(np.nan), z), hidden & is_own
+        model, law = _fitted(latest := fit(dosages, None, number))
         trials.append(_Trial(model, dosages, scored, lent[scored], law[scored[gaps | hidden]]))
-        pooled += np.repeat(counted, gaps.sum(axis=1))[:, None] * law[gaps[gaps | hidden]]
+        # A trial counts for the real gaps too, but for the rows that a lent block has left half blind.
+        counted = ~lent.any(axis=1) * np.float32(SWEEPS)
+        pooled += np.repeat(counted, by_row)[:, None] * law[gaps[gaps | hidden]]
         sweeps += counted
         if sum(trial.lent.size for trial in trials) >= _ENOUGH_CELLS:
             break
-    final = fit(z, latest)
-    predictor, law = _fitted(final)
-    pooled = (pooled + FURTHER_SWEEPS * law) / np.repeat(sweeps + FURTHER_SWEEPS, gaps.sum(axis=1))[:, None]
-
-    features = [np.nonzero(trial.scored)[1] for trial in trials]
-    feature, truth = np.concatenate(features), np.concatenate([z[trial.scored] for trial in trials])
-    tuning, calibration, kinship = untuned, CallCalibration(), None
-    if truth.size:
-        weights = lending.importance(feature, np.concatenate([trial.lent for trial in trials]))
-        near_only = _leaves_little(trials[0], z)
-        evidence = Evidence.joined(one.evidence(Kinship.fit(one.dosages, near_only)) for one in trials)
-        kinship = Kinship.fit(z, near_only)
-        calibration = CallCalibration.fit(evidence, truth)
-        law, frequency = calibration(evidence), evidence.frequency
-        spread = np.sqrt(2 * frequency * (1 - frequency))
-        tuning = _scored(untuned, law, truth, feature, 2 * frequency, spread, weights, kept_cells)
-        commonest = np.concatenate(
-            [one.model.counts[at].argmax(axis=1) for one, at in zip(trials, features, strict=True)]
-        )
-        each_gap = (np.count_nonzero(gaps[:, own]) + 1e-3) / truth.size
-        leaning = Leaning.affordable(law, frequency, weights)
-        errors = CallErrors.of(leaning.calls(law, frequency), frequency, commonest, truth, weights * each_gap)
-        tuning = replace(tuning, calls=errors, leaning=leaning)
-    predictor = replace(predictor, calibration=calibration, score=tuning, kinship=kinship)
-    fills = TrainingFills.of(z, predictor.blended(pooled, z))
-    return replace(final, predictors=dict.fromkeys(final.predictors, predictor), training_fills=fills)
+    final = fit(z, latest, 0)
+    pooled += FURTHER_SWEEPS * _fitted(final)[1]
+    return final, pooled / np.repeat(sweeps, by_row)[:, None], trials
 
 
 def _fitted(blend: Blend) -> tuple[Copying, np.ndarray]:
@@ -123,22 +128,28 @@ def _hidden(fold: Hidden, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _leaves_little(trial: _Trial, z: np.ndarray) -> bool:
     """Whether the haplotypes leave too little of a large window to pay for all the linear predictions."""
-    truth, frequency = z[trial.scored], trial.model.haplotypes.frequency[np.nonzero(trial.scored)[1]]
-    left, whole = (np.sum((mean - truth) ** 2) for mean in (trial.law @ DOSAGES, 2 * frequency))
+    truth = z[trial.scored]
+    left, whole = (np.sum((mean - truth) ** 2) for mean in (trial.law @ DOSAGES, 2 * trial.frequency))
     return bool(z.size > _SMALL_WINDOW and left < _LITTLE_LEFT * whole)
 
 
 def _scored(
     untuned: Tuning,
+    trials: list[_Trial],
     law: np.ndarray,
     truth: np.ndarray,
-    feature: np.ndarray,
-    centre: np.ndarray,
-    spread: np.ndarray,
     weights: np.ndarray,
     kept_cells: int,
 ) -> Tuning:
-    """The error is in alleles, over that of the mean. In each feature's spread, rare ones would decide it."""
+    """The error is in alleles, over that of the mean. In each feature's spread, rare ones would decide it.
+
+    `law` and `truth` are those of all the trials' calls, and `weights` the real gaps that each stands for.
+    """
+    feature = np.concatenate([trial.variants for trial in trials])
+    frequency = np.concatenate([trial.frequency for trial in trials])
+    commonest = np.concatenate([trial.model.counts[trial.variants].argmax(axis=1) for trial in trials])
+    centre, spread = 2 * frequency, np.sqrt(2 * frequency * (1 - frequency))
+    leaning = Leaning.affordable(law, frequency, weights)
     mean, variance = moments(law)
     kept = slice(None, None, -(-truth.size // kept_cells))
     columns = (truth - centre) / spread, (mean - centre) / spread, np.sqrt(variance) / spread, feature
@@ -149,4 +160,6 @@ def _scored(
         cells=truth.size,
         error=float(error),
         mean_fill_error=1.0,
+        calls=CallErrors.of(leaning.calls(law, frequency), frequency, commonest, truth, weights),
+        leaning=leaning,
     )

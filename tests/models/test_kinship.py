@@ -14,7 +14,7 @@ from tests.support.populations import dataset, dosages, hide, mosaics, wrong
 
 def test_kriging_is_a_ridge_regression_on_the_inputs_that_are_there():
     rng = np.random.default_rng(0)
-    among = np.corrcoef(rng.normal(size=(9, 3)) @ rng.normal(size=(3, 50)) + rng.normal(size=(9, 50)))
+    among = np.corrcoef(rng.uniform(size=(9, 3)) @ rng.normal(size=(3, 50)) + rng.normal(size=(9, 50)))
     inputs = np.where(rng.random((9, 6)) < 0.3, np.nan, rng.normal(size=(9, 6))).astype("f4")
     out, single = np.zeros((1, 6), "f4"), among.astype("f4")
     krige(single[:1], single, np.arange(1, 9)[None], inputs, np.ones((1, 6), bool), out)
@@ -53,7 +53,7 @@ def test_relatives_are_found_among_a_bounded_number_of_references(monkeypatch):
     given = np.where(gaps, np.nan, truth)
     model = kinship.Kinship.fit(given, near_only=False)
     assert model.bits.shape[1] == 120
-    by_variants, by_population, by_relatives = np.mean((model.predictor()(given, gaps) - truth[gaps]) ** 2, 1)
+    by_variants, by_population, by_relatives = np.mean((model.predict(given, gaps) - truth[gaps]) ** 2, 1)
     assert by_relatives < by_population / 2 and by_variants < by_population < truth.var() / 2
 
 

@@ -71,6 +71,7 @@ class GenotypeDataset(Document):
             notes,
             {"variant_contig": variants.contig_names, "variant_position": variants.positions},
             contigs=variants.contigs,
+            fills_empty_samples=False,
         )
         self.matrices = [matrix]
         count, samples, ploidy = calls.shape
@@ -100,12 +101,18 @@ class GenotypeDataset(Document):
             )
 
     def _about_lacks(self, lacks: np.ndarray) -> str:
-        labels, parts = self.matrices[0].samples, []
-        for contig in (contigs := np.flatnonzero(lacks.any(axis=1)))[:_MOST_NAMED]:
-            samples = np.flatnonzero(lacks[contig])
+        labels, empty = self.matrices[0].samples, np.asarray(lacks.all(axis=0))
+
+        def named(chosen: np.ndarray) -> str:
+            samples = np.flatnonzero(chosen)
             names = ", ".join(repr(str(at if labels is None else labels[at])) for at in samples[:_MOST_NAMED])
-            more = f" and {samples.size - _MOST_NAMED:,} more" * (samples.size > _MOST_NAMED)
-            parts.append(f"on {str(self._variants.contig_ids[contig])!r}, {names}{more}")
+            return names + f" and {samples.size - _MOST_NAMED:,} more" * (samples.size > _MOST_NAMED)
+
+        contigs, ids = np.flatnonzero((lacks & ~empty).any(axis=1)), self._variants.contig_ids
+        parts = [f"on every contig, {named(empty)}"] if empty.any() else []
+        parts += [
+            f"on {str(ids[contig])!r}, {named(lacks[contig] & ~empty)}" for contig in contigs[:_MOST_NAMED]
+        ]
         parts += [f"and on {contigs.size - _MOST_NAMED:,} more contigs"] * (contigs.size > _MOST_NAMED)
         return (
             "Left missing, since a sample with no call on a whole contig may lack it, as a female lacks Y: "

@@ -53,6 +53,6 @@ def test_loci_that_dropped_out_are_filled_but_not_a_sample_without_any_call():
     contig, calls = np.arange(96) // 8, mosaics(96, 30)
     calls[(np.random.default_rng(0).random((12, 30)) < 0.1)[contig]] = -1, -2
     calls[:, 0] = -1
-    with pytest.warns(MisspaWarning, match="Left missing.*'S0'") as caught:
+    with pytest.warns(MisspaWarning, match="on every contig, 'S0'.$") as caught:
         filled = impute(dataset(calls, contig=contig))["call_genotype"]
     assert (filled[:, 1:] >= 0).all() and (filled[:, 0] == -1).all() and len(caught) == 1
