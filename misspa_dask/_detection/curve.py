@@ -12,11 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from misspa_dask._errors import MisspaError
 from misspa_dask._kernels.feature_laws import tilt_features
 from misspa_dask._records import record
 
 _CELLS_TO_ESTIMATE, _FEWEST_TO_ESTIMATE = 30_000, 64
 _MOST_EVALUATIONS = 40
+_FLAT = 5
+"""In standard deviations of the values. So soft a curve moves a gap by less than a fifth of one."""
 
 
 class Laws(NamedTuple):
@@ -75,6 +78,21 @@ class Posterior(NamedTuple):
         return self.totals[:, 7]
 
 
+@record("range")
+@dataclass(frozen=True)
+class Range:
+    """Where the values under a curve lie, whatever a few of them do."""
+
+    least: float = -3.0
+    middle: float = 0.0
+    unit: float = 1.0
+
+    @classmethod
+    def of(cls, y: np.ndarray) -> "Range":
+        least, low, middle, high = np.nanquantile(y, (0.001, 0.16, 0.5, 0.84)).tolist()
+        return cls(least, middle, (high - low) / 2 or float(np.nanstd(y)) or 1.0)
+
+
 @record("curve")
 @dataclass(frozen=True)
 class Curve:
@@ -89,10 +107,28 @@ class Curve:
     sample_offsets: np.ndarray | None = None
     absence: float = 0.01
     """The share of the features that is switched off in some of the samples."""
+    values: Range = Range()
+    """Of the values that it was fitted to."""
 
     def tilt(self, laws: Laws, losses: np.ndarray | None = None) -> Posterior:
         """`losses` gives each feature a share of random losses of its own."""
-        laws, n = self._with_absence(laws), laws.y.shape[1]
+        posterior = self._tilt(laws, losses)
+        if self.shared and (recurring := self._recurring(laws)).any():
+            # Random losses that strike several features alike are a condition that lacks them.
+            lost = posterior.random_losses / np.maximum(np.isnan(laws.y).sum(axis=1), 1)
+            posterior = self._tilt(laws, losses, recurring * lost)
+        if not np.isfinite(posterior.totals).all():
+            raise MisspaError(
+                f"The detection curve (threshold {self.threshold:.3g}, softness {self.softness:.3g}) gives "
+                "numbers that are not finite. Put the features on one scale (--scale log), state their "
+                "limits (--lower-limit), or take the gaps as random (--mechanism random)."
+            )
+        return posterior
+
+    def _tilt(
+        self, laws: Laws, losses: np.ndarray | None = None, recurring: np.ndarray | float = 0.0
+    ) -> Posterior:
+        laws, n = self._with_absence(laws, recurring), laws.y.shape[1]
         losses = np.where(laws.curved, self.loss if losses is None else losses, 1.0)
         thresholds = self.threshold + (np.zeros(n) if self.sample_offsets is None else self.sample_offsets)
         return Posterior(
@@ -108,17 +144,45 @@ class Curve:
             )
         )
 
-    def _with_absence(self, laws: Laws) -> Laws:
+    @property
+    def is_flat(self) -> bool:
+        """Whether it is so much wider than the values' spread that it takes all their gaps as random."""
+        return self.softness > _FLAT * self.values.unit
+
+    @property
+    def switched_off(self) -> tuple[float, float]:
+        """The mean and the spread of a value that is switched off: at the lower end of the curve.
+
+        A curve that is flat, or lies where there are no values, is no guide. The least values then are.
+        """
+        least, unit = self.values.least, self.values.unit
+        reach = float(np.clip(np.hypot(self.spread, self.softness), unit / 2, unit))
+        return max(self.threshold - reach, least - unit / 2), reach
+
+    def _recurring(self, laws: Laws) -> np.ndarray:
+        """For each feature far above the curve, the share of the others that lack just the same samples.
+
+        Only those count that random losses cannot explain.
+        """
+        gaps, reach = np.isnan(laws.y), np.hypot(self.spread, self.softness)
+        levels = np.nansum(laws.y, axis=1) / np.maximum((~gaps).sum(axis=1), 1)
+        high = laws.curved & (levels > self.threshold + 2.5 * reach) & (gaps.sum(axis=1) > 1)
+        pattern = np.unique(np.packbits(gaps, axis=1), axis=0, return_inverse=True)[1]
+        others, lost = np.bincount(pattern, high)[pattern] - 1, len(gaps) * self.loss ** gaps.sum(axis=1)
+        return high * np.maximum(others - lost - 3 * np.sqrt(lost) - 1, 0) / len(gaps)
+
+    def _with_absence(self, laws: Laws, recurring: np.ndarray | float) -> Laws:
         """Nothing in a feature's observed values foretells that it is switched off elsewhere."""
         gaps = np.isnan(laws.y)
         n, counts = gaps.shape[1], gaps.sum(axis=1)
         # Each number of samples is as likely as any other, and so is each choice of them.
-        choices = special.betaln(counts + 1, n - counts + 1)
-        possible = laws.curved & (counts > 1) & self.shared
-        prior = np.where(possible, np.log(self.absence) + choices, -np.inf)
+        prior = np.log(self.absence) + special.betaln(counts + 1, n - counts + 1)
+        with np.errstate(divide="ignore"):
+            prior = np.logaddexp(prior, np.log(recurring))
+        prior[~(laws.curved & (counts > 1) & self.shared)] = -np.inf
         absent = laws.parts[laws.log_weights.argmax(axis=1), :, np.arange(len(gaps))].swapaxes(0, 1).copy()
-        reach = np.hypot(self.spread, self.softness)
-        absent[0] = np.where(gaps, np.minimum(absent[0], self.threshold - reach), absent[0])
+        level, reach = self.switched_off
+        absent[0] = np.where(gaps, np.minimum(absent[0], level), absent[0])
         absent[1] = np.hypot(absent[1], reach) * gaps
         parts = np.concatenate([laws.parts, absent[None]])
         return laws._replace(parts=parts, log_weights=np.column_stack([laws.log_weights, prior]))
@@ -132,26 +196,29 @@ class Curve:
             return self
         wanted = max(_CELLS_TO_ESTIMATE // laws.y.shape[1], _FEWEST_TO_ESTIMATE)
         some = laws.of_features(curved[:: max(curved.size // wanted, 1)])
-        unit = _unit(laws.y) if self.shared else 1.0
+        middle, unit = self.values.middle, self.values.unit
 
         def curve(x: np.ndarray) -> Curve:
             spread, softness = (unit * np.exp(x[1:3])).tolist()
             loss = float(special.expit(x[3]))
-            return Curve(self.shared, float(unit * x[0]), spread, softness, loss, absence=self.absence)
+            threshold = float(middle + unit * x[0])
+            return Curve(
+                self.shared, threshold, spread, softness, loss, absence=self.absence, values=self.values
+            )
 
         def cost(x: np.ndarray) -> tuple[float, np.ndarray]:
-            totals = -curve(x).tilt(some).totals.mean(axis=0)
+            totals = -curve(x)._tilt(some).totals.mean(axis=0)
             return totals[0], totals[1:5] * [unit, 1, 1, 1]
 
         start = [
-            self.threshold / unit,
+            (self.threshold - middle) / unit,
             *np.log([self.spread / unit, self.softness / unit]),
             special.logit(self.loss),
         ]
-        bounds = (-30, 30), (-4, 2), (-6, 3), (-10, 2)
+        bounds = (-10, 10), (-4, 2), (-6, 2), (-10, 2)
         options = {"maxfun": _MOST_EVALUATIONS, "ftol": 1e-5}
         found = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        posterior = curve(found.x).tilt(laws)
+        posterior = curve(found.x)._tilt(laws)
         return curve(found.x)._with_samples(posterior)._with_share_absent(posterior)
 
     def _with_share_absent(self, posterior: Posterior) -> "Curve":
@@ -178,10 +245,7 @@ class Curve:
     def estimate(cls, laws: Laws, shared: bool) -> "Curve":
         if not shared:
             return cls(shared).fitted(laws)
-        unit, share = _unit(laws.y), np.clip(np.isnan(laws.y).mean(), 1e-4, 0.9)
-        threshold = np.nanmean(laws.y) + 1.6 * unit * special.ndtri(share)
-        return cls(shared, float(threshold), unit / 2, unit / 2).fitted(laws)
-
-
-def _unit(y: np.ndarray) -> float:
-    return float(np.nanstd(y)) or 1.0
+        y = laws.y[laws.curved] if laws.curved.any() else laws.y
+        values, share = Range.of(y), np.clip(np.isnan(y).mean(), 1e-4, 0.9)
+        threshold = float(values.middle + 1.6 * values.unit * special.ndtri(share))
+        return cls(shared, threshold, values.unit / 2, values.unit / 2, values=values).fitted(laws)

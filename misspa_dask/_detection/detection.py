@@ -49,6 +49,10 @@ class Detection:
     """(n, p): what has been taken off the rows at hand, if anything."""
     absence: Absence | None = None
     """It applies to the fills alone, after `tilt`."""
+    hidden: np.ndarray | None = None
+    """The variance that censoring hides in each feature, beside the 1 of its observed values."""
+    ridge: float = 0.0
+    """The part of the model's variances that is not the values' own."""
 
     @classmethod
     def none(cls, p: int) -> "Detection":
@@ -65,6 +69,13 @@ class Detection:
     def for_any_rows(self) -> "Detection":
         """For rows that have lost their numbers, and so their marked cells."""
         return self if self.known is None else replace(self, known=replace(self.known, marks=None))
+
+    def uncut(self, variances: np.ndarray, columns: np.ndarray, floor: float) -> np.ndarray:
+        """A model's variances for these columns, before a calibration that adds `floor` to them.
+
+        Calibration turns the ridge and the floor into errors of observed values, which censoring narrows.
+        """
+        return variances if self.hidden is None else variances + (self.ridge + floor) * self.hidden[columns]
 
     @property
     def _table(self) -> np.ndarray:

@@ -1,9 +1,13 @@
 """What a fit warns its user of."""
 
+import shlex
 from collections.abc import Sequence
+from decimal import ROUND_FLOOR, Context
 
 import numpy as np
 
+from misspa_dask._detection.curve import Curve
+from misspa_dask._detection.mechanism import ABSENT, SUSPECTED
 from misspa_dask._em.waves import History
 from misspa_dask._estimators.categories import warnings_about
 from misspa_dask._estimators.genotypes import coding_warnings
@@ -33,6 +37,12 @@ def history(fit: Fit) -> History:
     known = [part.history for part in fit.parts if isinstance(part, Blend)]
     known = known or [tuning.history for tuning in fit.tunings]
     return max(known, key=lambda found: (not found.converged, len(found.changes)))
+
+
+def curves(fit: Fit) -> list[Curve]:
+    """The curves of the windows whose models the driver holds."""
+    detections = (part.detection for part in fit.parts if isinstance(part, Blend))
+    return [detection.curve for detection in detections if detection and detection.curve]
 
 
 def unmodelled(fit: Fit) -> dict[str, np.ndarray]:
@@ -78,7 +88,13 @@ def about(
     found += (
         _seen_apart(fit, features) + _few_values(fit, features) + _placeholders(fit) + warnings_about(fit)
     )
-    return found + _beyond_limits(fit, features) + coding_warnings(fit) + unconverged(fit)
+    return (
+        found
+        + _beyond_limits(fit, features)
+        + _doubtful_limits(fit, features)
+        + coding_warnings(fit)
+        + unconverged(fit)
+    )
 
 
 def _beyond_limits(fit: Fit, labels: np.ndarray | None) -> list[str]:
@@ -95,6 +111,36 @@ def _beyond_limits(fit: Fit, labels: np.ndarray | None) -> list[str]:
         f"Observed beyond their own detection limits: {named}. Their gaps are still filled beyond those "
         "limits. If they have another cause, leave the limits out."
     ]
+
+
+def _doubtful_limits(fit: Fit, labels: np.ndarray | None) -> list[str]:
+    reasons, found = fit.description.reasons("curve"), []
+    if (suspected := np.flatnonzero(reasons.are(SUSPECTED))).size:
+        first, least = suspected[0], fit.description.ends(fit.first_survey)[0]
+        name, limit = first if labels is None else str(labels[first]), _rounded_down(least[first])
+        found.append(
+            f"Perhaps cut off at a detection limit: {_named('feature', suspected.size, suspected, labels)}. "
+            "The values end where the share of gaps would put one, but a natural bound looks the same, "
+            "so the gaps are filled as random. If they are too low to detect, say so with lower_limit "
+            f"(--lower-limit {shlex.quote(f'{name}={limit}')})."
+        )
+    if reasons.are(ABSENT).any() and fit.method.mechanism == "auto":
+        found.append(
+            "A few features are absent from the same samples, and are filled there as too low to detect. "
+            "Nothing else shows a detection limit. If they were not measured, use mechanism='random' "
+            "(--mechanism random)."
+        )
+    if flat := [curve for curve in curves(fit) if curve.is_flat]:
+        found.append(
+            f"The detection curve is flat: its softness is {flat[0].softness / flat[0].values.unit:.0f} "
+            "times the values' spread, so gaps are filled much as random ones. If they are low values, "
+            "state the limits with lower_limit (--lower-limit)."
+        )
+    return found
+
+
+def _rounded_down(value: float) -> str:
+    return f"{Context(4, ROUND_FLOOR).create_decimal(repr(float(value))):f}"
 
 
 def _seen_apart(fit: Fit, labels: np.ndarray | None) -> list[str]:

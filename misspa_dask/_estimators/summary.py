@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from misspa_dask._detection.curve import Curve
 from misspa_dask._estimators import findings
 from misspa_dask._execution.fit import Fit
 from misspa_dask._kinds.description import STATED
 from misspa_dask._kinds.scales import LINEAR
-from misspa_dask._models.blend import Blend
 
 
 def _shares(fit: Fit) -> np.ndarray:
@@ -76,14 +74,9 @@ def wrong_calls(fits: Iterable[Fit]) -> dict[str, Any]:
     return {"calls": reduce(add, calls).as_dict()} if calls else {}
 
 
-def curves(fit: Fit) -> list[Curve]:
-    """The curves of the windows whose models the driver holds."""
-    detections = (part.detection for part in fit.parts if isinstance(part, Blend))
-    return [detection.curve for detection in detections if detection and detection.curve]
-
-
 def mechanism(fit: Fit) -> dict[str, Any]:
-    description, found = fit.description, curves(fit)
+    description, found = fit.description, findings.curves(fit)
+    reasons = description.reasons("curve")[np.flatnonzero(description.curved)]
     curve: dict[str, Any] | None = None
     if found:
         names = "threshold", "spread", "softness", "loss", "sample_spread"
@@ -91,7 +84,7 @@ def mechanism(fit: Fit) -> dict[str, Any]:
         curve["units"] = "values" if found[0].shared else "standard deviations"
     return {
         "found": "censored" if description.censored.any() else "random",
-        "evidence": "; ".join(why for why in description.reasons("curve").groups if why not in ("", STATED)),
+        "evidence": "; ".join(why for why in reasons.groups if why != STATED),
         "features_with_limits": int(description.limited.sum()),
         "curve": curve,
     }

@@ -4,14 +4,14 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from misspa_dask._detection.mechanism import FEWEST_FEATURES, Evidence
+from misspa_dask._detection.mechanism import AT_A_LIMIT, SUSPECTED, Verdict
 from misspa_dask._em.rows import sample_spans
 from misspa_dask._execution.graph import Graph
 from misspa_dask._execution.plan import Plan
 from misspa_dask._execution.reader import Reader
 from misspa_dask._kinds.bounds import has_few_values
 from misspa_dask._kinds.catalogue import continuous
-from misspa_dask._kinds.description import OWN_CURVE, SHARED_CURVE, STATED, Description
+from misspa_dask._kinds.description import NO_CURVE, OWN_CURVE, SHARED_CURVE, STATED, Description
 from misspa_dask._kinds.scales import CUBE_ROOT, LOG
 from misspa_dask._kinds.tile import Tile
 from misspa_dask._models.method import Method
@@ -34,21 +34,35 @@ def _decide(
     stated: bool,
     candidates: np.ndarray | None,
     tiles: Iterable[Tile],
-) -> tuple[Evidence, bool, tuple[str, bool] | None]:
-    """The evidence; whether the values are censored intensities; or else the scale for the `candidates`."""
+) -> tuple[Verdict, bool, tuple[str, bool] | None]:
+    """The verdict; whether the values are censored intensities; or else the scale for the `candidates`."""
     values = np.concatenate([description.on_scale(tile) for tile in tiles]).astype(np.float64)
     positive = ~(values <= 0).any(axis=0)
     logs = candidates is not None and not (values < 0).any() and positive.mean() > 0.5
     logs = logs and are_intensities(values[:, positive])
-    evidence = Evidence()
-    if method.mechanism == "censored" or (method.mechanism == "auto" and not stated):
-        evidence = Evidence.of(np.log(values[:, positive]) if logs else values)
-    if stated or evidence.censored or method.mechanism == "censored":
+    verdict = Verdict.none(len(description))
+    if method.mechanism != "random":
+        # The gaps of a feature with a known limit say nothing of the others'.
+        verdict = Verdict.of(np.where(description.limited, np.nan, values), logs, candidates is not None)
+    if stated or verdict.why or method.mechanism == "censored":
         # Held-out cells are never those below a limit, so they cannot choose a scale for them.
-        return evidence, logs, None
-    if candidates is None or not candidates.any():
-        return evidence, False, None
-    return evidence, False, choose_scale(values, candidates, method)
+        return verdict, logs, None
+    if candidates is None or not (candidates := candidates & ~verdict.alone).any():
+        return verdict, False, None
+    return verdict, False, choose_scale(values, candidates, method)
+
+
+def _with_mechanism(
+    description: Description, verdict: Verdict, columns: np.ndarray, open_to: np.ndarray, assumed: bool
+) -> Description:
+    """`verdict` is on a sample of `columns`. `open_to` are the features that may get a curve."""
+    if verdict.why or assumed:
+        curve = SHARED_CURVE if verdict.shared else OWN_CURVE
+        return description.where(open_to, verdict.why or STATED, curve=curve)
+    alone, suspected = (
+        np.isin(np.arange(open_to.size), columns[chosen]) for chosen in (verdict.alone, verdict.suspected)
+    )
+    return description.where(alone, AT_A_LIMIT, curve=OWN_CURVE).where(suspected, SUSPECTED, curve=NO_CURVE)
 
 
 def with_guesses(
@@ -60,7 +74,7 @@ def with_guesses(
     usable = np.flatnonzero(numbers & (survey.sd > 0))
     candidates = skewed(survey, numbers) if chooses else np.zeros_like(numbers)
     gapped = np.count_nonzero(survey.count[usable] < survey.rows)
-    tests = method.mechanism == "auto" and gapped >= FEWEST_FEATURES
+    tests = method.mechanism == "auto" and gapped > 0
     if not usable.size or not (
         tests or candidates.any() or known is not None or method.mechanism == "censored"
     ):
@@ -69,15 +83,15 @@ def with_guesses(
     graph, columns = Graph(), _sampled(usable, survey.rows)
     tiles = reader.tiles(graph, sample_spans(survey.rows, _ROWS, _ROW_RUNS), columns)
     asked = method, description[columns], known is not None, candidates[columns] if chooses else None
-    evidence, logs, chosen = graph.compute(
+    verdict, logs, chosen = graph.compute(
         [graph.add(graph.key("guess"), _decide, *asked, tiles)], plan.threads
     )[0]
 
-    if (evidence.censored or method.mechanism == "censored") and gapped:
-        curve = SHARED_CURVE if evidence.level else OWN_CURVE
-        description = description.where(
-            numbers & ~description.limited, evidence.describe() or STATED, curve=curve
-        )
+    if gapped:
+        assumed = method.mechanism == "censored"
+        description = _with_mechanism(description, verdict, columns, numbers & ~description.limited, assumed)
+    lognormal = np.isin(np.arange(numbers.size), columns[verdict.on_logs]) & (survey.minimum > 0)
+    description = with_scale(description, lognormal, "lognormal above a limit", LOG, survey.minimum, False)
     least = np.nanmin(survey.minimum[numbers])
     if logs and least >= 0:
         minimum = np.where(np.isnan(survey.minimum), least, survey.minimum)
@@ -85,5 +99,5 @@ def with_guesses(
         return with_scale(description, numbers, why, LOG if least > 0 else CUBE_ROOT, minimum, False)
     if chosen is None:
         return description
-    candidates &= (survey.minimum > 0) | (chosen[0] != LOG)
+    candidates &= ~description.curved & ((survey.minimum > 0) | (chosen[0] != LOG))
     return with_scale(description, candidates, "held-out cells", chosen[0], survey.minimum, chosen[1])

@@ -134,7 +134,10 @@ class Tilt(Stage):
             sizes = law.gaps.sum(axis=1)
             rows = np.bincount(np.repeat(np.arange(sizes.size), sizes), waiting, sizes.size) > 0
             cells = np.repeat(rows, sizes)
-            before = law.values[cells] + self.rest[columns[cells]], calibration.variance(law.variances[cells])
+            variances = law.variances[cells]
+            if self.calibration is not None:
+                variances = self.detection.uncut(variances, columns[cells], calibration.floor)
+            before = law.values[cells] + self.rest[columns[cells]], calibration.variance(variances)
             values, variances = self._tilted(law.z[rows], law.rows[rows], before)
             law.values[waiting], law.variances[waiting] = values[waiting[cells]], variances[waiting[cells]]
         own, final = self.censored[columns], (law.values.copy(), law.variances)

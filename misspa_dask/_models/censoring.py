@@ -9,7 +9,9 @@ import numpy as np
 from misspa_dask._detection.absence import Absence
 from misspa_dask._detection.curve import Curve, Laws
 from misspa_dask._detection.detection import Detection, Units
+from misspa_dask._detection.hard_limits import chances_of_limits
 from misspa_dask._detection.limits import KnownLimits
+from misspa_dask._detection.scores import shift_of_cut
 from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.prediction import filled
 from misspa_dask._em.rows import Resident, Rows
@@ -67,6 +69,18 @@ def _laws(
     return Laws(units.by_feature(z), parts, np.zeros((z.shape[1], 1)), np.empty((0, 0, 0)), curved)
 
 
+def _uncut(
+    z: np.ndarray, curved: np.ndarray, values: np.ndarray, variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gaps' laws, with the tail that a hard limit has cut off, as far as their feature looks cut.
+
+    A fit to the observed values has no room below the limit, so a curve would call most gaps random losses.
+    """
+    gaps, looks_cut = np.isnan(z), np.minimum(2 * chances_of_limits(z), 1) * curved
+    mean, spread = (part[np.nonzero(gaps)[1]] for part in shift_of_cut(looks_cut * gaps.mean(axis=0)))
+    return values - mean / spread * np.minimum(variances, 1), variances / spread**2
+
+
 def _detection(z: np.ndarray, curve: Curve, laws: Laws, units: Units) -> Detection:
     """With many rows, each feature can show its own share of random losses."""
     posterior = curve.tilt(laws)
@@ -75,12 +89,11 @@ def _detection(z: np.ndarray, curve: Curve, laws: Laws, units: Units) -> Detecti
         losses = (posterior.random_losses + _PRIOR_CELLS * curve.loss) / (laws.y.shape[1] + _PRIOR_CELLS)
         losses[absent] = 1.0
         posterior = curve.tilt(laws, losses)
-    # As on wide data, a feature that is switched off lies about the lower end of the curve.
-    reach = np.hypot(curve.spread, curve.softness)
-    off = np.stack(
-        [(curve.threshold - reach - units.centres) / units.spreads, 1 + (reach / units.spreads) ** 2]
-    )
     detection = Detection.of(curve, posterior, np.where(laws.curved, losses, 1.0), units)
+    if not absent.any():
+        return detection
+    level, reach = curve.switched_off
+    off = np.stack([(level - units.centres) / units.spreads, 1 + (reach / units.spreads) ** 2])
     return replace(detection, absence=Absence.of(z, absent, off, curve.loss))
 
 
@@ -90,8 +103,10 @@ def _detect(censoring: Censoring, ridge: float, sample: Resident) -> Detection:
     # A feature that this sample lacks has no law to judge its gaps by.
     curved = censoring.curved & ~np.isnan(z).all(axis=0)
     ridge, schedule = max(ridge, 0.1 * p / n), Schedule(max_iter=4, tol=1e-2)
-    moments = misspa(sample, ridge, schedule)[0]
-    laws = _laws(z, Gaussian(*moments.parameters(False), ridge).predict(z), units, curved, True)
+    # The ridge stays out of T and of the gaps' laws. It would give them long tails, for a limit to cut.
+    moments = misspa(sample, ridge, replace(schedule, detection=Detection.none(p)))[0]
+    values, variances = Gaussian(*moments.parameters(False), ridge).predict(z)
+    laws = _laws(z, _uncut(z, curved, values, np.maximum(variances - ridge, 0)), units, curved, True)
     curve = Curve.estimate(laws, units.shared)
     detection = replace(_detection(z, curve, laws, units), known=censoring.known).for_any_rows()
 
