@@ -6,7 +6,7 @@ The lowest run with the oldest Python that the package supports, and the newest 
 installed. Each bound is pinned exactly, so one that cannot be installed beside the others fails too.
 
 The plain run has what `pip install` gives with the oldest Python, and nothing may hold that back. So it goes
-without anndata, whose releases for that Python ask for a pandas below 3.
+without anndata and S3, whose packages ask for an older pandas or an older dateutil than it has.
 """
 
 import argparse
@@ -20,6 +20,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 EXTRAS = ("anndata", "hpc", "http", "report", "s3")
+NOT_IN_PLAIN = ("anndata", "moto", "s3fs")
 TOOLS = ("hypothesis", "moto[server]", "netCDF4", "pytest", "pytest-timeout", "XlsxWriter")
 QUICK = (
     "tests/cluster/test_batch_request.py",
@@ -78,14 +79,16 @@ def passes(name: str, python: Path, requirements: list[str], tests: list[str]) -
     folder, uv = ROOT / f".venv-{name}", [sys.executable, "-m", "uv", "--quiet"]
     shutil.rmtree(folder, ignore_errors=True)
     own = folder / "bin" / "python"
+    requirements = [*requirements, *TOOLS]
     steps: list[list[str | Path]] = [[*uv, "venv", "--python", python, folder]]
     if name == "plain":
         pins = folder / "plain.txt"
         steps.append([*uv, "pip", "compile", "--python", own, "-o", pins, "pyproject.toml"])
-        requirements = [*requirements, "--constraint", str(pins)]
+        requirements = [line for line in requirements if not line.startswith(NOT_IN_PLAIN)]
+        requirements += ["--constraint", str(pins)]
         tests = [test for test in tests if not test.endswith("test_anndata.py")]
     steps += [
-        [*uv, "pip", "install", "--python", own, "--editable", ROOT, *requirements, *TOOLS],
+        [*uv, "pip", "install", "--python", own, "--editable", ROOT, *requirements],
         [own, "-m", "pytest", "--quiet", *tests],
     ]
     # Each version of Numba would otherwise replace the compiled kernels of the others.
@@ -104,7 +107,7 @@ def main() -> int:
     supported = [path for version, path in sorted(pythons().items()) if version >= least]
     runs = {
         "lowest": (supported[0], list(map(pinned, requirements))),
-        "plain": (supported[0], [line for line in requirements if line not in extras["anndata"]]),
+        "plain": (supported[0], requirements),
         "newest": (supported[-1], requirements),
     }
     failed = [

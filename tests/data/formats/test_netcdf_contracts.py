@@ -51,7 +51,7 @@ CASES = {
     "never written": (SHORTS, {"scale_factor": np.float32(0.01), "add_offset": np.float32(5)}),
     "another fill": (SHORTS, {"scale_factor": 0.01, "fill": -1}),
     "integers": (SHORTS, {"valid_max": np.int16(10000)}),
-    "unsigned": (SHORTS, {"_Unsigned": "true", "valid_range": np.int16([1, -2])}),
+    "unsigned": (SHORTS + (SHORTS == -32767), {"_Unsigned": "true", "valid_range": np.int16([1, -2])}),
 }
 
 
@@ -89,6 +89,12 @@ def test_so_they_are_in_python(tmp_path, case, chunks):
 def test_a_cell_never_written_is_a_gap_in_every_type_but_bytes(files, kind):
     path = make(files.folder / "in.nc", np.array([[1, netCDF4.default_fillvals[kind]]], kind))
     assert np.isnan(files.open(path).matrices[0].values).tolist() == [[False, kind[1] != "1"]]
+
+
+def test_the_signed_default_is_a_value_among_unsigned_ones(files):
+    """It lies in the middle of their range. netCDF4 is no oracle here: it masks it only since 1.7.6."""
+    path = make(files.folder / "in.nc", np.int16([[1, -32767]]), _Unsigned="true")
+    assert files.open(path).matrices[0].values.tolist() == [[1, 32769]]
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
