@@ -71,8 +71,12 @@ class Evidence:
         completed = self._context.completed[:, : self.z.shape[1]]
         return Discriminant(self.z, completed, self._expansion, self._gaussian)
 
-    def correction(self, feature: int, rows: np.ndarray) -> np.ndarray:
-        return self.trees[feature].predict(self._context, rows, self._expansion, self._folds)[:, 0]
+    def corrections(self, feature: int, rows: np.ndarray, blended: np.ndarray) -> np.ndarray:
+        """(rows, 2): the trees' correction of a number, and the way from the blend to what it corrects."""
+        trees = self.trees[feature].predict(self._context, rows, self._expansion, self._folds)[:, 0]
+        return np.column_stack(
+            [trees, self._context.completed[rows, self._expansion.starts[feature]] - blended]
+        )
 
     def implausible(self, rows: np.ndarray) -> np.ndarray:
         """Whether the Gaussian model all but rules out a row's observed cells, as it does a gross error."""
@@ -141,10 +145,8 @@ class Refined(Stage):
         range, or else no further from its mean, in standard deviations, than the row's own numbers are.
         """
         trees, expansion = evidence.trees[feature], self.expansion
-        values, (least, most) = (
-            law.values[cells] + trees.weight * evidence.correction(feature, rows),
-            trees.ends,
-        )
+        values, (least, most) = law.values[cells], trees.ends
+        values += evidence.corrections(feature, rows, values) @ [trees.weight, trees.pull]
         outside = np.flatnonzero((values < least) | (values > most))
         wild = outside[evidence.implausible(rows[outside])]
         numbers = expansion.first_columns(evidence.z[rows[wild]])[:, expansion.is_number]

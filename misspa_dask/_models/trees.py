@@ -88,11 +88,14 @@ class FeatureTrees:
     gain: float = 0.0
     """The share of the loss that they saved on rows that they had not seen."""
     weight: float = 1.0
-    """Of a number's correction."""
+    """The part of a number's correction that is added to its fill."""
     pooling: tuple[float, ...] = ()
     """For a category, the weights of `pooled_terms`."""
     ends: tuple[float, float] = (-np.inf, np.inf)
     """For a number, the least and the largest value that the trees learned from."""
+    pull: float = 0.0
+    """How far a number's fill goes from the blend's to the Gaussian one first, which the trees have learned
+    to correct. Other models of the blend may have found a part of the same."""
 
     @property
     def variance_left(self) -> float:

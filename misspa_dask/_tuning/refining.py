@@ -25,6 +25,8 @@ from misspa_dask._models.trees import FeatureTrees
 from misspa_dask._tuning.holdout import HeldOut, Sample
 
 _WEIGHT_SPREAD, _LEAST_WEIGHT = 0.25, 0.2
+_PRIOR = np.array([1.0, 0.0])
+"""Without evidence the whole correction is added, and the blend is taken to have found none of it."""
 _LINK_FIRMNESS = 25.0
 _CLEARLY = 0.01
 
@@ -61,29 +63,30 @@ def _gather(
             if (rows := np.flatnonzero(scored[:, span.start])).size:
                 own = places[rows, span]
                 if expansion.is_number[feature]:
-                    parts[feature].append((own, evidence.correction(feature, rows)))
+                    parts[feature].append((own, evidence.corrections(feature, rows, blended[own[:, 0]])))
                 else:
                     parts[feature].append((own, evidence.terms(feature, rows, blended[own])))
     return {feature: _Found(*map(np.concatenate, zip(*own, strict=True))) for feature, own in parts.items()}
 
 
-def _weights(pairs: dict[int, tuple[np.ndarray, np.ndarray]]) -> tuple[float, dict[int, float]]:
-    """From each feature's residuals and corrections: a weight for all, and each one's own about that.
-
-    The blend may already have found what the trees add to the Gaussian model.
-    """
-    sums = {}
+def _weights(pairs: dict[int, tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+    """From each feature's residuals and `corrections`: a weight and a pull for all, and then for each."""
+    sums, firmness = {}, np.eye(2) / _WEIGHT_SPREAD**2
     for feature, (residuals, corrections) in pairs.items():
-        noise = min(np.mean(residuals**2), np.mean((residuals - corrections) ** 2)) + 1e-12
-        sums[feature] = np.array([corrections @ residuals, corrections @ corrections]) / noise
+        left = residuals[:, None] - corrections @ [[0, 1, 1], [0, 0, 1]]
+        sums[feature] = (
+            corrections.T
+            @ np.column_stack([corrections, residuals])
+            / (np.mean(left**2, axis=0).min() + 1e-12)
+        )
 
-    def shrunk(products: float, squares: float, prior: float) -> float:
-        return float(np.clip((products + prior / _WEIGHT_SPREAD**2) / (squares + _WEIGHT_SPREAD**-2), 0, 1))
+    def shrunk(equations: np.ndarray, prior: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(equations[:, :2] + firmness, equations[:, 2] + firmness @ prior).clip(0, 1)
 
-    # No feature counts for more than its weight's own spread allows.
-    together = sum((pair / (1 + pair[1] * _WEIGHT_SPREAD**2) for pair in sums.values()), np.zeros(2))
-    shared = shrunk(together[0], together[1], 1.0)
-    return shared, {feature: shrunk(pair[0], pair[1], shared) for feature, pair in sums.items()}
+    # No feature counts for more than its weights' own spread allows.
+    each = (np.linalg.solve(np.eye(2) + one[:, :2] * _WEIGHT_SPREAD**2, one) for one in sums.values())
+    shared = shrunk(sum(each, np.zeros((2, 3))), _PRIOR)
+    return shared, {feature: shrunk(equations, shared) for feature, equations in sums.items()}
 
 
 def _link(cases: list[Case], own: Weights, prior: Weights) -> LevelLink:
@@ -127,13 +130,15 @@ def refine(
     numbers = {feature: own for feature, own in cells.items() if expansion.is_number[feature]}
     shared, weights = _weights({j: (residuals[own.places[:, 0]], own.found) for j, own in numbers.items()})
     weighed = (
-        replace(one, weight=weights.get(one.feature, shared)) if expansion.is_number[one.feature] else one
+        replace(one, **dict(zip(("weight", "pull"), weights.get(one.feature, shared).tolist(), strict=True)))
+        if expansion.is_number[one.feature]
+        else one
         for one in trees
     )
     kept = {one.feature: one for one in weighed if one.weight >= _LEAST_WEIGHT}
     for feature in numbers.keys() & kept.keys():
         places, corrections = numbers[feature]
-        values[places[:, 0]] += kept[feature].weight * corrections
+        values[places[:, 0]] += corrections @ weights[feature]
         variances[places[:, 0]] *= kept[feature].variance_left
 
     cases = {
