@@ -200,7 +200,7 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         arguments = {name: value for name, value in self.get_params().items() if name in shared}
         if hasattr(self, "_schema") and self._schema.levels:
             return arguments | {"categorical": Categorical(fitted=self._schema.levels)}
-        return arguments | {"categorical": False} if hasattr(self, "_schema") else arguments
+        return arguments | {"categorical": False if hasattr(self, "_schema") else self._categorical()}
 
     def _known_columns(self, groups: Any) -> dict[str, Any]:
         """The reading options that say which columns are features, as far as `groups` and a fit tell."""

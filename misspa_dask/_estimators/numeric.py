@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from misspa_dask._data.document import LabelledMatrix, ReadOptions
+from misspa_dask._data.levels.choice import Categorical
 from misspa_dask._detection.limits import Limits
 from misspa_dask._detection.mechanism import MECHANISMS
 from misspa_dask._errors import MisspaError, MisspaWarning
@@ -79,6 +80,11 @@ class MatrixImputer(ABC):
     def _method(self) -> Method:
         """The checked settings of the algorithm."""
 
+    def _categorical(self) -> Categorical:
+        given = (self.scale, self.lower_limit, self.upper_limit)
+        numbers = frozenset(str(name) for one in given if options.is_mapping(one) for name, _ in one.items())
+        return replace(ReadOptions.of(categorical=self.categorical).categorical, numbers=numbers)
+
     def _controls(self, method: Method) -> Controls:
         def optional(name: str, *limits: float) -> float | None:
             value = getattr(self, name)
@@ -89,7 +95,7 @@ class MatrixImputer(ABC):
             optional("fill_empty"),
             optional("max_feature_missing", 0, 1),
             optional("max_sample_missing", 0, 1),
-            guesses_kinds=method.blends or bool(ReadOptions.of(categorical=self.categorical).categorical),
+            guesses_kinds=method.blends or bool(self._categorical()),
         )
         return genotypes.controls_for_calls(controls, self) if method.kind == "genotypes" else controls
 

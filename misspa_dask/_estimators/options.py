@@ -58,13 +58,13 @@ def _by_feature(name: str, by_label: Any, p: int, features: np.ndarray | None) -
     return values
 
 
-def _is_mapping(value: Any) -> bool:
+def is_mapping(value: Any) -> bool:
     return isinstance(value, Mapping) or hasattr(value, "to_dict")
 
 
 def _numbers(name: str, value: Any, p: int, features: np.ndarray | None) -> np.ndarray:
     """One for each feature, NaN where none is given."""
-    value = _by_feature(name, value, p, features) if _is_mapping(value) else value
+    value = _by_feature(name, value, p, features) if is_mapping(value) else value
     try:
         return np.broadcast_to(np.array(value, dtype=np.float64), p)
     except (TypeError, ValueError):
@@ -97,7 +97,7 @@ def description(estimator: Any, matrix: LabelledMatrix, categories: Categories, 
 
 
 def _with_scales(found: Description, scale: Any, labels: np.ndarray | None, coded: np.ndarray) -> Description:
-    if not _is_mapping(scale):
+    if not is_mapping(scale):
         return found if one_of("scale", scale, _SCALES) is None else found.where(~coded, STATED, scale=scale)
     scales = np.array(
         [one_of("A scale", one, _SCALES) or "" for one in _by_feature("scale", scale, coded.size, labels)]

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import clone
 
-from misspa_dask._data.document import Document, LabelledMatrix, ReadOptions
+from misspa_dask._data.document import Document, LabelledMatrix
 from misspa_dask._data.levels.choice import Categorical
 from misspa_dask._data.levels.matrices import NumericLevels, feature_names
 from misspa_dask._errors import MisspaError
@@ -66,7 +66,7 @@ class SplitImputer(MatrixImputer):
             yield from estimator._leaves()
 
     def _fit_input(self, given: FitInput, runtime: Runtime, once: bool) -> Schema:
-        matrix = NumericLevels(given.matrix, ReadOptions.of(categorical=self.categorical).categorical).matrix
+        matrix = NumericLevels(given.matrix, self._categorical()).matrix
         labels = matrix.features
         named = labels is not None and all(isinstance(label, str) for label in labels)
         schema = Schema(matrix.values.shape[1], as_text(labels), named)

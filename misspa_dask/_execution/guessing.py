@@ -1,6 +1,9 @@
-"""Guessing, on a bounded sample, the scale of each feature and why its values are missing."""
+"""Guessing, on a bounded sample, why each feature's values are missing, and then its scale."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,92 +15,115 @@ from misspa_dask._execution.reader import Reader
 from misspa_dask._kinds.bounds import has_few_values
 from misspa_dask._kinds.catalogue import continuous
 from misspa_dask._kinds.description import NO_CURVE, OWN_CURVE, SHARED_CURVE, STATED, Description
-from misspa_dask._kinds.scales import CUBE_ROOT, LOG
+from misspa_dask._kinds.family import family
+from misspa_dask._kinds.scales import LOG
 from misspa_dask._kinds.tile import Tile
 from misspa_dask._models.method import Method
+from misspa_dask._statistics.lognormal import are_intensities
 from misspa_dask._statistics.survey import Survey
-from misspa_dask._tuning.scale_choice import are_intensities, choose_scale, skewed, with_scale
+from misspa_dask._tuning.scale_choice import ScaleChoice, may_need_scale, with_scale
 
 _ROWS, _ROW_RUNS = 2048, 16
 _FEW_ROWS, _FEATURES, _FEATURES_OF_FEW_ROWS, _ADJACENT = 128, 512, 2048, 64
 
 
-def _sampled(features: np.ndarray, n: int) -> np.ndarray:
-    """Adjacent features are the likeliest to explain each other, so they stay together."""
-    most = _FEATURES_OF_FEW_ROWS if n < _FEW_ROWS else _FEATURES
-    return features[np.arange(features.size) // _ADJACENT % -(-features.size // most) == 0]
+def _on_values(work: Callable[[np.ndarray], Any], description: Description, tiles: Iterable[Tile]) -> Any:
+    return work(np.concatenate([description.on_scale(tile) for tile in tiles]).astype(np.float64))
 
 
-def _decide(
-    method: Method,
-    description: Description,
-    stated: bool,
-    candidates: np.ndarray | None,
-    tiles: Iterable[Tile],
-) -> tuple[Verdict, bool, tuple[str, bool] | None]:
-    """The verdict; whether the values are censored intensities; or else the scale for the `candidates`."""
-    values = np.concatenate([description.on_scale(tile) for tile in tiles]).astype(np.float64)
-    positive = ~(values <= 0).any(axis=0)
-    logs = candidates is not None and not (values < 0).any() and positive.mean() > 0.5
-    logs = logs and are_intensities(values[:, positive])
-    verdict = Verdict.none(len(description))
-    if method.mechanism != "random":
-        # The gaps of a feature with a known limit say nothing of the others'.
-        verdict = Verdict.of(np.where(description.limited, np.nan, values), logs, candidates is not None)
-    if stated or verdict.why or method.mechanism == "censored":
-        # Held-out cells are never those below a limit, so they cannot choose a scale for them.
-        return verdict, logs, None
-    if candidates is None or not (candidates := candidates & ~verdict.alone).any():
-        return verdict, False, None
-    return verdict, False, choose_scale(values, candidates, method)
-
-
-def _with_mechanism(
-    description: Description, verdict: Verdict, columns: np.ndarray, open_to: np.ndarray, assumed: bool
-) -> Description:
-    """`verdict` is on a sample of `columns`. `open_to` are the features that may get a curve."""
-    if verdict.why or assumed:
-        curve = SHARED_CURVE if verdict.shared else OWN_CURVE
-        return description.where(open_to, verdict.why or STATED, curve=curve)
-    alone, suspected = (
-        np.isin(np.arange(open_to.size), columns[chosen]) for chosen in (verdict.alone, verdict.suspected)
+def _verdict(description: Description, free: np.ndarray, values: np.ndarray) -> tuple[Verdict, bool]:
+    """The verdict on a sample's gaps, and whether its features with a `free` scale are raw intensities."""
+    # The gaps of a feature with a known limit say nothing of the others'.
+    values[:, description.limited] = np.nan
+    free = free & ~description.limited
+    least = np.fmin.reduce(values, axis=0, where=values > 0, initial=np.inf)
+    positive = free & np.isfinite(least) & ~(values < 0).any(axis=0)
+    logs = 2 * positive.sum() > free.sum() and are_intensities(
+        np.where(values > 0, values, np.nan)[:, positive]
     )
-    return description.where(alone, AT_A_LIMIT, curve=OWN_CURVE).where(suspected, SUSPECTED, curve=NO_CURVE)
+    if logs:
+        values = np.where(positive, np.maximum(values, least / 2), values)
+        values[:, description.scale.are(LOG)] = np.exp(values[:, description.scale.are(LOG)])
+    return Verdict.of(values, logs, bool(free.any())), logs
 
 
-def with_guesses(
-    reader: Reader, plan: Plan, method: Method, description: Description, survey: Survey
-) -> Description:
+@dataclass(frozen=True)
+class Guesser:
     """`survey` is on the stated scales."""
-    known, chooses = description.limits, method.blends and not description.stated("scale").any()
-    numbers = continuous(description) & ~has_few_values(survey)
-    usable = np.flatnonzero(numbers & (survey.sd > 0))
-    candidates = skewed(survey, numbers) if chooses else np.zeros_like(numbers)
-    gapped = np.count_nonzero(survey.count[usable] < survey.rows)
-    tests = method.mechanism == "auto" and gapped > 0
-    if not usable.size or not (
-        tests or candidates.any() or known is not None or method.mechanism == "censored"
-    ):
-        return description
 
-    graph, columns = Graph(), _sampled(usable, survey.rows)
-    tiles = reader.tiles(graph, sample_spans(survey.rows, _ROWS, _ROW_RUNS), columns)
-    asked = method, description[columns], known is not None, candidates[columns] if chooses else None
-    verdict, logs, chosen = graph.compute(
-        [graph.add(graph.key("guess"), _decide, *asked, tiles)], plan.threads
-    )[0]
+    reader: Reader
+    plan: Plan
+    survey: Survey
 
-    if gapped:
-        assumed = method.mechanism == "censored"
-        description = _with_mechanism(description, verdict, columns, numbers & ~description.limited, assumed)
-    lognormal = np.isin(np.arange(numbers.size), columns[verdict.on_logs]) & (survey.minimum > 0)
-    description = with_scale(description, lognormal, "lognormal above a limit", LOG, survey.minimum, False)
-    least = np.nanmin(survey.minimum[numbers])
-    if logs and least >= 0:
-        minimum = np.where(np.isnan(survey.minimum), least, survey.minimum)
-        why = "censored values that spread in proportion to their size"
-        return with_scale(description, numbers, why, LOG if least > 0 else CUBE_ROOT, minimum, False)
-    if chosen is None:
-        return description
-    candidates &= ~description.curved & ((survey.minimum > 0) | (chosen[0] != LOG))
-    return with_scale(description, candidates, "held-out cells", chosen[0], survey.minimum, chosen[1])
+    def __call__(self, description: Description) -> Description:
+        numbers = continuous(description) & ~has_few_values(self.survey)
+        if not (usable := np.flatnonzero(numbers & (self.survey.sd > 0))).size:
+            return description
+        # Adjacent features are the likeliest to explain each other, so they stay together in the sample.
+        most = _FEATURES_OF_FEW_ROWS if self.survey.rows < _FEW_ROWS else _FEATURES
+        columns = usable[np.arange(usable.size) // _ADJACENT % -(-usable.size // most) == 0]
+        gapped = ((self.survey.count < self.survey.rows) & ~description.limited)[usable].any()
+        if gapped and self._method.mechanism != "random":
+            description = self._with_mechanism(description, numbers, columns)
+        return self._with_scales(description, numbers, columns)
+
+    @property
+    def _method(self) -> Method:
+        return self.plan.method
+
+    def _free(self, description: Description) -> np.ndarray:
+        """The features whose scale is still to be chosen."""
+        return continuous(description) & description.reasons("scale").are("") & self._method.blends
+
+    def _on_sample(
+        self, description: Description, columns: np.ndarray, work: Callable[[np.ndarray], Any]
+    ) -> Any:
+        graph = Graph()
+        tiles = self.reader.tiles(graph, sample_spans(self.survey.rows, _ROWS, _ROW_RUNS), columns)
+        task = graph.add(graph.key("guess"), _on_values, work, description[columns], tiles)
+        return graph.compute([task], self.plan.threads)[0]
+
+    def _with_mechanism(
+        self, description: Description, numbers: np.ndarray, columns: np.ndarray
+    ) -> Description:
+        """Held-out cells are never those below a limit, so what is found censored gets its scale here."""
+        survey, free = self.survey, self._free(description)
+        verdict, logs = self._on_sample(
+            description, columns, partial(_verdict, description[columns], free[columns])
+        )
+        if verdict.why or self._method.mechanism == "censored":
+            curved = (
+                family(description, survey, numbers, logs)
+                if verdict.shared
+                else numbers & ~description.limited
+            )
+            description = description.where(
+                curved, verdict.why or STATED, curve=SHARED_CURVE if verdict.shared else OWN_CURVE
+            )
+            chosen = logs & curved & free & ~(survey.minimum < 0) & ~(survey.maximum <= 0)
+            return with_scale(
+                description, chosen, "censored values that spread in proportion to their size", LOG, survey
+            )
+        alone, on_logs, suspected = (
+            np.isin(np.arange(free.size), columns[chosen])
+            for chosen in (verdict.alone, verdict.on_logs, verdict.suspected)
+        )
+        description = description.where(alone, AT_A_LIMIT, curve=OWN_CURVE).where(
+            suspected, SUSPECTED, curve=NO_CURVE
+        )
+        return with_scale(
+            description, on_logs & free & (survey.minimum > 0), "lognormal above a limit", LOG, survey
+        )
+
+    def _with_scales(self, description: Description, numbers: np.ndarray, columns: np.ndarray) -> Description:
+        free = self._free(description) & numbers & ~description.curved
+        if not may_need_scale(description, self.survey, free):
+            return description
+        work = partial(
+            ScaleChoice.of,
+            self._method,
+            description[columns],
+            self.survey.of_features(columns),
+            free[columns],
+        )
+        return self._on_sample(description, columns, work).applied(description, self.survey, free, columns)

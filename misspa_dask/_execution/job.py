@@ -10,7 +10,7 @@ import numpy as np
 from misspa_dask._detection.limits import KnownLimits, Limits
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.fit import Fit, Part, Recipe, map_parts
-from misspa_dask._execution.guessing import with_guesses
+from misspa_dask._execution.guessing import Guesser
 from misspa_dask._execution.inputs import choose_inputs, stretches
 from misspa_dask._execution.plan import Plan, make_plan
 from misspa_dask._execution.reader import numbers, open_reader
@@ -119,7 +119,7 @@ class Job:
                 "schedule='patterns' is the paper's algorithm, which takes gaps as random. "
                 "Leave it out, or else the mechanism and the limits."
             )
-        guess = partial(with_guesses, self.reader, plan, method, description, first)
+        guess = partial(Guesser(self.reader, plan, first), description)
         description, survey = self.runtime.checkpoint.remember("description", guess), first
         if description.guessed("scale").any():
             survey = self.survey("survey-on-scale", plan, description, controls)

@@ -3,9 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from misspa_dask._detection.limits import KnownLimits
 from misspa_dask._kinds.catalogue import continuous
+from misspa_dask._kinds.description import Description
 from misspa_dask._kinds.features import FEWEST_TO_MODEL, Features
 from misspa_dask._kinds.scales import LINEAR, LOG
 from misspa_dask._statistics.survey import Survey
@@ -39,11 +41,36 @@ def within_natural_range(features: Features, first: Survey) -> Features:
     lower, upper = np.where(few, least, lower), np.where(few, most, upper)
     limits = description.limits or KnownLimits.none(least.size)
     if (low := np.isfinite(limits.lower) | description.curved).any():
-        lowest = np.nanmin([*least, *limits.lower[np.isfinite(limits.lower)]])
-        positive = (lowest >= 0) & ~bounded & ~description.scale.are(LOG)
+        lowest = np.fmin(least, np.where(np.isfinite(limits.lower), limits.lower, np.nan))
+        if (curved := description.curved).any():
+            # Under a curve the features are of one sort, and the sign of any speaks for all.
+            lowest[curved] = np.nanmin(least[curved])
+        positive = (
+            (lowest >= 0) & ~bounded & ~description.scale.are(LOG) & ~_goes_on_below_zero(description, first)
+        )
         lower = np.where(low, np.where(positive, lowest / 100, -np.inf), lower)
     upper = np.where(np.isfinite(limits.upper) | (first.count < FEWEST_TO_MODEL), np.inf, upper)
     free = features.modelled & continuous(description)
-    description = description.where(free, _WHY, min_value=np.minimum(lower, description.max_value))
+    description = description.where(
+        free, _WHY, min_value=np.clip(lower, description.min_value, description.max_value)
+    )
     description = description.where(free, _WHY, max_value=np.maximum(upper, description.min_value))
     return replace(features, description=description)
+
+
+def _goes_on_below_zero(description: Description, first: Survey) -> np.ndarray:
+    """The features that were found to be normal above a limit, and whose gaps then have a negative mean."""
+    if description.limits is None:
+        return np.zeros(len(description), bool)
+    limit, share = description.limits.lower, 1 - first.count / first.rows
+    with np.errstate(all="ignore"):
+        z = ndtri(share)
+        density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+        sd = (first.mean - limit) / (density / (1 - share) - z)
+        negative = limit - sd * (z + density / share) < 0
+    return (
+        negative
+        & (description.limits.loss == 0)
+        & description.scale.are(LINEAR)
+        & ~description.stated("scale")
+    )

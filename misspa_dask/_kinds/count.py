@@ -6,6 +6,7 @@ from misspa_dask._kinds.censored import Censored
 from misspa_dask._kinds.description import Description
 from misspa_dask._kinds.features import Controls
 from misspa_dask._kinds.kind import Gaps
+from misspa_dask._kinds.scales import LINEAR
 from misspa_dask._statistics.survey import Survey
 
 
@@ -13,15 +14,22 @@ class Count(Censored):
     name = "count"
 
     def claim(self, description: Description, survey: Survey, controls: Controls) -> Description:
-        return description.where(
+        description = description.where(
             survey.whole & controls.guesses_kinds, "its values are whole", kind=self.name
+        )
+        counts = description.kind.are(self.name) & ~(survey.minimum < 0) & description.scale.are(LINEAR)
+        return description.where(
+            counts & (description.max_value >= 0), "a count is never negative", min_value=0.0
         )
 
     def draw(self, gaps: Gaps, seed: tuple[int, ...]) -> np.ndarray:
-        """Rounded to a number within the bounds, where there is one."""
+        """Rounded to a number within the bounds, where there is one, and beyond any limit."""
         values, description = super().draw(gaps, seed), gaps.belief.features.description
         lower, upper = (
             np.ceil(description.min_value)[gaps.columns],
             np.floor(description.max_value)[gaps.columns],
         )
-        return np.where(lower <= upper, np.clip(np.round(values), lower, upper) + 0.0, values)
+        whole = np.clip(np.round(values), lower, upper)
+        moved = self._possible(gaps, whole)
+        whole = np.where(moved < whole, np.floor(moved), np.ceil(moved)) + 0.0
+        return np.where(lower <= upper, whole, values)

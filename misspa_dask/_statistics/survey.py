@@ -48,6 +48,7 @@ class FeatureSummary:
     """(levels, p): how often each code occurs in the categories."""
     fractional: np.ndarray
     """Whether some value is no whole number, in the user's units."""
+    least_positive: np.ndarray
 
     @classmethod
     def of(
@@ -55,15 +56,15 @@ class FeatureSummary:
     ) -> tuple["FeatureSummary", np.ndarray]:
         """x has the `given` values on the scale of the fit. Also returns each row's number of gaps."""
         moments, row_gaps = FeatureMoments.of(x)
-        return cls(
-            moments, *count_values(x, *moments.table[4:]), tally(given, coded, levels), _has_fraction(given)
-        ), row_gaps
+        low, high = moments.table[4:]
+        least, from_zero = low.copy(), np.compress(low == 0, x, axis=1)
+        least[low == 0] = np.fmin.reduce(from_zero, axis=0, where=from_zero > 0, initial=np.inf)
+        counts = *count_values(x, low, high), tally(given, coded, levels)
+        return cls(moments, *counts, _has_fraction(given), least), row_gaps
 
     @classmethod
     def side_by_side(cls, parts: list["FeatureSummary"]) -> "FeatureSummary":
-        fields = (
-            (part.moments.table, part.at_ends, part.hashes, part.tallies, part.fractional) for part in parts
-        )
+        fields = ((part.moments.table, *list(vars(part).values())[1:]) for part in parts)
         table, *others = map(np.hstack, zip(*fields, strict=True))
         return cls(FeatureMoments(table), *others)
 
@@ -76,6 +77,7 @@ class FeatureSummary:
             self.hashes | other.hashes,
             self.tallies + other.tallies,
             self.fractional | other.fractional,
+            np.minimum(self.least_positive, other.least_positive),
         )
 
 
@@ -136,6 +138,8 @@ class Survey:
     """(levels, p): how often each level of a category occurs."""
     whole: np.ndarray
     """Whether all the values are whole numbers, in the user's units."""
+    least_positive: np.ndarray
+    """The least value above 0 of a feature that has none below; infinite if there is none."""
 
     @classmethod
     def of(cls, rows: int, summary: FeatureSummary, empty: RowList, skipped: RowList) -> "Survey":
@@ -148,7 +152,14 @@ class Survey:
         counts = table[0].astype(np.int64)
         moments = np.where(constant, low, mean), sd, low, high, skewness
         (at_low, at_high), whole = summary.at_ends, ~summary.fractional & (counts > 0)
-        values = at_low, at_high, np.bitwise_count(summary.hashes), summary.tallies, whole
+        values = (
+            at_low,
+            at_high,
+            np.bitwise_count(summary.hashes),
+            summary.tallies,
+            whole,
+            summary.least_positive,
+        )
         return cls(rows, counts, *moments, empty, skipped, *values)
 
     def of_features(self, chosen: np.ndarray) -> "Survey":

@@ -72,6 +72,7 @@ def _survey(**fields: Any) -> Survey:
         "at_maximum": none,
         "distinct": none,
         "whole": none > 0,
+        "least_positive": np.where(fields["minimum"] > 0, fields["minimum"], np.inf),
         "level_counts": none[None][:0],
     }
     return Survey(**absent | {name: value for name, value in fields.items() if value is not None})

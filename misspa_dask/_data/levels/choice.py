@@ -30,6 +30,8 @@ class Categorical:
     choice: bool | tuple[str, ...] = False
     fitted: Mapping[str, Levels] | None = None
     """The levels of a fit, by feature. They replace the choice."""
+    numbers: frozenset[str] = frozenset()
+    """The columns that have been given a scale or a limit, and are never guessed to be categories."""
 
     def __bool__(self) -> bool:
         return bool(self.choice if self.fitted is None else self.fitted)
@@ -56,7 +58,7 @@ class Categorical:
             return MOST_GATHERED
         if self.fitted is not None or self.choice is not True:
             return 0
-        return 2 if cell_type == "number" else MOST_LEVELS
+        return 2 * (name not in self.numbers) if cell_type == "number" else MOST_LEVELS
 
     def fitted_type(self, name: str, stored: str) -> CellType:
         """Guess the type of a fitted column that now has no value, from its labels and its NumPy kind."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from misspa_dask._tuning.scale_choice import are_intensities
+from misspa_dask._statistics.lognormal import are_intensities
 
 _SHIFT, _WIDTH = 1.8, 0.3
 """Perseus's defaults, in each sample's standard deviations."""
