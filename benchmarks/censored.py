@@ -1,12 +1,13 @@
 """Gaps under a detection limit: accuracy, false alarms, intervals, discoveries, time and memory.
 
 python benchmarks/censored.py accuracy discoveries files --data DIR
-python benchmarks/censored.py alarms time large [--rows N] [--folder DIR]
+python benchmarks/censored.py alarms sweep time large [--rows N] [--folder DIR]
 
 DIR holds the public data sets and their scorer, `score_censored.py`.
 """
 
 import argparse
+import itertools
 import runpy
 import sys
 import tempfile
@@ -18,7 +19,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 from measuring import Targets, run
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 from misspa_dask import AutoImputer, MisspaWarning, impute, impute_file
 from misspa_dask._evaluation.comparators.low_fills import LOW_FILLS
@@ -62,6 +63,28 @@ def alarms(targets: Targets, args: argparse.Namespace) -> None:
             values = np.where(gaps, np.nan, truth)
             default, plain = (rmse(impute(values, mechanism=m), truth, values) for m in ("auto", "random"))
             targets.check(f"{n} x {p}, gaps {cause}, error over that of 'random'", default / plain, most=1.01)
+
+
+def sweep(targets: Targets, args: argparse.Namespace) -> None:
+    """From random gaps to a hard limit, under one curve for all features or under a curve for each."""
+    for shared, (n, p) in itertools.product((True, False), ((400, 24), (16, 300))):
+        random = np.random.default_rng(0)
+        z = random.normal(size=(n, 3)) @ random.normal(size=(3, p)) * 0.46 + random.normal(0, 0.6, (n, p))
+        whole, lots = z + random.normal(22, 2, p), random.random((n, p))
+        levels = whole if shared else z / z.std(axis=0)
+        for share, slope in itertools.product((0.04, 0.4), (0, 0.5, 1, 2, 50)):
+            gaps = lots < chances_of_gaps(slope * levels, share)
+            truth, values = (x[:, (~gaps).sum(axis=0) > 2] for x in (whole, np.where(gaps, np.nan, whole)))
+            default, *stated = (
+                rmse(impute(values, mechanism=name), truth, values) for name in ("auto", "random", "censored")
+            )
+            case = f"{n} x {p}, {'one curve' if shared else 'own curves'}, {share:.0%} gaps, slope {slope}"
+            targets.check(f"{case}, error over the better stated one", default / min(stated), most=1.1)
+
+
+def chances_of_gaps(logits: np.ndarray, share: float) -> np.ndarray:
+    middle = optimize.brentq(lambda at: special.expit(at - logits).mean() - share, -1e4, 1e4)
+    return special.expit(middle - logits)
 
 
 def welch(draws: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -155,6 +178,7 @@ def large(targets: Targets, args: argparse.Namespace) -> None:
 CASES = {
     "accuracy": accuracy,
     "alarms": alarms,
+    "sweep": sweep,
     "discoveries": discoveries,
     "files": files,
     "time": times,

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from misspa_dask._records import record
 
-_MOST_SHARE = 0.2
+MOST_SHARE = 0.2
 """Of the features. More than that go missing together only where a study has not measured them."""
 
 
@@ -29,7 +29,7 @@ class Absence:
     def of(cls, z: np.ndarray, absent: np.ndarray, law: np.ndarray, loss: float) -> "Absence | None":
         """A linear discriminant for each `absent` feature, between the rows that lack it and the rest."""
         (n, p), features = z.shape, np.flatnonzero(absent)
-        if not 0 < features.size <= max(_MOST_SHARE * p, 1):
+        if not 0 < features.size <= max(MOST_SHARE * p, 1):
             return None
         x, slopes, intercepts = (
             _predictors(z, features),

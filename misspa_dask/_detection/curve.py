@@ -113,10 +113,8 @@ class Curve:
     def tilt(self, laws: Laws, losses: np.ndarray | None = None) -> Posterior:
         """`losses` gives each feature a share of random losses of its own."""
         posterior = self._tilt(laws, losses)
-        if self.shared and (recurring := self._recurring(laws)).any():
-            # Random losses that strike several features alike are a condition that lacks them.
-            lost = posterior.random_losses / np.maximum(np.isnan(laws.y).sum(axis=1), 1)
-            posterior = self._tilt(laws, losses, recurring * lost)
+        if self.shared and (recurring := self._recurring(laws, posterior)).any():
+            posterior = self._tilt(laws, losses, recurring)
         if not np.isfinite(posterior.totals).all():
             raise MisspaError(
                 f"The detection curve (threshold {self.threshold:.3g}, softness {self.softness:.3g}) gives "
@@ -159,17 +157,20 @@ class Curve:
         reach = float(np.clip(np.hypot(self.spread, self.softness), unit / 2, unit))
         return max(self.threshold - reach, least - unit / 2), reach
 
-    def _recurring(self, laws: Laws) -> np.ndarray:
-        """For each feature far above the curve, the share of the others that lack just the same samples.
+    def _recurring(self, laws: Laws, posterior: Posterior) -> np.ndarray:
+        """For each feature, the share of those far above the curve that lack just the same samples.
 
-        Only those count that random losses cannot explain.
+        More of them than random losses can explain show a condition. A feature near the curve may then be
+        switched off in it too, and so may a high one whose gaps the `posterior` takes for random losses.
         """
         gaps, reach = np.isnan(laws.y), np.hypot(self.spread, self.softness)
-        levels = np.nansum(laws.y, axis=1) / np.maximum((~gaps).sum(axis=1), 1)
-        high = laws.curved & (levels > self.threshold + 2.5 * reach) & (gaps.sum(axis=1) > 1)
+        counts = gaps.sum(axis=1)
+        above = (np.nansum(laws.y, axis=1) / np.maximum(gaps.shape[1] - counts, 1) - self.threshold) / reach
+        high = laws.curved & (above > 2.5) & (counts > 1)
         pattern = np.unique(np.packbits(gaps, axis=1), axis=0, return_inverse=True)[1]
-        others, lost = np.bincount(pattern, high)[pattern] - 1, len(gaps) * self.loss ** gaps.sum(axis=1)
-        return high * np.maximum(others - lost - 3 * np.sqrt(lost) - 1, 0) / len(gaps)
+        others, lost = np.bincount(pattern, high)[pattern] - high, len(gaps) * self.loss**counts
+        shares = np.maximum(others - lost - 3 * np.sqrt(lost) - 1, 0) / len(gaps)
+        return shares * np.maximum(posterior.random_losses / np.maximum(counts, 1), special.ndtr(-2 * above))
 
     def _with_absence(self, laws: Laws, recurring: np.ndarray | float) -> Laws:
         """Nothing in a feature's observed values foretells that it is switched off elsewhere."""

@@ -13,7 +13,7 @@ MECHANISMS = ("auto", "random", "censored")
 
 _MOST_ROWS = 1024
 _FALSE_ALARM_RATE = 1e-3
-"""Of all signs together. One sign alone then needs a chance below 1 in 20,000."""
+"""Of the signs together, about. An edge or a prediction alone then needs a chance below 1 in 20,000."""
 _HIGH_GAPS = 0.02
 """How common gaps at high values are taken to be, beside gaps at low ones."""
 _NOTABLE = 0.01
@@ -59,7 +59,11 @@ class Signs:
     @property
     def censored(self) -> bool:
         # Where gaps follow the level, all that is left to show is that they lie low.
-        anywhere, low = (_together(one, self.edge, self.prediction) for one in (self.level, self.true_level))
+        anywhere, low = (
+            # Few features can show no more than their order, so the level may also speak alone.
+            min(_together(one, self.edge, self.prediction), 3 * one)
+            for one in (self.level, self.true_level)
+        )
         return min(max(anywhere, _HIGH_GAPS * low), self.absence) < _FALSE_ALARM_RATE
 
     @property
@@ -108,7 +112,10 @@ class Verdict(NamedTuple):
             return together
         # A logarithm of zero is no natural bound, so the logarithms are moved away from it.
         plain = chances_of_limits(values)
-        on_logs = chances_of_limits(logged - 1000) if free else np.zeros_like(plain)
+        positive = free & ~np.isnan(logged).all(axis=0)
+        on_logs = np.zeros_like(plain)
+        if np.isnan(values[:, positive]).any():
+            on_logs = positive * chances_of_limits(np.where(positive, logged - 1000, values))
         chances = np.maximum(plain, on_logs)
         alone = (chances > 0.5) & (chances.max() > _FOUND)
         # Features with limits show the signs too. They must not speak for the others.

@@ -17,7 +17,7 @@ _USUAL_SHARPNESS, _FEIGNED_SHARPNESS = 0.15, 0.33
 """A hard limit gives 1. Logarithms of intensities stay under 0.1, and skewed laboratory values reach 0.5."""
 _FEIGNED_SHIFT = 0.04
 """Gaps that follow a neighbour, which has gaps itself, leave up to 0.15. Curves that matter give 0.2."""
-_MOST_SWITCHED_OFF = 0.08
+MOST_SWITCHED_OFF = 0.08
 """Of the features. Spike-ins lack 2 to 6% in a condition, and merged studies any share."""
 
 
@@ -142,12 +142,11 @@ def by_prediction(values: np.ndarray) -> float:
     return max(plain, chance())
 
 
-def _like_log_intensities(values: np.ndarray) -> bool:
-    """Many positive features, whose levels lie further apart than their own values."""
-    levels, spread = np.nanmean(values, axis=0), np.median(np.nanstd(values, axis=0, ddof=1))
+def like_log_intensities(levels: np.ndarray, spread: float, n: int) -> bool:
+    """More positive features than the n samples, whose levels lie further apart than their own values."""
     low, middle, high = np.quantile(levels, (0.16, 0.5, 0.84))
     # Raw intensities, and columns in units of their own, are skewed so that the middle is near zero.
-    return len(values) < levels.size and middle > max(high - low, 1) and high - low > spread
+    return n < levels.size and middle > max(high - low, 1) and high - low > spread
 
 
 def by_absence(values: np.ndarray) -> float:
@@ -155,7 +154,9 @@ def by_absence(values: np.ndarray) -> float:
     (n, p), gaps = values.shape, np.isnan(values)
     counts, rates = gaps.sum(axis=0), (gaps.sum(axis=1) + 0.5) / (p + 1)
     many = np.flatnonzero(counts >= max(2, n / 10))
-    if not many.size or not _like_log_intensities(values):
+    if not many.size:
+        return 1.0
+    if not like_log_intensities(np.nanmean(values, axis=0), np.median(np.nanstd(values, axis=0, ddof=1)), n):
         return 1.0
     patterns, k, slack = gaps[:, many].astype(np.float32), counts[many], n // 12
     differing = k[:, None] + k - 2 * patterns.T @ patterns
@@ -170,7 +171,7 @@ def by_absence(values: np.ndarray) -> float:
     )
     chances = special.gammainc(together, (np.maximum(half, 0) + p * of_count) * of_pattern) / of_pattern
     few = (
-        (together + np.maximum(nearly, 0) <= _MOST_SWITCHED_OFF * p)
+        (together + np.maximum(nearly, 0) <= MOST_SWITCHED_OFF * p)
         & (nearly <= 2 * together)
         & (k > 2 * slack)
     )

@@ -51,25 +51,31 @@ def unmodelled(fit: Fit) -> dict[str, np.ndarray]:
     return {"empty": count == 0, "skipped": left & (count > 0), "rare": rare}
 
 
+def never_observed(fit: Fit, labels: np.ndarray | None) -> list[str]:
+    empty, filled, constant = fit.survey.count == 0, ~np.isnan(fit.features.plain), fit.controls.fill_empty
+    left = "Left missing; fill_empty (--fill-empty) gives a constant."
+    fates = {
+        left if constant is None else f"Filled with {constant}.": empty & ~filled,
+        "Filled as too low to detect, since another group has them.": empty & filled,
+    }
+    return [
+        f"Never observed: {_named('feature', int(chosen.sum()), np.flatnonzero(chosen), labels)}. {fate}"
+        for fate, chosen in fates.items()
+        if chosen.any()
+    ]
+
+
 def about(
     fit: Fit, samples: np.ndarray | None, features: np.ndarray | None, fills_empty_samples: bool
 ) -> list[str]:
     survey, controls, found = fit.survey, fit.controls, []
-    fate = (
-        "Left missing; fill_empty (--fill-empty) gives a constant."
-        if controls.fill_empty is None
-        else f"Filled with {controls.fill_empty}."
-    )
-    if not np.isnan(fit.features.plain[survey.count == 0]).all():
-        fate = "Filled as too low to detect, if another group has them."
     texts = {
-        "empty": f"Never observed: {{}}. {fate}",
         "skipped": f"More gaps than max_feature_missing={controls.max_feature_missing} allows: {{}}. "
         "Left as they are.",
         "rare": "Observed only once or twice: {}. Filled with the mean of those values.",
     }
     for kind, chosen in unmodelled(fit).items():
-        if chosen.any():
+        if kind in texts and chosen.any():
             found.append(
                 texts[kind].format(_named("feature", int(chosen.sum()), np.flatnonzero(chosen), features))
             )

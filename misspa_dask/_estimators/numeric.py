@@ -23,7 +23,6 @@ from misspa_dask._execution.resources import Resources
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.source import Cells, Matrix
 from misspa_dask._execution.windows import cut
-from misspa_dask._kinds.censored import with_absent
 from misspa_dask._kinds.description import Categories, Description
 from misspa_dask._kinds.features import Controls
 from misspa_dask._kinds.tile import BadCell
@@ -135,9 +134,10 @@ class MatrixImputer(ABC):
         samples, features = matrix.samples, matrix.features
         job = Job(matrix.values, runtime)
         fit = job.fit_windows(self._prepare(job, method, matrix, panels), once)
-        if in_group:
-            fit = replace(fit, features=with_absent(fit.features, fit.survey, fit.controls))
-        self._fit = replace(fit, warnings=findings.about(fit, samples, features, matrix.fills_empty_samples))
+        # What becomes of a feature that a group lacks rests on the other groups.
+        texts = [] if in_group else findings.never_observed(fit, features)
+        texts += findings.about(fit, samples, features, matrix.fills_empty_samples)
+        self._fit = replace(fit, warnings=texts)
         report(fit, self._fit.warnings)
 
     def _stated_limits(self, matrix: LabelledMatrix) -> Limits | None:

@@ -12,10 +12,12 @@ from misspa_dask._data.document import Document, LabelledMatrix
 from misspa_dask._data.levels.choice import Categorical
 from misspa_dask._data.levels.matrices import NumericLevels, feature_names
 from misspa_dask._errors import MisspaError
+from misspa_dask._estimators.absent import with_absent
 from misspa_dask._estimators.categories import check_levels
+from misspa_dask._estimators.findings import never_observed
 from misspa_dask._estimators.groups import merge, split
 from misspa_dask._estimators.labels import annotation, as_text
-from misspa_dask._estimators.numeric import MatrixImputer
+from misspa_dask._estimators.numeric import MatrixImputer, report
 from misspa_dask._estimators.schema import Schema
 from misspa_dask._execution.blocks import as_dask
 from misspa_dask._execution.runtime import Runtime
@@ -86,8 +88,7 @@ class SplitImputer(MatrixImputer):
             (label, FitInput(part, None, given.panels, True))
             for label, _, part in split(matrix, given.groups)
         )
-        self._fit_each("group", parts, runtime, once)
-        self._leave_unseen_missing()
+        self._fill_absent(labels, self._fit_each("group", parts, runtime, once))
         of_groups = [estimator._schema for estimator in self.estimators_.values()]
         for own in of_groups:
             own.features = schema.features
@@ -95,18 +96,19 @@ class SplitImputer(MatrixImputer):
         schema.split = "group"
         return schema
 
-    def _leave_unseen_missing(self) -> None:
-        """A group fills a feature that it lacks as a low one, but only if another group shows it to exist."""
-        unseen = np.all([one._fit.survey.count == 0 for one in self.estimators_.values()], axis=0)
-        for one in self.estimators_.values():
-            features = one._fit.features
-            plain, doubt = (np.where(unseen, np.nan, part) for part in (features.plain, features.doubt))
-            one._fit = replace(one._fit, features=replace(features, plain=plain, doubt=doubt))
+    def _fill_absent(self, labels: np.ndarray | None, relay: Relay) -> None:
+        """Settle the features that a group has never observed, and warn of them."""
+        fits = with_absent([one._fit for one in self.estimators_.values()])
+        for (label, one), fit in zip(self.estimators_.items(), fits, strict=True):
+            texts = never_observed(fit, labels)
+            one._fit = replace(fit, warnings=texts + fit.warnings)
+            with relay.about(f"group {label!r}"):
+                report(fit, texts)
 
     def _fit_each(
         self, kind: str, inputs: Iterable[tuple[Any, FitInput]], runtime: Runtime, once: bool
-    ) -> None:
-        """Give each group or variable an estimator of its own."""
+    ) -> Relay:
+        """Give each group or variable an estimator of its own. The relay has counted their warnings."""
         estimators, relay = {}, Relay()
         for number, (label, given) in enumerate(inputs):
             estimator = estimators[label] = clone(self)
@@ -114,6 +116,7 @@ class SplitImputer(MatrixImputer):
             with relay.about(f"{kind} {label!r}"):
                 estimator._schema = estimator._fit_input(given, own, once)
         self.estimators_ = estimators
+        return relay
 
     def _cells(
         self, document: Document, field: str, groups: Any, runtime: Runtime, n_draws: int = 0

@@ -18,7 +18,6 @@ from misspa_dask._kinds.law import Law, Stage
 from misspa_dask._kinds.number import Calibration, Number
 from misspa_dask._statistics.survey import Survey
 
-_FEWEST_FAINT = 10
 _DOUBTFUL_SHARE = 0.3
 """The part of a gap's shift that is added to its error, since the shift rests on a tail that is not seen."""
 
@@ -51,19 +50,6 @@ class Censored(Number):
         if limits is None:
             return values
         return limits.enforce(tile.rows[gaps.rows], gaps.columns, values, tile.values.dtype)
-
-
-def with_absent(features: Features, survey: Survey, controls: Controls) -> Features:
-    """A feature that a group of samples lacks altogether lies below those that the group has barely seen."""
-    shared = features.description.curve.are(SHARED_CURVE)
-    seen = np.flatnonzero(shared & (survey.count > 0))
-    if not seen.size or controls.fill_empty is not None or controls.max_feature_missing not in (None, 1.0):
-        return features
-    order = seen[np.lexsort((survey.mean[seen], survey.count[seen]))]
-    faint = survey.mean[order[: max(np.sum(survey.count[seen] <= survey.rows / 2), _FEWEST_FAINT)]]
-    low, middle, high = np.quantile(faint, (0.16, 0.5, 0.84))
-    doubt = np.hypot((high - low) / 2, np.median(survey.sd[seen]))
-    return features.where(shared & (survey.count == 0), plain=middle - doubt, doubt=doubt)
 
 
 def curve_units(features: Features) -> Units | None:

@@ -1,11 +1,13 @@
 import dask.array as da
 import numpy as np
 import pytest
+from scipy.special import ndtr
 
 import misspa_dask
-from misspa_dask import AutoImputer, MissPALasso, evaluate
+from misspa_dask import AutoImputer, MisspaError, MissPALasso, evaluate
+from misspa_dask._detection.curve import Curve, Laws
 from misspa_dask._report.detection import curve_check
-from tests.support.intensities import by_curve, by_limits, intensities, rmse
+from tests.support.intensities import by_curve, by_limits, by_slope, intensities, rmse
 
 pytestmark = pytest.mark.filterwarnings("ignore::misspa_dask.MisspaWarning")
 
@@ -94,6 +96,52 @@ def test_on_tall_data_too_a_feature_that_one_group_lacks_is_low_there_alone(grou
     assert filled[120:, 0].max() < 21
     lone = np.isnan(values[:120, 0])
     assert lone.any() and np.median(np.abs(filled - truth)[:120, 0][lone]) < 1.5
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+@pytest.mark.parametrize(("share", "raw"), [(0, False), (0.04, True)])
+def test_with_few_gaps_a_high_feature_that_a_condition_lacks_is_low_and_a_faint_one_stays(
+    share, raw, grouped
+):
+    random, groups = np.random.default_rng(0), np.repeat([0, 1], 3)
+    truth = random.normal(24, 2, 400) + random.normal(0, 0.3, (6, 400))
+    values = np.where(random.random(truth.shape) < ndtr((20.2 - truth) / 0.8) * (share > 0), np.nan, truth)
+    values[:3, :6], values[3:, :6] = truth[:3, :6] - truth[:, :6].mean(axis=0) + 27, np.nan
+    if share:
+        values[:, 6] = 20.4, 20.1, 20.5, np.nan, np.nan, np.nan
+    given, options = 2**values if raw else values, {"groups": groups} if grouped else {}
+    imputer = AutoImputer().fit(given, **options)
+    filled, errors = imputer.transform(given, **options), imputer.standard_error(given, **options)
+    filled, errors = (np.log2(filled), errors / filled / np.log(2)) if raw else (filled, errors)
+    assert filled[3:, :6].max() < 20.2 and errors[3:, :6].min() > 0.9
+    if share:
+        assert np.abs(filled[3:, 6] - 20.3).max() < 0.8 and errors[3:, 6].min() > 0.35
+
+
+def test_a_group_that_lacks_many_features_of_any_level_has_not_measured_them():
+    values = by_curve(intensities(8, 200))[1]
+    values[4:, :80] = np.nan
+    assert np.isnan(AutoImputer().fit_transform(values, groups=np.repeat([0, 1], 4))[4:, :80]).all()
+
+
+def test_a_large_ridge_does_not_pass_for_a_hard_limit():
+    random = np.random.default_rng(1)
+    truth = random.normal(22, 2, 30) + random.normal(0, 0.3, (150, 30))
+    curve = AutoImputer().fit(by_curve(truth, softness=1.0)[1]).summary_["mechanism"]["curve"]
+    assert curve["softness"] == pytest.approx(1, abs=0.2) and curve["spread"] < 0.3
+
+
+def test_a_flat_curve_is_named():
+    values = by_slope(intensities(400, 40), 0.06, 0.4)[1]
+    warnings = AutoImputer(mechanism="censored").fit(values).summary_["warnings"]
+    assert any("curve is flat" in text for text in warnings)
+
+
+def test_a_curve_that_gives_no_numbers_is_refused():
+    y, parts = np.array([[0.0, np.nan, 1.0]]), np.ones((1, 3, 1, 3))
+    laws = Laws(y, parts, np.zeros((1, 1)), np.empty((0, 0, 0)), np.ones(1, bool))
+    with pytest.raises(MisspaError, match="--mechanism random"):
+        Curve(True, threshold=np.nan).tilt(laws)
 
 
 def test_raw_intensities_are_modelled_on_their_logarithms():

@@ -1,7 +1,8 @@
 """Simulated log intensities, and the ways in which low ones go missing."""
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.optimize import brentq
+from scipy.special import expit, ndtr
 
 
 def intensities(n, p, seed=0):
@@ -16,6 +17,14 @@ def by_curve(truth, threshold=20.0, softness=0.5, loss=0.03, seed=1):
     values = np.where(lots < loss + (1 - loss) * ndtr((threshold - truth) / softness), np.nan, truth)
     kept = (~np.isnan(values)).sum(axis=0) >= 2
     return truth[:, kept], values[:, kept]
+
+
+def by_slope(truth, slope, share):
+    """A logistic curve that hides this share of the cells. At a slope of 0 they are missing at random."""
+    middle = brentq(lambda at: expit(at - slope * truth).mean() - share, -1e4, 1e4)
+    hidden = np.random.default_rng(1).random(truth.shape) < expit(middle - slope * truth)
+    kept = (~hidden).sum(axis=0) >= 3
+    return truth[:, kept], np.where(hidden, np.nan, truth)[:, kept]
 
 
 def by_limits(truth, seed=1):
