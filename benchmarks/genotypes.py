@@ -3,8 +3,8 @@
     python benchmarks/genotypes.py beagle DATA [--sets array sequence] [--variants N]
     python benchmarks/genotypes.py scale [--samples 5000] [--variants 100000] [--folder DIR]
 
-`beagle` needs Debian's package of that name, and DATA/genotypes/NAME.vcf.gz with complete, biallelic calls.
-A twentieth of them is hidden, and each program gets one thread. `scale` simulates calls with msprime.
+`beagle` needs Debian's package of that name, and DATA/genotypes/NAME.vcf.gz with biallelic calls.
+A twentieth of the observed ones is hidden, and each program gets one thread. `scale` simulates calls with msprime.
 """
 
 import argparse
@@ -53,14 +53,14 @@ def write_vcf(path: Path, header: list[str], fixed: pd.DataFrame, calls: np.ndar
             file.write("\t".join(start).encode() + rest.tobytes() + b"\n")
 
 
-def create_store(path: Path, positions: np.ndarray, samples: int) -> Callable[[int, np.ndarray], None]:
+def create_store(path: Path, positions: np.ndarray, samples: int, contigs: np.ndarray | int = 0) -> Callable[[int, np.ndarray], None]:
     """Returns the function that writes calls, from a variant on."""
     group, count = zarr.create_group(path, zarr_format=2), positions.size
 
     def add(name: str, dims: list[str], **arguments: Any) -> zarr.Array:
         return group.create_array(name, attributes={"_ARRAY_DIMENSIONS": dims}, fill_value=None, **arguments)
 
-    add("variant_contig", ["variants"], data=np.zeros(count, np.int8))
+    add("variant_contig", ["variants"], data=np.full(count, contigs, np.int32))
     add("variant_position", ["variants"], data=positions.astype(np.int32))
     add("variant_allele", ["variants", "alleles"], data=np.tile(np.array(["A", "C"]), (count, 1)))
     layout = {"shape": (count, samples, 2), "chunks": (CHUNKS[0], min(CHUNKS[1], samples), 2)}
@@ -91,7 +91,7 @@ def by_beagle(
 
 
 def by_misspa(folder: Path, fixed: pd.DataFrame, calls: np.ndarray) -> tuple[tuple[float, float], zarr.Group]:
-    create_store(folder / "gaps.vcz", fixed[1].to_numpy(int), calls.shape[1])(0, calls)
+    create_store(folder / "gaps.vcz", fixed[1].to_numpy(int), calls.shape[1], pd.factorize(fixed[0])[0])(0, calls)
     flags = ["--genotype-fields=DS,GP", "--quiet"]
     seconds = processor_seconds([*MISSPA, str(folder / "gaps.vcz"), str(folder / "filled.vcz"), *flags])
     return seconds, zarr.open_group(folder / "filled.vcz")
@@ -100,13 +100,14 @@ def by_misspa(folder: Path, fixed: pd.DataFrame, calls: np.ndarray) -> tuple[tup
 def beside_beagle(targets: Targets, path: Path, variants: int | None, folder: Path) -> None:
     header, fixed, calls = read_vcf(path)
     fixed, calls = fixed[:variants], calls[:variants]
-    hidden = np.random.default_rng(0).random(calls.shape[:2]) < 0.05
-    gappy = np.where(hidden[..., None], np.int8(-1), calls)
+    seen = (calls >= 0).all(axis=2)
+    hidden = (np.random.default_rng(0).random(calls.shape[:2]) < 0.05) & seen
+    gappy = np.where((hidden | ~seen)[..., None], np.int8(-1), calls)
     our_seconds, store = by_misspa(folder, fixed, gappy)
     their_seconds, theirs = by_beagle(folder, header, fixed, gappy)
     ours, dosages, law = (np.asarray(store[f"call_{name}"])[hidden] for name in ("genotype", "DS", "GP"))
     truth, ours, theirs = calls.sum(axis=2)[hidden], ours.sum(axis=1), theirs[hidden]
-    frequency = calls.mean(axis=(1, 2))[np.nonzero(hidden)[0]]
+    frequency = calls.mean(axis=(1, 2), where=seen[..., None])[np.nonzero(hidden)[0]]
 
     def rmse(values: np.ndarray) -> float:
         return float(np.sqrt(np.mean((values - truth) ** 2)))
@@ -129,7 +130,7 @@ def beside_beagle(targets: Targets, path: Path, variants: int | None, folder: Pa
         print(f"  {name:8} {wrong}, RMSE {rmse(values):.4f}, {clock:.1f} s ({processor:.1f} s of processor)")
         print(f"           minor alleles over the true number: {minor_alleles(values):.4f} ({bands})")
     if path.name.startswith("sequence"):
-        targets.check("speed over Beagle's", their_seconds[1] / our_seconds[1], least=5)
+        targets.check("speed over Beagle's", their_seconds[1] / our_seconds[1], least=8)
     targets.check(
         "RMSE of dosages over that of Beagle's calls", rmse(dosages[:, 0]) / rmse(theirs), most=1.03
     )

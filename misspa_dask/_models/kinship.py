@@ -42,7 +42,7 @@ class _Series(NamedTuple):
         return _Series(self.values.T, self.seen.T)
 
     def spreads(self) -> np.ndarray:
-        squares = np.square(self.values).sum(axis=1, dtype=float)
+        squares = np.einsum("ij,ij->i", self.values, self.values, dtype=float)
         return np.sqrt((squares + 0.5) / (self.seen.sum(axis=1) + 0.5)).astype(np.float32)[:, None]
 
     def with_gaps(self) -> np.ndarray:
@@ -70,7 +70,7 @@ class Kinship:
         variance = (squares + 0.5) / (zeros + ones + twos + 1)
         # Halfway to unit variances, at which the rarest alleles would decide who is related.
         spread = (variance * variance.mean()) ** 0.25
-        factors = None if near_only else fit_factors(*_standardised(chosen, centre, spread))
+        factors = None if near_only else fit_factors(*_standardised(codes, centre, spread))
         return cls(np.packbits([codes & 1, codes & 2], axis=-1), centre, spread, factors)
 
     def predict(self, dosages: np.ndarray, gaps: np.ndarray) -> np.ndarray:
@@ -79,9 +79,7 @@ class Kinship:
         The references' correlations are too large to store, and are worked out in each call.
         """
         low, high = np.unpackbits(self.bits, axis=-1, count=self.centre.size)
-        known = _standardised(
-            np.where(low & high, np.float32(np.nan), low + 2 * high), self.centre, self.spread
-        )
+        known = _standardised(low + 2 * high, self.centre, self.spread)
         reach = _NEARBY if self.factors is None else self.centre.size
         by_variants = _ByVariants(self._residuals(known).transposed(), reach)
         by_relatives, found = None if self.factors is None else _ByRelatives(known), []
@@ -99,6 +97,8 @@ class Kinship:
         return np.zeros_like(rows.values) if self.factors is None else self.factors.explained(*rows)
 
     def _residuals(self, known: _Series) -> _Series:
+        if self.factors is None:
+            return known
         values = known.values.copy()
         for rows in _batches(len(values)):
             values[rows] -= self._population(known.part(rows)) * known.seen[rows]
@@ -147,8 +147,12 @@ class _ByRelatives:
 
 
 def _standardised(dosages: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> _Series:
-    seen, values = dosages >= 0, (dosages.astype(np.float32) - centre) / spread
-    return _Series(np.where(seen, np.rint(values * _STEPS) / _STEPS, 0), seen.astype(np.float32))
+    """A gap is NaN or 3."""
+    seen, values = dosages <= 2, np.subtract(dosages, centre, dtype=np.float32)
+    values *= _STEPS / spread
+    np.divide(np.rint(values, out=values), _STEPS, out=values)
+    values[~seen] = 0
+    return _Series(values, seen.astype(np.float32))
 
 
 def _correlations(targets: _Series, references: _Series, chance: float) -> np.ndarray:

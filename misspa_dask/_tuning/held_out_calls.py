@@ -39,7 +39,7 @@ class _Trial(NamedTuple):
     """A fit without some calls, and the law that its haplotypes give to those that the window scores."""
 
     model: Copying
-    dosages: np.ndarray
+    hidden: np.ndarray
     scored: np.ndarray
     lent: np.ndarray
     """Which of the scored calls were hidden as part of a block."""
@@ -53,10 +53,10 @@ class _Trial(NamedTuple):
     def frequency(self) -> np.ndarray:
         return self.model.haplotypes.frequency[self.variants]
 
-    def evidence(self, kinship: Kinship) -> Evidence:
-        return Evidence.joined(
-            replace(self.model, kinship=kinship).evidence(self.law, self.dosages, self.scored)
-        )
+    def evidence(self, z: np.ndarray, near_only: bool) -> Evidence:
+        dosages = _without(z, self.hidden)
+        model = replace(self.model, kinship=Kinship.fit(dosages, near_only))
+        return Evidence.joined(model.evidence(self.law, dosages, self.scored))
 
 
 def fit_and_score(own: np.ndarray, method: Method, untuned: Tuning, kept_cells: int, rows: Rows) -> Blend:
@@ -75,7 +75,7 @@ def fit_and_score(own: np.ndarray, method: Method, untuned: Tuning, kept_cells: 
     predictor = replace(_fitted(final)[0], calibration=CallCalibration(), score=untuned)
     if (truth := np.concatenate([z[trial.scored] for trial in trials])).size:
         near_only = _leaves_little(trials[0], z)
-        evidence = Evidence.joined(one.evidence(Kinship.fit(one.dosages, near_only)) for one in trials)
+        evidence = Evidence.joined(trial.evidence(z, near_only) for trial in trials)
         calibration = CallCalibration.fit(evidence, truth)
         feature = np.concatenate([trial.variants for trial in trials])
         weights = lending.importance(feature, np.concatenate([trial.lent for trial in trials]))
@@ -97,9 +97,9 @@ def _phased(
     pooled, sweeps = np.zeros((by_row.sum(), 3), np.float32), np.full(len(z), FURTHER_SWEEPS, np.float32)
     for number, fold in enumerate(islice(lending.folds(), _MOST_TRIALS)):
         hidden, lent = _hidden(fold, gaps)
-        dosages, scored = np.where(hidden, np.float32(np.nan), z), hidden & is_own
-        model, law = _fitted(latest := fit(dosages, None, number))
-        trials.append(_Trial(model, dosages, scored, lent[scored], law[scored[gaps | hidden]]))
+        scored = hidden & is_own
+        model, law = _fitted(latest := fit(_without(z, hidden), None, number))
+        trials.append(_Trial(model, hidden, scored, lent[scored], law[scored[gaps | hidden]]))
         # A trial counts for the real gaps too, but for the rows that a lent block has left half blind.
         counted = ~lent.any(axis=1) * np.float32(SWEEPS)
         pooled += np.repeat(counted, by_row)[:, None] * law[gaps[gaps | hidden]]
@@ -109,6 +109,10 @@ def _phased(
     final = fit(z, latest, 0)
     pooled += FURTHER_SWEEPS * _fitted(final)[1]
     return final, pooled / np.repeat(sweeps, by_row)[:, None], trials
+
+
+def _without(z: np.ndarray, hidden: np.ndarray) -> np.ndarray:
+    return np.where(hidden, np.float32(np.nan), z)
 
 
 def _fitted(blend: Blend) -> tuple[Copying, np.ndarray]:
