@@ -4,7 +4,7 @@
     python benchmarks/genotypes.py scale [--samples 5000] [--variants 100000] [--folder DIR]
 
 `beagle` needs Debian's package of that name, and DATA/genotypes/NAME.vcf.gz with biallelic calls.
-A twentieth of the observed ones is hidden, and each program gets one thread. `scale` simulates calls with msprime.
+A twentieth of the observed ones is hidden. Each program gets one thread. `scale` simulates with msprime.
 """
 
 import argparse
@@ -53,7 +53,9 @@ def write_vcf(path: Path, header: list[str], fixed: pd.DataFrame, calls: np.ndar
             file.write("\t".join(start).encode() + rest.tobytes() + b"\n")
 
 
-def create_store(path: Path, positions: np.ndarray, samples: int, contigs: np.ndarray | int = 0) -> Callable[[int, np.ndarray], None]:
+def create_store(
+    path: Path, positions: np.ndarray, samples: int, contigs: np.ndarray | int = 0
+) -> Callable[[int, np.ndarray], None]:
     """Returns the function that writes calls, from a variant on."""
     group, count = zarr.create_group(path, zarr_format=2), positions.size
 
@@ -91,7 +93,9 @@ def by_beagle(
 
 
 def by_misspa(folder: Path, fixed: pd.DataFrame, calls: np.ndarray) -> tuple[tuple[float, float], zarr.Group]:
-    create_store(folder / "gaps.vcz", fixed[1].to_numpy(int), calls.shape[1], pd.factorize(fixed[0])[0])(0, calls)
+    create_store(folder / "gaps.vcz", fixed[1].to_numpy(int), calls.shape[1], pd.factorize(fixed[0])[0])(
+        0, calls
+    )
     flags = ["--genotype-fields=DS,GP", "--quiet"]
     seconds = processor_seconds([*MISSPA, str(folder / "gaps.vcz"), str(folder / "filled.vcz"), *flags])
     return seconds, zarr.open_group(folder / "filled.vcz")
