@@ -18,7 +18,7 @@ _UNMOVED = 0.01
 
 
 def share_with_plenty(observed: np.ndarray, n: int) -> float:
-    """Of the gaps, those in features that are observed so often that no penalty could lower their error."""
+    """The share of the gaps whose features are observed so often that no penalty could lower their error."""
     gaps = n - observed + 1
     return float(gaps[observed >= _ROWS_A_FEATURE * observed.size].sum() / max(gaps.sum(), 1))
 

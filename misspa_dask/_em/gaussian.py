@@ -62,7 +62,7 @@ class PatternLaw(NamedTuple):
     """None stands for the identity."""
     covariance: np.ndarray
     log_determinant: float
-    """Of the covariance's inverse."""
+    """The log determinant of the covariance's inverse."""
 
     def means(self, x: np.ndarray) -> np.ndarray:
         return x @ self.link.T if self.mixing is None else x @ self.link.T @ self.mixing
@@ -171,7 +171,7 @@ class Gaussian(Regression):
         return PatternLaw(link, None, covariance, 2 * np.log(factor.diagonal()).sum() - self.log_determinant)
 
     def log_likelihood(self, share: Share) -> float:
-        """Of the observed cells of the share's rows, under this distribution."""
+        """The log likelihood of the observed cells of the share's rows, under this distribution."""
         on_diagonal = self.precision.diagonal() @ share.gram.diagonal()
         distance = 2 * np.vdot(self.precision, share.gram) - on_diagonal - share.gaps
         cells = share.weight * self.mean.size - share.gaps

@@ -22,9 +22,9 @@ _FEWEST_ROWS = 2**16
 _MOST_PATTERNS = 64
 _ROWS_A_FEATURE = 8
 _MOST_CELLS = 2**24
-"""Of all the patterns' Gram matrices."""
+"""The most cells of all the patterns' Gram matrices together."""
 _HELD_CELLS = 2**22
-"""Of the other rows. More of them are read again in each cycle."""
+"""The most cells of other patterns' rows that are held. If there are more, each cycle reads them again."""
 
 
 @record("common-patterns")
@@ -33,11 +33,11 @@ class CommonPatterns:
     missing: np.ndarray
     """(patterns, p) bool."""
     share: float
-    """Of the rows."""
+    """The share of the rows that these patterns hold."""
 
     @classmethod
     def find(cls, sample: np.ndarray, n: int) -> "CommonPatterns | None":
-        """Those whose sums are much smaller than their rows, if they hold most of all n rows."""
+        """The patterns whose sums are much smaller than their rows, if they hold most of all n rows."""
         if n < _FEWEST_ROWS or not sample.size:
             return None
         missing, counts = commonest(np.isnan(sample), _MOST_PATTERNS)
@@ -52,7 +52,7 @@ class CommonPatterns:
 @dataclass(frozen=True)
 class _Sums:
     moments: list[Moments]
-    """Of each pattern's observed features."""
+    """The sums over each pattern's observed features."""
     others: list[tuple[np.ndarray, np.ndarray]] | None
     """The rows of all other patterns, with their numbers; None where they are too many to hold."""
 

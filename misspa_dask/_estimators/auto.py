@@ -26,9 +26,10 @@ class AutoImputer(BaseImputer):
     min_value, max_value : number, one a feature, or a mapping from features to numbers
         Limits for the filled values. Observed values are never changed. Without them, each feature
         keeps to its natural range: near its observed values, and not negative if they are not.
-    scale : {None, "log", "logit", "linear"}
-        Fit on this scale, and undo it on output. With None, `AutoImputer` takes logarithms of censored
-        intensities, and a root of skewed features where held-out cells show a gain; "linear" forbids that.
+    scale : {None, "log", "logit", "linear"}, or a mapping from features to those
+        Fit on this scale, and undo it on output. Where none is given, `AutoImputer` takes logarithms of
+        censored intensities and of plainly lognormal features, and a root of skewed ones where held-out
+        cells show a gain; "linear" forbids that.
     infinite : {"error", "missing"}
         Whether an infinite value is refused or is a gap.
     fill_empty : float, optional
@@ -74,7 +75,7 @@ class AutoImputer(BaseImputer):
         random_state: Any = 0,
         min_value: Any = None,
         max_value: Any = None,
-        scale: str | None = None,
+        scale: Any = None,
         infinite: str = "error",
         fill_empty: float | None = None,
         max_feature_missing: float | None = None,

@@ -72,7 +72,7 @@ class MissPA(BaseImputer):
         random_state: Any = 0,
         min_value: Any = None,
         max_value: Any = None,
-        scale: str | None = None,
+        scale: Any = None,
         infinite: str = "error",
         fill_empty: float | None = None,
         max_feature_missing: float | None = None,

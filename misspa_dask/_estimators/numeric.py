@@ -137,11 +137,11 @@ class MatrixImputer(ABC):
         # What becomes of a feature that a group lacks rests on the other groups.
         texts = [] if in_group else findings.never_observed(fit, features)
         texts += findings.about(fit, samples, features, matrix.fills_empty_samples)
-        self._fit = replace(fit, warnings=texts)
+        self._fit = replace(fit, warnings=texts + summary.worse_than_trivial(fit))
         report(fit, self._fit.warnings)
 
     def _stated_limits(self, matrix: LabelledMatrix) -> Limits | None:
-        """Those of an input to fill. The arguments come before them, as they did at `fit`."""
+        """The limits of an input to fill. The arguments come before them, as they did at `fit`."""
         if matrix.limits is None:
             return None
         return options.limits(self.lower_limit, self.upper_limit, matrix, self._fitted.description.categories)

@@ -91,7 +91,7 @@ def _pattern_residual(patterns: dict[int, np.ndarray], index: int, model: Blend)
 
 
 def residual_covariance(fit: Fit, missing: np.ndarray) -> np.ndarray:
-    """Of the features `missing`, in their order, when they are regressed on all the others."""
+    """The covariance of the features `missing`, in their order, when they are regressed on all the others."""
     out = np.diag(fit.survey.sd[missing] ** 2)
     windows = [fit.window(index) for index in range(len(fit.parts))]
     patterns = {index: np.flatnonzero(np.isin(one.modelled, missing)) for index, one in enumerate(windows)}

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from misspa_dask._estimators import findings
+from misspa_dask._estimators.categories import level_figures
 from misspa_dask._execution.fit import Fit
 from misspa_dask._kinds.description import STATED
 from misspa_dask._kinds.scales import LINEAR
@@ -98,6 +99,23 @@ def scale(fit: Fit) -> dict[str, Any]:
         "chosen": bool(fit.description.guessed("scale").any()),
     }
     return found | {"features": sum(counts.values())} | ({"by_name": counts} if len(counts) > 1 else {})
+
+
+def worse_than_trivial(fit: Fit) -> list[str]:
+    """A warning for each kind whose held-out error is above that of its trivial fill."""
+    levels, calls = level_figures([fit]), wrong_calls([fit]).get("calls")
+    pairs = {"the commonest level": (levels.get("wrong_levels"), levels.get("commonest_level_wrong"))}
+    if calls:
+        pairs["the commonest genotype"] = calls["wrong"], calls["wrong_by_frequency_alone"]
+    else:
+        pairs["each feature's mean"] = held_out_error(fit), mean_fill_error(fit)
+    return [
+        f"On held-out cells the error is {ours:.3f}, and that of {trivial} only {plain:.3f}. The features "
+        "may say little about each other, or a few extreme values may mislead the model. Check that the "
+        "samples lie in rows, and compare methods with evaluate (misspa evaluate)."
+        for trivial, (ours, plain) in pairs.items()
+        if ours is not None and plain is not None and round(ours, 3) > round(plain, 3)
+    ]
 
 
 def summarise(fit: Fit, settings: dict[str, Any]) -> dict[str, Any]:

@@ -22,7 +22,7 @@ _STREAM, _PATTERN_STREAM = 601, 602
 _DONORS, _DONOR_RUNS = 256, 16
 _FEATURES_TO_RANK, _SCORES = 2048, np.linspace(-3.5, 3.5, 57)
 _SOFTNESS = 0.5
-"""Of the curve that hides by intensity, in normal scores of the values."""
+"""The softness of the curve that hides by intensity, in normal scores of the values."""
 _REACH_OF_90_PERCENT = ndtri(0.95)
 
 
@@ -36,7 +36,7 @@ class Hiding:
     patterns: np.ndarray | None = None
     """(donors, features / 8): real patterns of gaps, as packed bits, which a share of the rows is lent."""
     quantiles: np.ndarray | None = None
-    """Of all the values, at `_SCORES`, where low ones are the likeliest to be hidden."""
+    """The quantiles of all the values, at `_SCORES`, where low ones are the likeliest to be hidden."""
 
     def by_intensity_in(self, values: Matrix) -> "Hiding":
         (n, p), blocks = values.shape, in_blocks(values)

@@ -27,10 +27,10 @@ class Pattern:
     missing: np.ndarray
     """The positions of those features."""
     labels: np.ndarray | None = field(repr=False)
-    """Their labels, where the input has any."""
+    """The labels of the missing features, where the input has any."""
     count: int
     share: float
-    """Of all samples."""
+    """The pattern's share of all samples."""
     rows: da.Array = field(repr=False)
     """Lazy, (count, features): the samples' values, in their order."""
     samples: da.Array = field(repr=False)

@@ -24,7 +24,7 @@ def _weighed(weights: dict[str, float]) -> list[str]:
 
 
 def is_dense_alone(choice: Choice) -> bool:
-    """Otherwise the fills had better share their task with the standard errors."""
+    """Whether the short cut may apply. If not, fills had better share a task with their standard errors."""
     return not choice.wide and _weighed(choice.weights) == [DenseModel.name]
 
 

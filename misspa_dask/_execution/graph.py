@@ -1,7 +1,8 @@
 """Building small Dask graphs, and running them in this process or on the active client."""
 
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import reduce
 from operator import add, itemgetter
 from typing import TYPE_CHECKING, Any
@@ -10,6 +11,7 @@ import numpy as np
 from dask.optimization import cull
 from dask.task_spec import Task, TaskRef
 
+from misspa_dask._errors import MisspaError
 from misspa_dask._execution.resources import active_client
 from misspa_dask._execution.tasks import compute_here, finishing, submitted
 from misspa_dask._execution.threads import serial_blas
@@ -20,8 +22,22 @@ if TYPE_CHECKING:
 _FAN_IN = 4
 
 
+@contextmanager
+def arithmetic() -> Iterator[None]:
+    """Surrounds all numerical work, in a task or on the driver."""
+    try:
+        with serial_blas():
+            yield
+    except (FloatingPointError, np.linalg.LinAlgError) as error:
+        raise MisspaError(
+            f"The model's numbers broke down ({error}). The usual cause is a value that is many orders of "
+            "magnitude from the rest of its feature. Mark it as a gap with missing_values (--missing-value), "
+            "or give the feature a scale (--scale FEATURE=log)."
+        ) from error
+
+
 def _call(function: Callable[..., Any], *args: Any) -> Any:
-    with serial_blas():
+    with arithmetic():
         return function(*args)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from misspa_dask._detection.limits import KnownLimits, Limits
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.fit import Fit, Part, Recipe, map_parts
+from misspa_dask._execution.graph import arithmetic
 from misspa_dask._execution.guessing import Guesser
 from misspa_dask._execution.inputs import choose_inputs, stretches
 from misspa_dask._execution.plan import Plan, make_plan
@@ -19,7 +20,6 @@ from misspa_dask._execution.scratch import InScratch, ScratchFolder
 from misspa_dask._execution.source import Matrix
 from misspa_dask._execution.streaming import StreamedRows
 from misspa_dask._execution.surveying import survey as take_survey
-from misspa_dask._execution.threads import serial_blas
 from misspa_dask._execution.tuning import Tuner, for_the_matrix, kept_cells
 from misspa_dask._execution.windows import Windows, cut
 from misspa_dask._kernels.caching import announce_for_workers
@@ -200,7 +200,7 @@ class Job:
                 rows = StreamedRows(
                     self.reader, plan, recipe.window, self.runtime, f"{name}-{some[0]}", title
                 )
-                with serial_blas():
+                with arithmetic():
                     found = [recipe.work(rows)]
             for index, part in zip(some, found, strict=True):
                 # A worker's copy of the folder would not keep it from being removed.

@@ -29,7 +29,7 @@ _ANNOUNCED = "misspa-workers"
 class Resources:
     workers: int
     threads: int
-    """For each worker."""
+    """The threads of each worker."""
     memory: int
     """Bytes, for each worker."""
     in_process: bool = False
@@ -70,7 +70,7 @@ def _slurm_allocation() -> int:
 
 
 def _cgroup_limits() -> Iterator[int]:
-    """Those of this process's control group and of all above it, in either version of the interface."""
+    """The memory limits of this process's control group and all above it, in either version of cgroups."""
     places = {"": "/", "memory": "/"}
     with suppress(OSError, ValueError):
         for line in _OWN_CGROUPS.read_text().splitlines():

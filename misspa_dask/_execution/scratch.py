@@ -33,7 +33,7 @@ def _seen_by_workers(client: "Client", folder: Path) -> bool:
 
 
 class ScratchFolder:
-    """It is removed with this object. A copy in another process only reads and writes it."""
+    """A folder that is removed with this object. A copy in another process only reads and writes it."""
 
     def __init__(self, parent: str) -> None:
         os.makedirs(parent, exist_ok=True)

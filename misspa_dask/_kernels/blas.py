@@ -68,7 +68,7 @@ def _call(builder: Any, name: str, *args: Any) -> Any:
 
 
 def _matrix(context: Any, builder: Any, kind: Any, array: Any) -> tuple[Any, Any]:
-    """Its data, and the length of its rows."""
+    """An array's data, and the length of its rows."""
     fields = context.make_array(kind)(context, builder, array)
     return fields.data, builder.extract_value(fields.shape, kind.ndim - 1)
 

@@ -186,7 +186,7 @@ def fill_features(
     values: np.ndarray,
     variances: np.ndarray,
 ) -> None:
-    """The same step with T implicit, as root @ root.T + diag(diagonal); root is (p, n) float32.
+    """The lasso's step with T implicit, as root @ root.T + diag(diagonal); root is (p, n) float32.
 
     Goes feature by feature, since forming a feature's part of T is most of the work. Updates betas
     (p, K). The gaps of feature j are samples[starts[j]:starts[j + 1]], in query (rows, p).

@@ -17,7 +17,7 @@ def mix_all(value: np.ndarray) -> np.ndarray:
 
 
 mix = kernel(mix_all)
-"""The same of one number, for other kernels."""
+"""The hash of one number, for other kernels."""
 
 
 @lean_kernel

@@ -19,7 +19,7 @@ intrinsic: Any = extending.intrinsic
 
 VECTOR_BYTES = 64
 LANES = VECTOR_BYTES // 8
-"""Of doubles."""
+"""The rows that are solved side by side in double precision."""
 
 
 def lanes_of(dtype: np.dtype) -> int:

@@ -22,7 +22,7 @@ def largest(scores: np.ndarray, count: int) -> np.ndarray:
 
 
 def strongest(scores: np.ndarray, count: int, own: np.ndarray) -> np.ndarray:
-    """The same by magnitude, leaving out the column `own[i]` of row i."""
+    """Each row's largest entries by magnitude, leaving out the column `own[i]` of row i."""
     return _select(scores, count, own.astype(np.int64))
 
 

@@ -53,7 +53,7 @@ class Censored(Number):
 
 
 def curve_units(features: Features) -> Units | None:
-    """Those of the models' columns, or None if none of them is censored."""
+    """The units in which a curve sees the models' columns, or None if none of them is censored."""
     description, places = features.description, features.places
     if not description.censored[places].any():
         return None
@@ -89,11 +89,11 @@ class Tilt(Stage):
 
     detection: Detection
     censored: np.ndarray
-    """Which of the models' columns are."""
+    """Which of the models' columns have a limit or a curve."""
     calibration: Calibration | None
     """None where the model's own law is wanted, as of a maximum-likelihood fit."""
     precision: np.ndarray
-    """It correlates the gaps of a row, unless it is empty."""
+    """The inverse covariance that correlates the gaps of a row, or an empty array."""
     rest: np.ndarray
     """What each column's values lack, where the blend's weights leave a part to the observed mean."""
     recalls_tilted: bool

@@ -96,7 +96,7 @@ class Description(Compact):
         return self.floor.size
 
     def __getitem__(self, columns: np.ndarray) -> "Description":
-        """Of ascending columns."""
+        """The description of some columns, which ascend."""
         parts: dict[str, Any] = {
             "limits": self.limits and self.limits.of_columns(columns),
             "why": {name: reasons[columns] for name, reasons in self.why.items()},

@@ -50,7 +50,7 @@ class Gaps:
 
     @cached_property
     def modelled(self) -> np.ndarray:
-        """Those that have a law. A window that fills no modelled feature has no stages."""
+        """Which gaps have a law. A window that fills no modelled feature has no stages."""
         return self.belief.features.modelled[self.columns] & bool(self.belief.stages)
 
     def places(self, chosen: np.ndarray) -> np.ndarray | slice:
@@ -76,7 +76,7 @@ class Kind(ABC):
 
     name: ClassVar[str]
     is_continuous: ClassVar[bool] = False
-    """Whether its fill is its law's mean, taken back from the scale, and scales, limits and bounds apply."""
+    """Whether a fill is the mean of a normal law, so that scales, limits and bounds apply."""
     may_decline: ClassVar[bool] = False
     """Whether it may leave a gap that has a law, so that only the model can tell which cells are filled."""
 
@@ -100,9 +100,9 @@ class Kind(ABC):
         """One draw for each gap, which depends on the seed and the cell's place alone."""
 
     def layout(self, features: Features) -> Layout | None:
-        """That of `probabilities`, if this kind has any."""
+        """The layout of `probabilities`, if this kind has any."""
         return None
 
     def probabilities(self, gaps: Gaps) -> np.ndarray:
-        """Those of all the rows' cells. A gap that is not among these has NaN."""
+        """The probabilities of all the rows' cells. A gap that is not among `gaps` has NaN."""
         raise TypeError(f"A {self.name} has no probabilities.")

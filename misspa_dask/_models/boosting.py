@@ -25,9 +25,9 @@ class _Settings(NamedTuple):
     step: float
     """The share of its Newton step that a leaf takes."""
     input_share: float
-    """Of the inputs, those that a tree may split on."""
+    """The share of the inputs that a tree may split on."""
     row_share: float
-    """Of a fold's training rows, those that a round learns from."""
+    """The share of a fold's training rows that a round learns from."""
 
 
 # Chosen on the six real tables of `benchmarks/mixed_tables.py`.

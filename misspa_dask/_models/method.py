@@ -32,7 +32,7 @@ class Method:
     leave_out: bool = False
     """Whether the literal M-step leaves out the pattern's own share of T."""
     penalties: tuple[float, ...] = ()
-    """Those to choose from, in descending order; none means the default grid."""
+    """The lasso's penalties to choose from, in descending order; none means the default grid."""
     max_predictors: int | str | None = "auto"
     mechanism: str = "random"
     """As the user gave it: `auto`, `random` or `censored`."""
@@ -87,7 +87,7 @@ class Method:
 class Choice:
     wide: bool
     settings: dict[str, Settings]
-    """For each model that is run, in the order in which they are."""
+    """The settings of each model that is run, in the order in which they are."""
     weights: dict[str, float]
     guide: dict[str, float] = field(default_factory=dict)
     """The blend of earlier models that fills the predictors of the later ones."""
@@ -96,4 +96,4 @@ class Choice:
     in_blocks: bool = False
     """Whether most gaps come in blocks."""
     patterns: CommonPatterns | None = None
-    """Those that hold most rows, if a few do."""
+    """The patterns of gaps that hold most rows, if a few do."""

@@ -28,13 +28,13 @@ _NO_LIMITS = np.empty((0, 0, 0))
 
 
 class MixtureModel(DenseModel):
-    """It has the dense model's name and settings, and the same predictor for new rows."""
+    """The mixture has the dense model's name and settings, and the same predictor for new rows."""
 
     def suits(self, wide: bool, censored: bool) -> bool:
         return wide and censored
 
     def fit_wide(self, fitter: WideFitter, settings: Settings) -> tuple[Predictor, Prediction]:
-        """Its fills take the gaps as random. It moves the blended ones under the curve, as the last step."""
+        """Fill the gaps as random ones, and leave a last step that moves the blend's under the curve."""
         assert fitter.units is not None
         (n, p), mixture = fitter.z.shape, fitter.last_step
         ridge, weights = (
@@ -82,7 +82,7 @@ def _with_extrapolation(tilted: Prediction, at_random: Prediction) -> Prediction
 
 
 class _FittedMixture:
-    """It is fitted to the first of several interleaved parts of the features, and applied to each in turn."""
+    """A mixture, fitted to the first of several interleaved parts of the features, and applied to each."""
 
     def __init__(self, z: np.ndarray, units: Units, weights: np.ndarray, ridge: float | None = None) -> None:
         """`weights` are the features' in a bootstrap. Without a `ridge` it is a rough fit, for trials."""
@@ -188,7 +188,7 @@ class _FittedMixture:
         shift: np.ndarray | None = None,
         factor: float = 1.0,
     ) -> tuple[Posterior, Conditioned]:
-        """Also returns the laws with the scales that the gaps have led to."""
+        """A part's laws given that its gaps are missing, and its earlier ones at the resulting scales."""
         shifted = found
         for turn in range(1 + _SHARP_ROUNDS * self.is_sharp):
             posterior = self.curve.tilt(

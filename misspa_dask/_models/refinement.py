@@ -28,11 +28,11 @@ BY_TREES: Weights = (0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
 @record("level-link")
 @dataclass(frozen=True)
 class LevelLink:
-    """The weights of `Evidence.terms`, whose sum gives the logits of a category's classes."""
+    """The weights of `SecondOpinion.terms`, whose sum gives the logits of a category's classes."""
 
     weights: Weights = BY_BLEND
     for_draws: Weights = BY_BLEND
-    """These stay the model's own unless held-out cells speak clearly against them."""
+    """The weights for draws stay the model's own unless held-out cells speak clearly against them."""
 
 
 @record("refinement")
@@ -40,12 +40,12 @@ class LevelLink:
 class Refinement:
     trees: tuple[FeatureTrees, ...] = ()
     link: LevelLink = LevelLink()
-    """For the categories without trees."""
+    """The link of the categories without trees."""
     link_with_trees: LevelLink = LevelLink(BY_TREES, BY_TREES)
     uses_gaussian: bool = False
 
 
-class Evidence:
+class SecondOpinion:
     """What the Gaussian model and the trees say of some rows' gaps."""
 
     def __init__(
@@ -99,7 +99,7 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Refined(Stage):
-    """It corrects the numbers that have trees, and gives each category's gaps their chances."""
+    """The stage that corrects the numbers that have trees, and gives the gaps of categories their chances."""
 
     refinement: Refinement
     expansion: Expansion
@@ -115,7 +115,7 @@ class Refined(Stage):
 
     def apply(self, law: Law, earlier: Sequence[Stage]) -> None:
         expansion, folds = self.expansion, None if self.draw is None else np.full(len(law.z), self.draw)
-        by_group: dict[int | None, Evidence] = {}
+        by_group: dict[int | None, SecondOpinion] = {}
         for feature in dict.fromkeys(
             [*expansion.categories, *(one.feature for one in self.refinement.trees)]
         ):
@@ -125,39 +125,41 @@ class Refined(Stage):
                     group := None if self.overlap is None else self.overlap.group_of(span.start)
                 ) not in by_group:
                     z = law.z if self.overlap is None else self.overlap.without_strangers(law.z, group)
-                    by_group[group] = Evidence(z, expansion, self.gaussian, self.refinement.trees, folds)
-                evidence = by_group[group]
+                    by_group[group] = SecondOpinion(z, expansion, self.gaussian, self.refinement.trees, folds)
+                opinion = by_group[group]
                 cells = law.places(rows, span.start)
                 if expansion.is_number[feature]:
-                    informed = ~np.isnan(evidence.z[rows]).all(axis=1)
-                    self._correct(law, evidence, feature, rows[informed], cells[informed])
+                    informed = ~np.isnan(opinion.z[rows]).all(axis=1)
+                    self._correct(law, opinion, feature, rows[informed], cells[informed])
                     continue
                 blended = law.values[cells[:, None] + np.arange(span.stop - span.start)]
                 law.chances[feature] = np.empty((len(law.z), expansion.by_feature[feature].counts.size))
-                law.chances[feature][rows] = self._chances(evidence, feature, rows, blended)
+                law.chances[feature][rows] = self._chances(opinion, feature, rows, blended)
 
     def _correct(
-        self, law: Law, evidence: Evidence, feature: int, rows: np.ndarray, cells: np.ndarray
+        self, law: Law, opinion: SecondOpinion, feature: int, rows: np.ndarray, cells: np.ndarray
     ) -> None:
         """Cells that contradict each other, as a gross error does, are magnified by a regression.
 
         A feature with trees is known not to be linear. So from such a row it stays in its observed
         range, or else no further from its mean, in standard deviations, than the row's own numbers are.
         """
-        trees, expansion = evidence.trees[feature], self.expansion
+        trees, expansion = opinion.trees[feature], self.expansion
         values, (least, most) = law.values[cells], trees.ends
-        values += evidence.corrections(feature, rows, values) @ [trees.weight, trees.pull]
+        values += opinion.corrections(feature, rows, values) @ [trees.weight, trees.pull]
         outside = np.flatnonzero((values < least) | (values > most))
-        wild = outside[evidence.implausible(rows[outside])]
-        numbers = expansion.first_columns(evidence.z[rows[wild]])[:, expansion.is_number]
+        wild = outside[opinion.implausible(rows[outside])]
+        numbers = expansion.first_columns(opinion.z[rows[wild]])[:, expansion.is_number]
         reach = np.fmax.reduce(np.abs(numbers), axis=1, initial=0.0)
         values[wild] = np.clip(values[wild], np.minimum(least, -reach), np.maximum(most, reach))
         law.values[cells] = values
         law.variances[cells] *= trees.variance_left
 
-    def _chances(self, evidence: Evidence, feature: int, rows: np.ndarray, blended: np.ndarray) -> np.ndarray:
-        link = self.refinement.link_with_trees if feature in evidence.trees else self.refinement.link
-        logits = evidence.terms(feature, rows, blended) @ np.array(
+    def _chances(
+        self, opinion: SecondOpinion, feature: int, rows: np.ndarray, blended: np.ndarray
+    ) -> np.ndarray:
+        link = self.refinement.link_with_trees if feature in opinion.trees else self.refinement.link
+        logits = opinion.terms(feature, rows, blended) @ np.array(
             link.weights if self.draw is None else link.for_draws
         )
         return softmax(logits, axis=1) @ self.expansion.by_feature[feature].within

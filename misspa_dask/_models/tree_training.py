@@ -28,7 +28,7 @@ from misspa_dask._statistics.nonlinearity import Screen
 from misspa_dask._statistics.randomness import uniform
 
 MOST_FEATURES = 256
-"""Of a whole matrix, which bounds the time that trees take and the size of the model."""
+"""The features of a matrix that may have trees, which bounds their time and the size of the model."""
 _FEWEST_ROWS, _MOST_ROWS, _MOST_CELLS = 300, 20_000, 2**21
 _ROWS_A_COLUMN, _MANY_COLUMNS = 5, 64
 _INPUTS, _PRODUCTS = 16, 3
@@ -60,7 +60,7 @@ def fold_of(seed: int, rows: np.ndarray) -> np.ndarray:
 class Training:
     z: np.ndarray
     rows: np.ndarray
-    """Their numbers in the matrix."""
+    """The rows' numbers in the matrix."""
     expansion: Expansion
     gaussian: Gaussian
     fitted_rows: int
@@ -162,7 +162,7 @@ class Training:
     def _boost(
         self, trees: FeatureTrees, context: Context, mean: np.ndarray, target: np.ndarray
     ) -> tuple[FeatureTrees, np.ndarray]:
-        """Also returns each row's margins, from the trees that have not seen it."""
+        """The grown trees, and each row's margins from those that have not seen it."""
         indicators = self.expansion.by_feature.get(trees.feature)
         x, bins = trees.table(context, np.arange(target.size), self.expansion)
         start = trees.start(mean, indicators)

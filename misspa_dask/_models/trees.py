@@ -20,7 +20,7 @@ from misspa_dask._records import record
 FOLDS = 3
 _OWN_CLASSES = 4
 _BEST_INPUTS = 7
-"""These enter twice: with their gaps at the mean, and filled."""
+"""So many of a feature's best inputs enter twice: with their gaps at the mean, and filled."""
 _FINELY_CUT = 4
 _FINE, _MEDIUM, _COARSE = 255, 32, 16
 
@@ -63,9 +63,9 @@ class Context(NamedTuple):
     observed: np.ndarray
     """(rows, inputs), with NaN in the gaps."""
     completed: np.ndarray
-    """The same, with the Gaussian model's fills."""
+    """(rows, inputs), with the Gaussian model's fills."""
     variances: np.ndarray
-    """(rows, columns): those of the fills."""
+    """(rows, columns): the variances of the fills."""
 
     @classmethod
     def of(cls, z: np.ndarray, expansion: Expansion, gaussian: Gaussian) -> "Context":
@@ -79,7 +79,7 @@ class Context(NamedTuple):
 class FeatureTrees:
     feature: int
     inputs: tuple[int, ...]
-    """Among those of `with_positions`, the best first."""
+    """The trees' inputs, as columns of `with_positions`, the best first."""
     products: tuple[int, ...]
     """Pairs of inputs, in turn. Trees are slow to find a product whose factors alone say nothing."""
     link: tuple[float, ...]

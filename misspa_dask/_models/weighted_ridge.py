@@ -156,7 +156,7 @@ class Geometry:
         self._last: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     def ranked(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Their candidates and those candidates' odds, strongest first."""
+        """The features' candidates and those candidates' odds, strongest first."""
         if self._last is None or not np.array_equal(self._last[0], features):
             near = self.candidates[features]
             products = pair_products(self.unit, features, near)
@@ -177,7 +177,7 @@ class Geometry:
 @record("sample-ridge")
 @dataclass(frozen=True)
 class SampleRidge(Predictor):
-    """The same regression on wide data, where it is solved from the training rows for each feature asked for.
+    """The weighted ridge on wide data, which is solved from the training rows for each feature asked for.
 
     In place of all the other features it has the sample kernel, half linear and half Gaussian.
     """

@@ -20,7 +20,7 @@ _SAMPLED_BLOCKS = 4
 _LEVELS = 20
 _WEIGHT_OF_STATED = 10  # in held-out cells
 EDGES = np.linspace(-5, 5, 51)
-"""Of the distributions' bins, in standard deviations. The outer bins take all that lies beyond."""
+"""The edges of the distributions' bins, in standard deviations. The outer bins take all that lies beyond."""
 
 
 def missingness_map(values: Matrix) -> np.ndarray:

@@ -25,7 +25,7 @@ def are_intensities(values: np.ndarray) -> bool:
 
 
 def _log_likelihood(ordered: np.ndarray, below: np.ndarray, power: float) -> np.ndarray:
-    """Of each sorted column, if this power of it is normal and `below` further values lie under its least.
+    """Each sorted column's log likelihood, if this power of it is normal and `below` values lie under it.
 
     The law is the line through the normal quantile plot. A power of 0 stands for the logarithm.
     """

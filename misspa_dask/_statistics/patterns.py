@@ -90,7 +90,7 @@ class Patterns:
         return bool((keys[run - 1 :] == keys[: max(keys.size - run + 1, 0)]).any())
 
     def with_rows(self, least: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The same of patterns with m gaps and least[m] rows or more. Unless that is 1, it may miss some."""
+        """The `members` of patterns with m gaps and least[m] rows or more. Above 1, it may miss some."""
         fewest = int(least[: self.sizes.max(initial=0) + 1].min())
         if fewest > 1 and (fewest > self.sizes.size or not self._may_repeat(fewest)):
             return iter(())

@@ -29,7 +29,7 @@ class Sample(NamedTuple):
     """The columns that the window fills."""
     expansion: Expansion
     rows: np.ndarray
-    """Their numbers in the matrix."""
+    """The rows' numbers in the matrix."""
     censoring: Censoring | None
     from_single: bool
 
@@ -48,7 +48,7 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True)
 class Fold:
-    """Its fitter knows nothing of the hidden cells, not even through the features' means and spreads."""
+    """A copy of the sample, whose fitter knows nothing of the hidden cells, not even through their means."""
 
     fitter: Fitter
     z: np.ndarray

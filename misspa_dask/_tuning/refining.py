@@ -15,9 +15,9 @@ from misspa_dask._models.refinement import (
     BY_BLEND,
     BY_DISCRIMINANT,
     BY_TREES,
-    Evidence,
     LevelLink,
     Refinement,
+    SecondOpinion,
     Weights,
 )
 from misspa_dask._models.tree_training import fold_of
@@ -57,15 +57,15 @@ def _gather(
         places = start + np.cumsum(scored).reshape(scored.shape) - 1
         start += int(fold.held.sum())
         z = sample.with_gaps(fold.rows, gaps)
-        evidence = Evidence(z, expansion, gaussian, trees, fold_of(seed, sample.rows[fold.rows]))
+        opinion = SecondOpinion(z, expansion, gaussian, trees, fold_of(seed, sample.rows[fold.rows]))
         for feature in features:
             span = expansion.span(feature)
             if (rows := np.flatnonzero(scored[:, span.start])).size:
                 own = places[rows, span]
                 if expansion.is_number[feature]:
-                    parts[feature].append((own, evidence.corrections(feature, rows, blended[own[:, 0]])))
+                    parts[feature].append((own, opinion.corrections(feature, rows, blended[own[:, 0]])))
                 else:
-                    parts[feature].append((own, evidence.terms(feature, rows, blended[own])))
+                    parts[feature].append((own, opinion.terms(feature, rows, blended[own])))
     return {feature: _Found(*map(np.concatenate, zip(*own, strict=True))) for feature, own in parts.items()}
 
 

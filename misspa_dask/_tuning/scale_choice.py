@@ -80,7 +80,7 @@ class ScaleChoice:
     intensities: bool
     """Whether the features with a known limit, taken together, want the logarithm."""
     above_limits: np.ndarray
-    """Those that want it."""
+    """The features with a known limit that want the logarithm."""
     common: tuple[str, bool] | None
     """The scale of the other skewed features, and whether their fills carry the mean."""
     lognormal: np.ndarray

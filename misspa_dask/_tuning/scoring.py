@@ -14,7 +14,7 @@ _OUTLIER = 5.0
 _WEIGHT_SPREAD = 0.5
 """The standard deviation of a weight's prior, about zero: without evidence, fills stay near the means."""
 MOST_WEIGHT = 1.5
-"""Of all models together. More than 1 undoes their shrinkage."""
+"""The most weight of all models together. More than 1 undoes their shrinkage."""
 
 
 class Scorer:

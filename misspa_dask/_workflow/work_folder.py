@@ -127,7 +127,7 @@ class WorkFolder:
 
 
 def _attributes(place: Location) -> dict[str, Any]:
-    """Those of a Zarr store's root; none for anything else."""
+    """The attributes of a Zarr store's root; none for anything else."""
     with suppress(ValueError, OSError), place.reporting("read"):
         if is_zarr(place):
             if content := (place / "zarr.json").read():
