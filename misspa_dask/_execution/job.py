@@ -24,7 +24,7 @@ from misspa_dask._execution.tuning import Tuner, for_the_matrix, kept_cells
 from misspa_dask._execution.windows import Windows, cut
 from misspa_dask._kernels.caching import announce_for_workers
 from misspa_dask._kinds.bounds import within_natural_range
-from misspa_dask._kinds.catalogue import KINDS, kinds_of
+from misspa_dask._kinds.catalogue import claimed, kinds_of
 from misspa_dask._kinds.description import Description
 from misspa_dask._kinds.features import Controls, Features
 from misspa_dask._models.blend import Blend
@@ -123,8 +123,7 @@ class Job:
         description, survey = self.runtime.checkpoint.remember("description", guess), first
         if description.guessed("scale").any():
             survey = self.survey("survey-on-scale", plan, description, controls)
-        for kind in KINDS:
-            description = kind.claim(description, survey, controls)
+        description = claimed(description, survey, controls)
         features = Features.of(description, survey, controls, method.centred)
         for kind, mine in kinds_of(description):
             features = kind.encode(features, mine, survey)

@@ -7,9 +7,11 @@ from misspa_dask._kinds.call import Call
 from misspa_dask._kinds.censored import Censored
 from misspa_dask._kinds.count import Count
 from misspa_dask._kinds.description import Description
+from misspa_dask._kinds.features import Controls
 from misspa_dask._kinds.kind import Kind
 from misspa_dask._kinds.level import Level
 from misspa_dask._kinds.number import Number
+from misspa_dask._statistics.survey import Survey
 
 KINDS: tuple[Kind, ...] = (
     Level(),
@@ -19,6 +21,13 @@ KINDS: tuple[Kind, ...] = (
     Count(),
 )
 """A row's gaps are drawn in this order. Where two kinds claim a feature, the later has it."""
+
+
+def claimed(description: Description, survey: Survey, controls: Controls) -> Description:
+    """The description once every kind has claimed its features."""
+    for kind in KINDS:
+        description = kind.claim(description, survey, controls)
+    return description
 
 
 def kinds_of(description: Description) -> list[tuple[Kind, np.ndarray]]:

@@ -13,7 +13,7 @@ from misspa_dask._execution.fit import Fit
 from misspa_dask._execution.tuning import last_kept
 from misspa_dask._execution.windows import Windows, cut
 from misspa_dask._kinds.call import Call
-from misspa_dask._kinds.censored import Censored
+from misspa_dask._kinds.catalogue import claimed
 from misspa_dask._kinds.description import OWN_CURVE, SHARED_CURVE, STATED, Description
 from misspa_dask._kinds.features import Controls, Features
 from misspa_dask._kinds.level import Level
@@ -98,10 +98,7 @@ def _fit_2(
 ) -> Fit:
     p = survey.count.size
     description = Description.of_numbers(p, (-np.inf, np.inf) if controls.infinite_is_missing else ())
-    description, coded = (
-        replace(description, min_value=features.lower, max_value=features.upper),
-        np.zeros(p, bool),
-    )
+    coded = np.zeros(p, bool)
     if controls.categories is not None:
         coded = controls.categories.among(np.arange(p))
         description = replace(description, categories=controls.categories).where(
@@ -116,8 +113,10 @@ def _fit_2(
         controls.max_feature_missing,
         controls.max_sample_missing,
         controls.min_probability or 0.0,
+        guesses_kinds=controls.categories is not None,
     )
-    description = Censored().claim(_with_guesses(description, observation, controls.powers), survey, today)
+    description = claimed(_with_guesses(description, observation, controls.powers), survey, today)
+    description = replace(description, min_value=features.lower, max_value=features.upper)
     measured = (
         getattr(features, name) for name in ("centre", "spread", "modelled", "plain", "doubt", "constant")
     )
