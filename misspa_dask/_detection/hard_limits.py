@@ -125,6 +125,8 @@ def chances_of_limits(values: np.ndarray) -> np.ndarray:
     # Sizes and counts end at zero with no help from a limit.
     least = ordered[0, tested]
     cut[(least >= 0) & (2 * least <= ordered[seen[tested] // 20, tested])] -= np.log(100)
+    # Ages and scores take few values, and start where a study or a scale does.
+    cut[distinct[tested] < np.minimum(100, seen[tested] / 8)] -= np.log(10)
     likely = cut.max(axis=1) > special.logsumexp(rivals, axis=1, b=priors)
     if not likely.any():
         return chances

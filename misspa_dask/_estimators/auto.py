@@ -56,7 +56,8 @@ class AutoImputer(BaseImputer):
         A genotype that is less likely than this is left missing.
     mechanism : {"auto", "random", "censored"}
         Why values are missing. "censored" estimates a detection curve, under which low values are the
-        likeliest gaps. "auto" does so only on strong evidence across many features.
+        likeliest gaps. "auto" weighs the signs of that: in all features together, and in each one
+        that may have a hard limit of its own. A limit that it only suspects is named in a warning.
     lower_limit, upper_limit : number, one a feature, or a mapping from features to numbers
         Known limits of detection. Each gap of such a feature lies beyond one, whatever the mechanism.
 
