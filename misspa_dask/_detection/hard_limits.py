@@ -19,6 +19,8 @@ _SLACK, _SLACK_OF_ANY_SHAPE = 0.06, 0.4
 """How far a log spacing may stray from a shape's: real values are never quite normal."""
 _CUT, _PRIORS_OF_CUT = np.array([1, 0.85, 0.67]), np.array([0.035, 0.01, 0.005])
 """The part of a feature's gaps that a limit explains, the rest being random. One feature in 20 has one."""
+_LONGEST_TAIL = 0.55
+"""The span of the lowest 5% of the values, in interquartile ranges, where a limit has taken the lowest 1%."""
 _COMMON = np.array([0.01, 0.1, 0.3, 0.6, 0.97])
 """The shares of the features that may have one shape in common."""
 
@@ -120,11 +122,17 @@ def chances_of_limits(values: np.ndarray) -> np.ndarray:
     tested = np.sort(tested[np.argsort(seen[tested], kind="stable")[:_MOST_TESTED]])
     if not tested.size:
         return chances
-    fits = np.array([_by_shape(ordered[: seen[j], j], shares[j] * _CUT) for j in tested])
+    # A feature with a long lower tail is not worth weighing, and counts as the first rival, the normal law.
+    least, low, lower, upper = (
+        ordered[(seen[tested] * at).astype(int), tested] for at in (0, 0.05, 0.25, 0.75)
+    )
+    fits = np.full((tested.size, _CUT.size + _rivals()[2].size), -50.0)
+    fits[:, _CUT.size] = 0.0
+    for k in np.flatnonzero(low - least <= _LONGEST_TAIL * (upper - lower)):
+        fits[k] = _by_shape(ordered[: seen[tested[k]], tested[k]], shares[tested[k]] * _CUT)
     (cut, rivals), priors = np.hsplit(fits, [_CUT.size]), _rivals()[2]
     # Sizes and counts end at zero with no help from a limit.
-    least = ordered[0, tested]
-    cut[(least >= 0) & (2 * least <= ordered[seen[tested] // 20, tested])] -= np.log(100)
+    cut[(least >= 0) & (2 * least <= low)] -= np.log(100)
     # Ages and scores take few values, and start where a study or a scale does.
     cut[distinct[tested] < np.minimum(100, seen[tested] / 8)] -= np.log(10)
     likely = cut.max(axis=1) > special.logsumexp(rivals, axis=1, b=priors)
