@@ -117,12 +117,14 @@ class Verdict(NamedTuple):
         if np.isnan(values[:, positive]).any():
             on_logs = positive * chances_of_limits(np.where(positive, logged - 1000, values))
         chances = np.maximum(plain, on_logs)
-        alone = (chances > 0.5) & (chances.max() > _FOUND)
+        # The more of the features with gaps have a limit, the less another needs to show.
+        gapped, found = np.isnan(values).any(axis=0).sum(), np.sum(chances > _FOUND)
+        alone = (chances > max(0.5 * (1 - found / max(gapped, 1)), 0.1)) & (found > 0)
         # Features with limits show the signs too. They must not speak for the others.
         rest = Signs.of(judged[:, ~alone]) if signs.censored and alone.any() else signs
         if signs.censored and (rest is signs or min(rest.level, rest.edge, rest.prediction) < _NOTABLE):
             return together
         # Of many features a few look cut by chance, so the odds that earn a warning rise with their number.
-        odds = (np.isnan(values).any(axis=0).sum() + 8) / 50
+        odds = (gapped + 8) / 50
         suspected = ~alone & (chances > odds / (1 + odds))
-        return cls("", signs.shared, alone, alone & (plain <= 0.5), suspected)
+        return cls("", signs.shared, alone, alone & (plain <= 0.5) & (on_logs > plain), suspected)
