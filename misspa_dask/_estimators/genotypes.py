@@ -2,6 +2,7 @@
 
 import inspect
 from dataclasses import replace
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,10 @@ from misspa_dask._kinds.features import Controls
 from misspa_dask._models.method import Method
 from misspa_dask._wording import flag, listed
 
-_FEWEST_VARIANTS = 2048
-"""In a panel. Half a window, so that one which has to be cut keeps as many."""
+_STANDS_ALONE = 100
+"""The variants from which a contig is fitted alone. On maize, others would mend under 4% of its errors."""
+_SHARED_VARIANTS = 2048
+"""Smaller contigs fill a panel up to so many variants, which is half a window."""
 _ONLY_FOR_GENOTYPES = ("genotype_fields", "min_probability")
 _ALSO_FOR_GENOTYPES = (
     *_ONLY_FOR_GENOTYPES,
@@ -28,7 +31,7 @@ _ALSO_FOR_GENOTYPES = (
 def method_and_panels(
     estimator: Any, method: Method, panels: np.ndarray | None, contigs: np.ndarray | None
 ) -> tuple[Method, np.ndarray | None]:
-    """Those given, unless the matrix is fitted as genotypes. It has `contigs` if it was read from calls."""
+    """The given method and panels, unless the matrix is fitted as genotypes. Only calls have `contigs`."""
     if not _are_genotypes(estimator, contigs):
         return method, panels
     return Method("genotypes", method.seed), _within_contigs(panels, contigs)
@@ -81,9 +84,12 @@ def packed(contigs: np.ndarray | None) -> np.ndarray | None:
     codes = pd.factorize(contigs.astype(str))[0]
     if (np.diff(codes) < 0).any():
         return contigs  # Interleaved contigs would part the neighbours on each.
-    borders = [0]
-    for end in np.cumsum(np.bincount(codes)).tolist():
-        if min(end - borders[-1], codes.size - end) >= _FEWEST_VARIANTS:
+    borders, sizes = [0], np.bincount(codes).tolist()
+    for size, end in zip(sizes, accumulate(sizes), strict=True):
+        alone = size >= _STANDS_ALONE
+        if alone and end - size - borders[-1] >= _STANDS_ALONE:
+            borders.append(end - size)
+        if min(end - borders[-1], codes.size - end) >= (_STANDS_ALONE if alone else _SHARED_VARIANTS):
             borders.append(end)
     return np.searchsorted(borders, np.arange(codes.size), "right")
 

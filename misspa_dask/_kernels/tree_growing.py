@@ -2,6 +2,10 @@
 
 A leaf whose rows' first and second derivatives sum to G and H takes the Newton step -G / (H + penalty), which
 saves G² / (H + penalty) of twice the loss. Each node gets the split that saves most.
+
+No library grows them. XGBoost without a GPU runtime overwrites a user's own XGBoost, and on macOS it needs
+a system package. scikit-learn's histogram boosting took eight times as long, and has no public way to start
+from given logits or to read its trees.
 """
 
 from typing import Any

@@ -75,7 +75,7 @@ class Call(Kind):
         return Layout((4,), np.ones(features.plain.size, np.int64), np.float16)
 
     def probabilities(self, gaps: Gaps) -> np.ndarray:
-        """Those of the three dosages, and then the weights, with which a reader can choose the same calls."""
+        """A plane for each dosage, and then the weights, with which a reader can choose the same calls."""
         values = gaps.belief.tile.values - gaps.belief.features.centre.astype(np.float32)
         out = np.zeros((4, *values.shape), np.float16)
         out[3] = _weights(gaps.belief).astype(np.float16)

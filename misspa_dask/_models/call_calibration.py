@@ -14,7 +14,7 @@ from misspa_dask._records import record
 _STIFFNESS = np.array([0.5, 4.0, 8.0, 8.0, 4.0])
 """How firmly each parameter of a calibration keeps its default, where few calls were held out."""
 _CLUE_STIFFNESS = 8.0
-"""The same for the weight of each clue, whose default is 0."""
+"""How firmly each clue's weight keeps its default of 0."""
 _RANGES = ((-12.0, 3.0), (0.0, 2.0), (0.0, 3.0), (-1.0, 2.0), (-8.0, 8.0))
 
 
@@ -56,7 +56,7 @@ class CallCalibration:
         return softmax(self._scores(evidence, np.log(hardy_weinberg(evidence.frequency)))[0], axis=1)
 
     def _scores(self, evidence: Evidence, log_prior: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Also the logarithm of the floored law, and the floor's share of it."""
+        """The log odds, the logarithm of the floored law, and the floor's share of that law."""
         floor = np.exp(self.floor + self.floor_power * log_prior)
         floored = np.log(evidence.law + floor)
         scores = self.power * floored + self.prior_power * log_prior + self.heterozygote * (DOSAGES == 1)

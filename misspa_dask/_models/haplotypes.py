@@ -64,7 +64,7 @@ class Copying(Predictor):
 
 
 class HaplotypeModel(Model):
-    """Its features are unscaled dosages in the order of the genome. Its cost is linear in the calls."""
+    """A model of unscaled dosages in the order of the genome, whose cost is linear in the calls."""
 
     name = "haplotypes"
     methods = ("genotypes",)

@@ -31,7 +31,7 @@ _LONE_CELLS = 16_000
 _SMALL_WINDOW = 2**19
 """All the linear predictions take about a second for so many calls."""
 _LITTLE_LEFT = 0.1
-"""Of the dosages' variance. On human sequence haplotypes leave about half as much, and all the linear
+"""A share of the dosages' variance. On human sequence haplotypes leave half as much, and all the linear
 predictions then take three times as long as they do, to mend under one call in 1,000."""
 
 

@@ -78,7 +78,12 @@ def test_inbred_lines_are_compared_with_their_commonest_genotype():
 
 @pytest.mark.parametrize(
     ("sizes", "panels"),
-    [([2] * 5000, [2048] * 3 + [3856]), ([5000, 3, 3000, 7], [5000, 3010]), ([10, 20], [30])],
+    [
+        ([2] * 5000, [2048] * 3 + [3856]),
+        ([5000, 3, 3000, 7], [5000, 3010]),
+        ([10, 20], [30]),
+        ([120, 120, *[2] * 60, 300], [120, 120, 120, 300]),
+    ],
 )
 def test_small_contigs_share_panels(sizes, panels):
     assert np.bincount(packed(np.repeat(np.arange(len(sizes)), sizes)))[1:].tolist() == panels

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 
 from misspa_dask import AutoImputer, MisspaError, evaluate, impute
 from misspa_dask._data.genotypes import calls as blocks
-from misspa_dask._estimators import genotypes
 from tests.support.populations import DIMS, dataset, dosages, hide, mosaics, wrong
 
 FIELDS = ["DS", "GP", "R2"]
@@ -79,11 +78,10 @@ def test_no_output_is_computed_until_it_is_asked_for(case):
             assert output(lazy)["call_genotype"].chunks
 
 
-def test_large_contigs_are_fitted_apart(case, monkeypatch):
-    monkeypatch.setattr(genotypes, "_FEWEST_VARIANTS", 100)
-    given = case[2].isel(samples=slice(30, 50))
+def test_a_contig_learns_nothing_from_another(case):
+    *_, given, expected = case
     alone = impute(given.isel(variants=slice(120)))
-    np.testing.assert_array_equal(alone["call_genotype"], impute(given)["call_genotype"][:120])
+    np.testing.assert_array_equal(alone["call_genotype"], expected["call_genotype"][:120])
 
 
 def test_the_estimators_other_outputs_and_groups(case):
