@@ -12,7 +12,7 @@ from scipy.special import expit
 from misspa_dask._records import record
 
 MOST_SHARE = 0.2
-"""Of the features. More than that go missing together only where a study has not measured them."""
+"""The most features that are switched off, as a share. More lack only where a study has not measured them."""
 
 
 @record("absence")
@@ -64,7 +64,7 @@ class Absence:
 
 
 def _predictors(z: np.ndarray, features: np.ndarray) -> np.ndarray:
-    """Of the features that are switched off, only whether they are there."""
+    """The rows as predictors. Of a feature that is switched off, only whether it is there."""
     x = np.nan_to_num(z)
     x[:, features] = 2 * np.isnan(z[:, features]) - 1
     return x

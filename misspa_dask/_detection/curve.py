@@ -100,7 +100,7 @@ class Curve:
     """Whether it is in the units of the values, or else in each feature's standard deviations."""
     threshold: float = -1.5
     spread: float = 0.5
-    """Of the features' own thresholds."""
+    """The standard deviation of the features' own thresholds."""
     softness: float = 0.3
     loss: float = 0.02
     sample_spread: float = 0.0
@@ -108,7 +108,7 @@ class Curve:
     absence: float = 0.01
     """The share of the features that is switched off in some of the samples."""
     values: Range = Range()
-    """Of the values that it was fitted to."""
+    """The range of the values that the curve was fitted to."""
 
     def tilt(self, laws: Laws, losses: np.ndarray | None = None) -> Posterior:
         """`losses` gives each feature a share of random losses of its own."""

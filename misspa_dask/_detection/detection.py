@@ -42,13 +42,13 @@ class Detection:
     sway: np.ndarray
     """The standard deviation of the samples' own offsets."""
     curve: Curve | None = None
-    """From which these follow, on the scale of the fit."""
+    """The curve from which these follow, on the scale of the fit."""
     known: KnownLimits | None = None
     """The limits of the rows at hand, which come before the curve. A stored model has none."""
     origin: np.ndarray | None = None
     """(n, p): what has been taken off the rows at hand, if anything."""
     absence: Absence | None = None
-    """It applies to the fills alone, after `tilt`."""
+    """The features that are switched off in some rows. It applies to the fills alone, after `tilt`."""
     hidden: np.ndarray | None = None
     """The variance that censoring hides in each feature, beside the 1 of its observed values."""
     ridge: float = 0.0

@@ -14,7 +14,7 @@ from misspa_dask._detection.scores import dot, normal_scores, predicted, shift_o
 
 _FEWEST_VALUES, _MOST_TESTED = 60, 256
 _PLACES = np.array([0, 0.01, 0.03, 0.07, 0.13, 0.21, 0.31, 0.43, 0.56, 0.69, 0.8, 0.89, 0.95, 0.985])
-"""Of the order statistics, as shares of a feature's values. They crowd at the edge, where shapes differ."""
+"""The order statistics used, as shares of a feature's values. They crowd at the edge, where shapes differ."""
 _SLACK, _SLACK_OF_ANY_SHAPE = 0.06, 0.4
 """How far a log spacing may stray from a shape's: real values are never quite normal."""
 _CUT, _PRIORS_OF_CUT = np.array([1, 0.85, 0.67]), np.array([0.035, 0.01, 0.005])
@@ -113,7 +113,7 @@ def _pooled(fits: np.ndarray, priors: np.ndarray) -> np.ndarray:
 
 
 def chances_of_limits(values: np.ndarray) -> np.ndarray:
-    """For each feature of a sample (n, p)."""
+    """Each feature's chance of a hard limit, from a sample (n, p)."""
     (n, p), ordered = values.shape, np.sort(values, axis=0)
     seen = np.count_nonzero(~np.isnan(values), axis=0)
     shares, chances = 1 - seen / n, np.zeros(p)

@@ -13,7 +13,7 @@ MECHANISMS = ("auto", "random", "censored")
 
 _MOST_ROWS = 1024
 _FALSE_ALARM_RATE = 1e-3
-"""Of the signs together, about. An edge or a prediction alone then needs a chance below 1 in 20,000."""
+"""The signs' false alarms together, about. An edge or a prediction alone needs a chance of 1 in 20,000."""
 _HIGH_GAPS = 0.02
 """How common gaps at high values are taken to be, beside gaps at low ones."""
 _NOTABLE = 0.01
@@ -42,7 +42,7 @@ class Signs:
 
     level: float = 1.0
     true_level: float = 1.0
-    """The same, had the gaps taken each feature's highest values."""
+    """The chance of the level's sign, had the gaps taken each feature's highest values."""
     edge: float = 1.0
     prediction: float = 1.0
     absence: float = 1.0
@@ -89,10 +89,10 @@ class Verdict(NamedTuple):
     """The signs that all of them are censored; empty if they are not."""
     shared: bool
     alone: np.ndarray
-    """Otherwise, the features that have a hard limit each. Those `on_logs` are lognormal above it."""
+    """Where not all are censored, the features with a hard limit. Those `on_logs` are lognormal above it."""
     on_logs: np.ndarray
     suspected: np.ndarray
-    """Those that may have one."""
+    """The features that may have a hard limit."""
 
     @classmethod
     def none(cls, p: int) -> "Verdict":

@@ -18,7 +18,7 @@ _USUAL_SHARPNESS, _FEIGNED_SHARPNESS = 0.15, 0.33
 _FEIGNED_SHIFT = 0.04
 """Gaps that follow a neighbour, which has gaps itself, leave up to 0.15. Curves that matter give 0.2."""
 MOST_SWITCHED_OFF = 0.08
-"""Of the features. Spike-ins lack 2 to 6% in a condition, and merged studies any share."""
+"""The most that a condition lacks of the features. Spike-ins lack 2 to 6%, and merged studies any share."""
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:
@@ -61,7 +61,7 @@ def _apart(gaps: np.ndarray) -> np.ndarray:
 
 
 def by_level(values: np.ndarray) -> tuple[float, float]:
-    """That features with lower values have more gaps; and that they are lower than gaps could make them.
+    """The chances of two signs: lower features have more gaps, and are lower than gaps could make them.
 
     Gaps that take a feature's highest values lower its observed mean too. The second chance gives back to
     each feature the most that it can have lost so.
@@ -75,7 +75,7 @@ def by_level(values: np.ndarray) -> tuple[float, float]:
 
 
 def by_edges(values: np.ndarray) -> float:
-    """That the lowest values crowd as they do above a limit, and more so in the features with more gaps.
+    """The chance of the sign that the lowest values crowd as above a limit, more so with more gaps.
 
     Skewed values have a sharp lower edge of their own, so the first alone shows little.
     """
@@ -108,7 +108,7 @@ def by_edges(values: np.ndarray) -> float:
 
 
 def by_prediction(values: np.ndarray) -> float:
-    """That a feature's gaps lie where the others predict it to be low, in deviations of that prediction.
+    """The chance of the sign that a feature's gaps lie where the others predict it to be low.
 
     What causes gaps at random is taken out first: the sample's mean, its number of other gaps, and any one
     feature that the gaps follow more closely than the best of so many would by chance.
@@ -150,7 +150,7 @@ def like_log_intensities(levels: np.ndarray, spread: float, n: int) -> bool:
 
 
 def by_absence(values: np.ndarray) -> float:
-    """That a few log intensities are absent from the same samples, while few others have so many gaps."""
+    """The chance of the sign that a few log intensities, and few others, lack the same samples."""
     (n, p), gaps = values.shape, np.isnan(values)
     counts, rates = gaps.sum(axis=0), (gaps.sum(axis=1) + 0.5) / (p + 1)
     many = np.flatnonzero(counts >= max(2, n / 10))

@@ -25,7 +25,7 @@ def features_of(alternates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def as_strings(values: Any) -> np.ndarray:
-    """Of variable width, since one long indel would widen every entry of any other kind."""
+    """Text of variable width, since one long indel would widen every entry of any other kind."""
     values = np.asarray(values)
     if values.dtype == object and values.size and isinstance(values.flat[0], bytes):
         values = values.astype(bytes)

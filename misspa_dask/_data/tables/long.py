@@ -19,7 +19,7 @@ from misspa_dask._execution.source import Cells, Source
 from misspa_dask._wording import listed, shown
 
 MOST_ROWS, MOST_CELLS = 20_000_000, 50_000_000
-"""Of the table and of its matrix, both of which are held in memory."""
+"""The most rows of the table and cells of its matrix, both of which are held in memory."""
 
 
 def check_long(long: Sequence[Any], add_rows: bool) -> None:
