@@ -111,11 +111,11 @@ class VarianceFactors(Stage):
 
     @classmethod
     def fit(
-        cls, errors: np.ndarray, variances: np.ndarray, columns: np.ndarray, p: int
+        cls, errors: np.ndarray, variances: np.ndarray, columns: np.ndarray, p: int, evidence: float
     ) -> "VarianceFactors | None":
         """Each column's log mean square, shrunk by the part of their spread that chance explains.
 
-        None where chance explains all of it.
+        None where chance explains all of it. The cells are worth `evidence` independent ones.
         """
         squares = errors**2 / np.maximum(variances + _LEAST_VARIANCE * variances.mean(), 1e-300)
         counts = np.bincount(columns, minlength=p)
@@ -125,7 +125,7 @@ class VarianceFactors(Stage):
             np.bincount(columns, part, p)[known] / counts[known] + 1e-300 for part in (squares, squares**2)
         )
         # A normal law's squares have a relative variance of 2, and heavy tails raise it.
-        doubts = np.maximum(fourths / means**2 - 1, 2) / counts[known]
+        doubts = np.maximum(fourths / means**2 - 1, 2) / counts[known] * max(errors.size / evidence, 1)
         logs = np.log(means) - np.average(np.log(means), weights=1 / doubts)
         excess = np.sum(logs**2 / doubts) - chdtri(known.size - 1, _BY_CHANCE)
         if not excess > 0:

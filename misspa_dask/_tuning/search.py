@@ -218,7 +218,9 @@ class Search:
         held, values, variances = held.of_cells(numbers), final.values[numbers], final.variances[numbers]
         factors = None
         if self.method.blends and not self.wide:
-            factors = VarianceFactors.fit(values - held.truth, variances, held.feature, sample.z.shape[1])
+            factors = VarianceFactors.fit(
+                values - held.truth, variances, held.feature, sample.z.shape[1], held.evidence
+            )
         variances = variances if factors is None else variances * factors.factors[held.feature]
         scorer, calibration = Scorer(held), Calibration.fit(values - held.truth, variances, held.importance)
         kept = _thinned(held.importance, self.kept_cells)
