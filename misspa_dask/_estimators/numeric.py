@@ -105,10 +105,8 @@ class MatrixImputer(ABC):
         self, job: Job, method: Method, matrix: LabelledMatrix, panels: Any, tuned: bool = True
     ) -> Fit:
         samples, features, controls = matrix.samples, matrix.features, self._controls(method)
-        stated, method = (
-            self._described(matrix, method.kind == "genotypes"),
-            replace(method, mechanism=self.mechanism),
-        )
+        stated = self._described(matrix, method.kind == "genotypes")
+        method = replace(method, mechanism=self.mechanism)
         job.limits = options.limits(self.lower_limit, self.upper_limit, matrix, stated.categories)
         checkpoint = with_todays_steps(job.runtime.checkpoint, method, stated, controls, panels)
         if method.kind == "genotypes" and checkpoint is job.runtime.checkpoint:

@@ -21,7 +21,7 @@ from misspa_dask._kinds.tile import Tile
 from misspa_dask._models.method import Method
 from misspa_dask._statistics.lognormal import are_intensities
 from misspa_dask._statistics.survey import Survey
-from misspa_dask._tuning.scale_choice import ScaleChoice, may_need_scale, with_scale
+from misspa_dask._tuning.scale_choice import ScaleChoice, skewed, with_scale
 
 _ROWS, _ROW_RUNS = 2048, 16
 _FEW_ROWS, _FEATURES, _FEATURES_OF_FEW_ROWS, _ADJACENT = 128, 512, 2048, 64
@@ -116,14 +116,10 @@ class Guesser:
         )
 
     def _with_scales(self, description: Description, numbers: np.ndarray, columns: np.ndarray) -> Description:
-        free = self._free(description) & numbers & ~description.curved
-        if not may_need_scale(description, self.survey, free):
+        survey, free = self.survey, self._free(description) & numbers & ~description.curved
+        limited = free & description.limited & (survey.minimum > 0)
+        if not (limited | (candidates := skewed(survey, free & ~description.limited))).any():
             return description
-        work = partial(
-            ScaleChoice.of,
-            self._method,
-            description[columns],
-            self.survey.of_features(columns),
-            free[columns],
-        )
-        return self._on_sample(description, columns, work).applied(description, self.survey, free, columns)
+        sampled = description[columns], survey.of_features(columns), limited[columns], candidates[columns]
+        choice = self._on_sample(description, columns, partial(ScaleChoice.of, self._method, *sampled))
+        return choice.applied(description, survey, limited, candidates, columns)

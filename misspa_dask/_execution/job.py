@@ -142,10 +142,8 @@ class Job:
         for index, tuning in enumerate(fit.tunings):
             window, earlier = limited.window(index), fit.parts[index] if fit.parts else None
             start = earlier if isinstance(earlier, Blend) else tuning.start
-            data, censoring = (
-                (window.features.offsets, window.targets),
-                Censoring.of(window.features, tuning.calibration),
-            )
+            data = window.features.offsets, window.targets
+            censoring = Censoring.of(window.features, tuning.calibration)
             work = partial(
                 fit_window, *data, fit.method, tuning.choice, bootstrap, start, censoring=censoring
             )

@@ -22,15 +22,16 @@ _LEAST_SKEWNESS, _LEAST_RELATIVE_SPREAD = 0.5, 0.25
 _FEWEST_ROWS = 12
 _HIDDEN, _SHARE, _FEWEST_CELLS = 103, 0.1, 100
 _ROWS_A_FEATURE = 2
-_ROUNDS, _HARM_BY_CHANCE = 2, 1.0
-"""Over the root of the held-out cells: the share by which chance may raise their squared error."""
+_ROUNDS = 2
+_HARM_BY_CHANCE = 1.0
+"""Chance may raise the squared error of m held-out cells by a share of this over the root of m."""
 _BY_CHANCE = 2.5
-"""Over the root of the rows: how far chance moves the log of a feature's unexplained share between scales."""
+"""In n rows, chance moves the log of a feature's unexplained share by this over the root of n."""
 _LEAST_GAIN = 0.02
 """The share of the squared error that a scale must save, and by more than twice its standard error."""
 
 
-def _skewed(survey: Survey, free: np.ndarray) -> np.ndarray:
+def skewed(survey: Survey, free: np.ndarray) -> np.ndarray:
     """The features that a power may help. Where most of a wide matrix leans right, all the `free` ones."""
     free = free & (survey.minimum >= 0) & (survey.sd > 0) & (survey.rows >= _FEWEST_ROWS)
     leaning = free & (survey.skewness > _LEAST_SKEWNESS) & (survey.sd > _LEAST_RELATIVE_SPREAD * survey.mean)
@@ -38,10 +39,6 @@ def _skewed(survey: Survey, free: np.ndarray) -> np.ndarray:
         return leaning
     # Proportions, such as those of methylation, lean both ways.
     return (free if leaning.sum() > survey.count.size / 2 else leaning) & (survey.maximum[free].max() > 1)
-
-
-def may_need_scale(description: Description, survey: Survey, free: np.ndarray) -> bool:
-    return bool((_skewed(survey, free) | (free & description.limited & (survey.minimum > 0))).any())
 
 
 def with_scale(
@@ -87,13 +84,16 @@ class ScaleChoice:
 
     @classmethod
     def of(
-        cls, method: Method, description: Description, survey: Survey, free: np.ndarray, values: np.ndarray
+        cls,
+        method: Method,
+        description: Description,
+        survey: Survey,
+        limited: np.ndarray,
+        candidates: np.ndarray,
+        values: np.ndarray,
     ) -> "ScaleChoice":
-        limited, above, intensities = (
-            free & description.limited & (survey.minimum > 0),
-            np.zeros_like(free),
-            False,
-        )
+        """`limited` and `candidates` mark the positive features with a known limit, and the skewed others."""
+        above, intensities = np.zeros_like(limited), False
         if (limits := description.limits) is not None and limited.any():
             # Where gaps may lie on either side, nothing says how many are below.
             only_low = np.isfinite(limits.lower) & np.isinf(limits.upper)
@@ -102,7 +102,6 @@ class ScaleChoice:
             intensities = are_intensities(values[:, limited])
             above[limited] = are_lognormal_above(values[:, limited], below[limited], intensities)
             values[:, above] = np.log(values[:, above])
-        candidates = _skewed(survey, free & ~description.limited)
         if not candidates.any():
             return cls(intensities, above, None, candidates)
         exam = _Exam(values, candidates, survey, method)
@@ -110,12 +109,16 @@ class ScaleChoice:
         return cls(intensities, above, common, exam.lognormal(common))
 
     def applied(
-        self, description: Description, survey: Survey, free: np.ndarray, sampled: np.ndarray
+        self,
+        description: Description,
+        survey: Survey,
+        limited: np.ndarray,
+        candidates: np.ndarray,
+        sampled: np.ndarray,
     ) -> Description:
-        """To all the features. One that is not among the `sampled` goes with most of those that are."""
-        positive, candidates = survey.minimum > 0, _skewed(survey, free & ~description.limited)
-        above = free & description.limited & positive & self.intensities
-        lognormal = candidates & positive & (2 * self.lognormal.sum() > candidates[sampled].sum())
+        """The scales of all the features. One that is not `sampled` goes with most of those that are."""
+        above = limited & self.intensities
+        lognormal = candidates & (survey.minimum > 0) & (2 * self.lognormal.sum() > candidates[sampled].sum())
         above[sampled], lognormal[sampled] = self.above_limits, self.lognormal
         description = with_scale(description, above, "lognormal above its limit", LOG, survey)
         if self.common is not None:
@@ -151,15 +154,9 @@ class _Exam:
         rest = np.where(lots < _SHARE, np.nan, values)
         usable = np.count_nonzero(~np.isnan(rest), axis=0) >= max(_FEWEST_ROWS, len(rest)) / 2
         usable &= np.fmax.reduce(rest, axis=0) > np.fmin.reduce(rest, axis=0) * (1 + 1e-9 * candidates)
-        self.usable, self.values, self.rest = (
-            usable,
-            *(np.compress(usable, one, axis=1) for one in (values, rest)),
-        )
-        self.candidates, self.survey, self.method = (
-            candidates[usable],
-            survey.of_features(usable),
-            method.for_trials(),
-        )
+        self.values, self.rest = (np.compress(usable, one, axis=1) for one in (values, rest))
+        self.usable, self.candidates = usable, candidates[usable]
+        self.survey, self.method = survey.of_features(usable), method.for_trials()
         gaps = np.isnan(self.rest)
         self.held = ~np.isnan(self.values[gaps])
         self.truth, self.columns = self.values[gaps][self.held], np.nonzero(gaps)[1][self.held]
