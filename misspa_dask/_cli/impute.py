@@ -73,11 +73,9 @@ def _observation(summary: dict[str, Any]) -> list[str]:
 
 
 def _held_out(summary: dict[str, Any]) -> str:
-    error, baseline, windows = (
-        summary["held_out_error"],
-        summary["mean_fill_error"],
-        summary.get("windows", {}),
-    )
+    error = summary["held_out_error"]
+    baseline = summary["mean_fill_error"]
+    windows = summary.get("windows", {})
     if error is None or baseline is None:
         return "Held-out error: too few observed cells to measure it."
     spread = ""

@@ -31,11 +31,9 @@ class Absence:
         (n, p), features = z.shape, np.flatnonzero(absent)
         if not 0 < features.size <= max(MOST_SHARE * p, 1):
             return None
-        x, slopes, intercepts = (
-            _predictors(z, features),
-            np.zeros((p, features.size)),
-            np.empty(features.size),
-        )
+        x = _predictors(z, features)
+        slopes = np.zeros((p, features.size))
+        intercepts = np.empty(features.size)
         centred = x - x.mean(axis=0)
         precision = np.linalg.inv(centred.T @ centred / n + (0.1 + p / n) * np.eye(p))
         for k, j in enumerate(features):

@@ -157,10 +157,8 @@ class Gaussian(Regression):
 
     def _from_observed(self, missing: np.ndarray) -> PatternLaw:
         observed = np.delete(np.arange(self.mean.size), missing)
-        covariance, link = (
-            self.covariance[missing].take(missing, axis=1),
-            np.zeros((missing.size, self.mean.size)),
-        )
+        covariance = self.covariance[missing].take(missing, axis=1)
+        link = np.zeros((missing.size, self.mean.size))
         if not observed.size:
             return PatternLaw(link, None, covariance, -self.log_determinant)
         rows = self.covariance[observed]

@@ -79,10 +79,8 @@ def description(estimator: Any, matrix: LabelledMatrix, categories: Categories, 
     marks = (
         (-np.inf, np.inf) if one_of("infinite", estimator.infinite, ("error", "missing")) == "missing" else ()
     )
-    found, coded = (
-        replace(Description.of_numbers(p, marks), categories=categories),
-        categories.among(np.arange(p)),
-    )
+    found = replace(Description.of_numbers(p, marks), categories=categories)
+    coded = categories.among(np.arange(p))
     found = found.where(coded, STATED, kind=Level.name).where(~coded & calls, STATED, kind=Call.name)
     for name in "min_value", "max_value":
         bound = _numbers(name, getattr(estimator, name), p, labels)

@@ -64,12 +64,10 @@ def plan_outputs(
 class _Tiling:
     def __init__(self, fit: Fit, job: Job, draw: tuple[int, ...] | None = None) -> None:
         reader, self.progress = job.reader, job.runtime.progress
-        self.fit, self.reader, self.in_memory, self.draw = (
-            fit.with_limits(job.limits),
-            reader,
-            job.in_memory,
-            draw,
-        )
+        self.fit = fit.with_limits(job.limits)
+        self.reader = reader
+        self.in_memory = job.in_memory
+        self.draw = draw
         self.plan = plan_outputs(fit, reader.shape[0], reader.dtype, reader.chunks, job.runtime.resources)
         # The maximum-likelihood fit keeps its own variances, on which a censored gap's mean depends.
         self.exact = fit.method.is_unpenalised and bool(fit.description.censored.any())
@@ -117,10 +115,8 @@ class _Tiling:
             window, across = fit.window(j), len(places)
             pipeline = self._pipeline(j, window)
             for i, rows in enumerate(self.plan.blocks):
-                key, tile = (
-                    graph.key(name, *(0 for _ in lead), i, across),
-                    self.reader.tile(graph, rows, window.columns),
-                )
+                key = graph.key(name, *(0 for _ in lead), i, across)
+                tile = self.reader.tile(graph, rows, window.columns)
                 tiles[i, across] = task(self, key, (i, j), pipeline, tile, skipped[i])
             places.append(np.arange(own.sum()) + np.repeat(starts[filled] - (np.cumsum(own) - own), own))
         dtype = np.dtype(stated or self.reader.dtype)

@@ -131,10 +131,8 @@ def _lowest_code(survey: Survey) -> float:
     least, most = survey.minimum[seen].min(initial=1), survey.maximum[seen].max(initial=1)
     if most - least <= 2:
         return float(-1 if least < 0 else most == 3)
-    lows, highs = (
-        survey.at_minimum[survey.minimum == least].sum(),
-        survey.at_maximum[survey.maximum == most].sum(),
-    )
+    lows = survey.at_minimum[survey.minimum == least].sum()
+    highs = survey.at_maximum[survey.maximum == most].sum()
     mark, remedy = least if least < 0 else most, "Correct the wrong ones"
     if survey.count.min() == survey.rows and most - least == 3:
         remedy = (
@@ -174,10 +172,8 @@ def _law(gaps: Gaps) -> np.ndarray:
 
 def _weights(belief: Belief) -> np.ndarray:
     """Each feature's `Leaning.weights`."""
-    features, leaning = (
-        belief.features,
-        next((one for one in belief.stages if isinstance(one, Leaning)), Leaning()),
-    )
+    features = belief.features
+    leaning = next((one for one in belief.stages if isinstance(one, Leaning)), Leaning())
     frequency = (np.round((features.plain - features.centre) * features.count) + 0.5) / (
         2 * features.count + 1
     )

@@ -25,10 +25,8 @@ class Count(Censored):
     def draw(self, gaps: Gaps, seed: tuple[int, ...]) -> np.ndarray:
         """Rounded to a number within the bounds, where there is one, and beyond any limit."""
         values, description = super().draw(gaps, seed), gaps.belief.features.description
-        lower, upper = (
-            np.ceil(description.min_value)[gaps.columns],
-            np.floor(description.max_value)[gaps.columns],
-        )
+        lower = np.ceil(description.min_value)[gaps.columns]
+        upper = np.floor(description.max_value)[gaps.columns]
         whole = np.clip(np.round(values), lower, upper)
         moved = self._possible(gaps, whole)
         whole = np.where(moved < whole, np.floor(moved), np.ceil(moved)) + 0.0

@@ -27,10 +27,8 @@ def family(description: Description, survey: Survey, typical: np.ndarray, logs: 
     alike = alike & continuous(description) & ~description.limited
     if not (known := alike & typical & (survey.count > 0)).any():
         return known
-    low, high = (
-        np.quantile(level[known], _TAIL, method="higher"),
-        np.quantile(level[known], 1 - _TAIL, method="lower"),
-    )
+    low = np.quantile(level[known], _TAIL, method="higher")
+    high = np.quantile(level[known], 1 - _TAIL, method="lower")
     # A typical feature may lie well outside the others. One that has few values must lie among them.
     reach = np.where(typical, abs(high - low) / 2 + 6 * np.median(spread[known]), 0.0)
     # A feature that is far below the limit is mostly missing.

@@ -37,12 +37,10 @@ class Number(Kind):
         return self._settled(gaps, values), errors * slopes
 
     def draw(self, gaps: Gaps, seed: tuple[int, ...]) -> np.ndarray:
-        features, tile, columns, modelled = (
-            gaps.belief.features,
-            gaps.belief.tile,
-            gaps.columns,
-            gaps.modelled,
-        )
+        features = gaps.belief.features
+        tile = gaps.belief.tile
+        columns = gaps.columns
+        modelled = gaps.modelled
         values = features.plain[columns]
         if not modelled.all():
             noise = normal(seed, tile.rows, tile.columns)[gaps.rows, columns]

@@ -142,10 +142,8 @@ class TallFitter(_Fitter):
         if (fills := self.own_fills) is not None:
             known = TrainingFills.of(self.z, fills if twins is None else twins.correct(self.z, fills))
         if (detection := self.schedule.detection) is not None:
-            hidden, ridge = (
-                np.maximum(self.first.covariance.diagonal() - 1, 0),
-                getattr(self.first, "ridge", 0.0),
-            )
+            hidden = np.maximum(self.first.covariance.diagonal() - 1, 0)
+            ridge = getattr(self.first, "ridge", 0.0)
             detection = replace(detection, known=None, hidden=hidden, ridge=ridge)
         return Blend(
             self.predictors.copy(), choice.weights, choice.guide, self.history, twins, known, detection

@@ -37,10 +37,8 @@ class MixtureModel(DenseModel):
         """Fill the gaps as random ones, and leave a last step that moves the blend's under the curve."""
         assert fitter.units is not None
         (n, p), mixture = fitter.z.shape, fitter.last_step
-        ridge, weights = (
-            safe_ridge(settings["ridge"], n, p),
-            bootstrap_weights(fitter.bootstrap, np.arange(p)),
-        )
+        ridge = safe_ridge(settings["ridge"], n, p)
+        weights = bootstrap_weights(fitter.bootstrap, np.arange(p))
         if fitter.censoring is not None:
             mixture = _FittedMixture(fitter.z, fitter.units, weights, ridge)
             mixture.detect(fitter.censoring)

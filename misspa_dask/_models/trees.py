@@ -138,10 +138,8 @@ class FeatureTrees:
     ) -> np.ndarray:
         """For a number, the correction (rows, 1). For a category, the logits (rows, classes)."""
         assert self.forest is not None
-        x, mean = (
-            self.table(context, rows, expansion)[0],
-            context.completed[rows, expansion.span(self.feature)],
-        )
+        x = self.table(context, rows, expansion)[0]
+        mean = context.completed[rows, expansion.span(self.feature)]
         indicators = expansion.by_feature.get(self.feature)
         start = self.start(mean, indicators)
         correction = self.forest.predict(x, start.shape[1], None if folds is None else folds[rows] % FOLDS)

@@ -78,11 +78,9 @@ def _section(subject: Subject, number: int) -> Iterator[str]:
     matrix, imputer = subject.matrix, subject.imputer
     leaves = list(imputer._leaves())
     fits, summaries = [leaf._fit for leaf in leaves], [leaf.summary_ for leaf in leaves[:_MOST_CURVES]]
-    features, cells, scale = (
-        evidence.FeatureStatistics.of(fits),
-        evidence.held_out(fits),
-        " or ".join(fits[0].description.scaled),
-    )
+    features = evidence.FeatureStatistics.of(fits)
+    cells = evidence.held_out(fits)
+    scale = " or ".join(fits[0].description.scaled)
     n, p = matrix.values.shape
     facts = {
         "samples × features": f"{n:,} × {p:,}",

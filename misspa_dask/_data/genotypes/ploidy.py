@@ -100,11 +100,9 @@ def _tally(calls: np.ndarray, contigs: np.ndarray, variants: np.ndarray, samples
 def _joined(tallies: Sequence[_Tally], contigs: np.ndarray, samples: int) -> Ploidies:
     sizes = np.bincount(contigs)
     lowest, highest = np.full((sizes.size, samples), _UNSEEN), np.zeros((sizes.size, samples), np.int8)
-    at_variant, by_variant, by_sample = (
-        np.full(contigs.size, _UNSEEN),
-        np.zeros(contigs.size),
-        np.zeros(samples),
-    )
+    at_variant = np.full(contigs.size, _UNSEEN)
+    by_variant = np.zeros(contigs.size)
+    by_sample = np.zeros(samples)
     for one in tallies:
         box = np.ix_(one.contigs, one.samples)
         lowest[box], highest[box] = np.minimum(lowest[box], one.lowest), np.maximum(highest[box], one.highest)

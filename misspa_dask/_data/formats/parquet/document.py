@@ -204,10 +204,8 @@ class ParquetDocument(Document):
     def _label(self, spool: Spool, notes: pa.Table, samples_in: str, label: int | None) -> LabelledMatrix:
         names = self._schema.names
         positions = {name: column for column, name in enumerate(names) if not self._data[column]}
-        cells, title = (
-            dict(zip(notes.column_names, notes.columns, strict=True)),
-            None if label is None else names[label],
-        )
+        cells = dict(zip(notes.column_names, notes.columns, strict=True))
+        title = None if label is None else names[label]
         if any(name is not None or (own.start, own.step) != (0, 1) for name, own in self._parts.ranges):
             # An index that pandas has kept in the metadata stands before all the columns.
             index = self._parts.ranges[0][0]

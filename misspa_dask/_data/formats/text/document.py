@@ -40,11 +40,9 @@ class TextDocument(Document):
             remarks.append(
                 f"Read the text as {file.encoding}, not UTF-8. If names look wrong, give --encoding."
             )
-        self.remarks, self.warnings, self.only_in_own_format = (
-            remarks,
-            self.table.warnings,
-            self.table.kept_rows,
-        )
+        self.remarks = remarks
+        self.warnings = self.table.warnings
+        self.only_in_own_format = self.table.kept_rows
 
     def can_write(self, target: str) -> bool:
         """Text stays as it is under any name that does not promise another layout or separator."""

@@ -223,10 +223,8 @@ def _main_sheet(sheets: list[Any]) -> str:
     def merit(sheet: Any) -> tuple[bool, int, int]:
         rows = list(islice(_rows(sheet), 200))
         cells = pa.array([_text(cell) for row in rows for cell in row], TEXT)
-        is_number, is_first = (
-            kinds(cells) == NUMBER,
-            np.array([not at for row in rows for at in range(len(row))], bool),
-        )
+        is_number = kinds(cells) == NUMBER
+        is_first = np.array([not at for row in rows for at in range(len(row))], bool)
         # A sheet of quality tags is as large, and may have numbers for its samples' names.
         is_measured = is_number & ~is_first & ~matches(cells, "^[01]$")
         return sheet.sheet_state == "visible", int(is_measured.sum()), int(is_number.sum())
