@@ -58,7 +58,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="*",
         action=_AllOrNames,
         metavar="NAME",
-        help="also fill and use the text, Boolean and two-valued columns; or else those named (a b, or a,b)",
+        help="also fill and use the text, Boolean and two-valued columns; or else those named (a b, or a,b); "
+        "given both ways, all of these",
     )
     add("--genotypes", action="store_true", help="the values are genotypes, such as a matrix of 0, 1 and 2")
     add(
@@ -93,8 +94,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 class _AllOrNames(argparse.Action):
     def __call__(self, parser: Any, args: argparse.Namespace, words: Any, flag: str | None = None) -> None:
         earlier = getattr(args, self.dest)
-        names = [name for word in words for name in word.split(",")]
-        setattr(args, self.dest, [*(earlier if isinstance(earlier, list) else ()), *names] or True)
+        names = [name for word in words for name in word.split(",")] or [True]
+        union = list(dict.fromkeys([*([True] if earlier is True else earlier or ()), *names]))
+        setattr(args, self.dest, True if union == [True] else union)
 
 
 class _StorageOption(argparse.Action):

@@ -75,8 +75,7 @@ class ReadOptions:
                 given[name] = tuple(map(str, values))
         choice = given.get("categorical")
         if not isinstance(choice, Categorical):
-            names = [choice] if isinstance(choice, str) else choice
-            given["categorical"] = Categorical(tuple(map(str, names)) if np.iterable(names) else bool(names))
+            given["categorical"] = Categorical.of(choice)
         return cls(**given)
 
     @property

@@ -32,6 +32,17 @@ class Categorical:
     """The levels of a fit, by feature. They replace the choice."""
     numbers: frozenset[str] = frozenset()
     """The columns that have been given a scale or a limit, and are never guessed to be categories."""
+    also: tuple[str, ...] = ()
+    """The columns that are named beside a `choice` of True."""
+
+    @classmethod
+    def of(cls, given: Any) -> "Categorical":
+        """From a truth value, a name, or a list of names among which True stands for the usual columns."""
+        if not np.iterable(given):
+            return cls(bool(given))
+        entries = [given] if isinstance(given, str) else list(given)
+        names = tuple(str(entry) for entry in entries if entry is not True)
+        return cls(names) if len(names) == len(entries) else cls(True, also=names)
 
     def __bool__(self) -> bool:
         return bool(self.choice if self.fitted is None else self.fitted)
@@ -41,7 +52,7 @@ class Categorical:
         """The columns that must be categories."""
         if self.fitted is not None:
             return self.fitted.keys()
-        return () if isinstance(self.choice, bool) else self.choice
+        return self.also if isinstance(self.choice, bool) else self.choice
 
     def check(self, columns: Collection[str]) -> None:
         """Refuse a chosen name that is not among the columns."""

@@ -39,7 +39,9 @@ def find_levels(grid: Grid, layout: TableLayout, options: ReadOptions) -> tuple[
     }
     counts = _count_cells(grid, layout, most)
     reader = NumberReader(gaps, options.decimal, grid.separator)
-    numbers, words = reader.read(pa.array([cell for own in counts.values() for cell in own], TEXT))
+    # A list of choices is read as no number, and so says nothing of the decimal mark.
+    cells = ["" if column in layout.choices else cell for column, own in counts.items() for cell in own]
+    numbers, words = reader.read(pa.array(cells, TEXT))
     is_word = np.isin(np.arange(len(numbers)), words)
     coded, reasons, start = {}, {}, 0
     for column, own in counts.items():

@@ -27,6 +27,7 @@ FIRST_IDENTIFIER = re.compile(
 _CHROMOSOME = re.compile(r"#?(chr|chrom|chromosome|contig)", re.IGNORECASE)
 _IDENTIFIER = re.compile(
     r"(?i:(.*[\W_])?(id|date|sort.?order|pubchem(.?cid)?|chemspider|chebi|entrez(.?gene)?))|.*[a-z]I[Dd]"
+    r"|redcap_.*"
 )
 _POSITION = re.compile(r"pos|position|start|end|stop|length", re.IGNORECASE)
 _PEAK = re.compile(r"m/?\.?z|rt|wavelength|ppm", re.IGNORECASE)
@@ -52,6 +53,8 @@ class TableLayout:
     samples_in: str
     guessed: np.ndarray | None = None
     """Whether each column's part was judged from its first cells, so that the rest may correct it."""
+    choices: list[int] = field(default_factory=list)
+    """The columns whose cells list several answers, as `1,3` does. They are text."""
     note_rows: list[tuple[str, list[str]]] = field(default_factory=list)
     """The rows that annotate the columns: a name, and a cell for every column."""
     kept_rows: list[tuple[str, RowTest]] = field(default_factory=list)

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from misspa_dask._data.document import ReadOptions
 from misspa_dask._data.tables import preview
+from misspa_dask._data.tables.choices import choice_columns
 from misspa_dask._data.tables.grid import TEXT, Grid, Head, HeadRow
 from misspa_dask._data.tables.headings import ASIDE
 from misspa_dask._data.tables.layout import (
@@ -23,6 +24,7 @@ from misspa_dask._data.tables.layout import (
 )
 from misspa_dask._data.tables.numbers import EMPTY, GAP, NUMBER, WORD, NumberReader, kinds, matches
 from misspa_dask._errors import MisspaError
+from misspa_dask._wording import listed
 
 _BELOW_LIMIT = r"(?i)^([<≤]\s*[\d.,]+|[<>≤≥]?\s*([lu]?lo[dq]|bdl|blq|bql|dl))$"
 _STAND_IN = rf"{_BELOW_LIMIT}|^[<>≤≥]|^(n\.?d\.?|[-.?*]+|#[a-z/0]+[!?])$"
@@ -73,11 +75,19 @@ def plain_layout(head: Head, options: ReadOptions) -> TableLayout:
         last_line = next((line.row.line for line in lines if not line.row.first.startswith("#")), 1) - 1
     else:
         last_line = [lines[header], *notes][-1].row.line
-    data, guessed, label = _judge_columns(names, body, header is not None, options)
+    classes = np.array([line.kinds for line in body], np.uint8).reshape(len(body), len(names))
+    cells = pa.concat_arrays([pa.array([], TEXT), *(line.row.cells for line in body)])
+    data, guessed, label = _judge_columns(names, cells, classes, header is not None, options)
     layout = TableLayout(
         PLAIN, names, None if header is None else lines[header].row.line, last_line, data, label, samples_in
     )
     layout.guessed, layout.is_inferred = guessed, True
+    if samples_in == "rows":
+        layout.choices = choice_columns(cells, np.isin(classes, (NUMBER, WORD)), options.decimal)
+        data[layout.choices] = False
+    if layout.choices:
+        named = listed(map(layout.title, layout.choices))
+        layout.remarks.append(f"Read as lists of choices, and not as numbers with a decimal comma: {named}.")
     # The rows of limits further down are found as the table is read.
     notes = sorted(
         (line for line in (*notes, *asides) if line.row.line <= last_line and line.cells is not None),
@@ -308,15 +318,13 @@ def _note_rows(lines: list[_Line], numeric: np.ndarray, options: ReadOptions) ->
 
 
 def _judge_columns(
-    names: list[str], body: list[_Line], has_header: bool, options: ReadOptions
+    names: list[str], cells: pa.Array, classes: np.ndarray, has_header: bool, options: ReadOptions
 ) -> tuple[np.ndarray, np.ndarray, int | None]:
     """Return which columns are measurements, which of these verdicts are guesses, and the labels' column."""
     width, samples_in = len(names), options.samples_in or "rows"
-    classes = np.array([line.kinds for line in body], np.uint8).reshape(len(body), width)
-    cells = pa.concat_arrays([pa.array([], TEXT), *(line.row.cells for line in body)])
 
     def column(index: int) -> pa.Array:
-        return cells.take(np.arange(len(body)) * width + index)
+        return cells.take(np.arange(len(classes)) * width + index)
 
     unnamed = np.array([not name for name in names])
     unused = unnamed & (classes == EMPTY).all(axis=0)
@@ -333,7 +341,7 @@ def _judge_columns(
         text[index] = named[index] or is_text(column(index), options.missing_values, index == first)
     excluded = [index for pattern in options.exclude for index in find(names, pattern)]
     unique = [
-        index for index in np.flatnonzero(text)[:20].tolist() if len(column(index).unique()) == len(body)
+        index for index in np.flatnonzero(text)[:20].tolist() if len(column(index).unique()) == len(classes)
     ]
     unique.sort(key=lambda index: not FIRST_IDENTIFIER.fullmatch(names[index]))
     if has_header and unnamed[first]:

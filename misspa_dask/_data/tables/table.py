@@ -235,7 +235,8 @@ class Table:
         """Judge again, on all their cells, the columns that looked like text from the top."""
         found, self._flaws = False, []
         for column, chunks in texts.items():
-            if not self._guessed[column] or not any(NUMBER in kinds(chunk) for chunk in chunks.chunks):
+            is_settled = not self._guessed[column] or column in self.layout.choices
+            if is_settled or not any(NUMBER in kinds(chunk) for chunk in chunks.chunks):
                 continue
             cells = chunks.combine_chunks()
             classes = kinds(cells, self._missing_values)
