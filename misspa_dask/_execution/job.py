@@ -148,6 +148,7 @@ class Job:
                 fit_window, *data, fit.method, tuning.choice, bootstrap, start, censoring=censoring
             )
             if sweeps:
+                window = replace(window, single=True)  # Dosages are exact in it.
                 work = partial(
                     fit_and_score, window.targets, fit.method, tuning, kept_cells(len(fit.windows))
                 )

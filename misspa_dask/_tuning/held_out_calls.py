@@ -35,28 +35,38 @@ _LITTLE_LEFT = 0.1
 predictions then take three times as long as they do, to mend under one call in 1,000."""
 
 
+Cells = tuple[np.ndarray, ...]
+"""Rows and columns. A mask would take a byte for every call of the window."""
+
+
+class _Fold(NamedTuple):
+    hidden: Cells
+    scored: Cells
+    lent: np.ndarray
+    """Which of the scored calls were hidden as part of a block."""
+    borrowers: np.ndarray
+    """Which rows were lent a block."""
+
+
 class _Trial(NamedTuple):
     """A fit without some calls, and the law that its haplotypes give to those that the window scores."""
 
     model: Copying
-    hidden: np.ndarray
-    scored: np.ndarray
-    lent: np.ndarray
-    """Which of the scored calls were hidden as part of a block."""
+    fold: _Fold
     law: np.ndarray
 
     @property
     def variants(self) -> np.ndarray:
-        return np.nonzero(self.scored)[1]
+        return self.fold.scored[1]
 
     @property
     def frequency(self) -> np.ndarray:
         return self.model.haplotypes.frequency[self.variants]
 
     def evidence(self, z: np.ndarray, near_only: bool) -> Evidence:
-        dosages = _without(z, self.hidden)
+        dosages = _without(z, self.fold.hidden)
         model = replace(self.model, kinship=Kinship.fit(dosages, near_only))
-        return Evidence.joined(model.evidence(self.law, dosages, self.scored))
+        return Evidence.joined(model.evidence(self.law, dosages, _mask(z, self.fold.scored)))
 
 
 def fit_and_score(own: np.ndarray, method: Method, untuned: Tuning, kept_cells: int, rows: Rows) -> Blend:
@@ -70,15 +80,13 @@ def fit_and_score(own: np.ndarray, method: Method, untuned: Tuning, kept_cells: 
 
     if not own.size:
         return fit(z, None, 0)
-    lending = Lending(z, own, method.seed, _CELLS, by_feature=False, wide=False)
-    final, law, trials = _phased(z, own, lending, fit)
+    folds, weights = _folds(z, own, method.seed)
+    final, law, trials = _phased(z, folds, fit)
     predictor = replace(_fitted(final)[0], calibration=CallCalibration(), score=untuned)
-    if (truth := np.concatenate([z[trial.scored] for trial in trials])).size:
+    if (truth := np.concatenate([z[fold.scored] for fold in folds])).size:
         near_only = _leaves_little(trials[0], z)
         evidence = Evidence.joined(trial.evidence(z, near_only) for trial in trials)
         calibration = CallCalibration.fit(evidence, truth)
-        feature = np.concatenate([trial.variants for trial in trials])
-        weights = lending.importance(feature, np.concatenate([trial.lent for trial in trials]))
         weights *= (np.count_nonzero(np.isnan(z[:, own])) + 1e-3) / truth.size
         score = _scored(untuned, trials, calibration(evidence), truth, weights, kept_cells)
         predictor = replace(
@@ -88,31 +96,49 @@ def fit_and_score(own: np.ndarray, method: Method, untuned: Tuning, kept_cells: 
     return replace(final, predictors=dict.fromkeys(final.predictors, predictor), training_fills=fills)
 
 
+def _folds(z: np.ndarray, own: np.ndarray, seed: int) -> tuple[list[_Fold], np.ndarray]:
+    """The calls that each trial goes without, and the importance of all those that are scored."""
+    lending = Lending(z, own, seed, _CELLS, by_feature=False, wide=False)
+    gaps, is_own, folds = np.isnan(z), np.isin(np.arange(z.shape[1]), own), []
+    for fold in islice(lending.folds(), _MOST_TRIALS):
+        hidden, lent = _hidden(fold, gaps)
+        scored = np.nonzero(hidden & is_own)
+        folds.append(_Fold(np.nonzero(hidden), scored, lent[scored], lent.any(axis=1)))
+        if sum(fold.lent.size for fold in folds) >= _ENOUGH_CELLS:
+            break
+    feature, lent = np.hstack([fold.scored[1] for fold in folds]), np.hstack([fold.lent for fold in folds])
+    return folds, lending.importance(feature, lent) if feature.size else np.empty(0)
+
+
 def _phased(
-    z: np.ndarray, own: np.ndarray, lending: Lending, fit: Callable[[np.ndarray, Blend | None, int], Blend]
+    z: np.ndarray, folds: list[_Fold], fit: Callable[[np.ndarray, Blend | None, int], Blend]
 ) -> tuple[Blend, np.ndarray, list[_Trial]]:
     """The fit to all calls, the law of the gaps over all sweeps, and the trials that came before."""
-    gaps, is_own, trials = np.isnan(z), np.isin(np.arange(z.shape[1]), own), []
-    by_row = gaps.sum(axis=1)
+    by_row, trials = np.isnan(z).sum(axis=1), []
     pooled, sweeps = np.zeros((by_row.sum(), 3), np.float32), np.full(len(z), FURTHER_SWEEPS, np.float32)
-    for number, fold in enumerate(islice(lending.folds(), _MOST_TRIALS)):
-        hidden, lent = _hidden(fold, gaps)
-        scored = hidden & is_own
-        model, law = _fitted(latest := fit(_without(z, hidden), None, number))
-        trials.append(_Trial(model, hidden, scored, lent[scored], law[scored[gaps | hidden]]))
+    for number, fold in enumerate(folds):
+        model, law = _fitted(latest := fit(_without(z, fold.hidden), None, number))
+        unseen = np.nonzero(np.isnan(z) | _mask(z, fold.hidden))
+        trials.append(_Trial(model, fold, law[_mask(z, fold.scored)[unseen]]))
         # A trial counts for the real gaps too, but for the rows that a lent block has left half blind.
-        counted = ~lent.any(axis=1) * np.float32(SWEEPS)
-        pooled += np.repeat(counted, by_row)[:, None] * law[gaps[gaps | hidden]]
+        counted = ~fold.borrowers * np.float32(SWEEPS)
+        pooled += np.repeat(counted, by_row)[:, None] * law[np.isnan(z[unseen])]
         sweeps += counted
-        if sum(trial.lent.size for trial in trials) >= _ENOUGH_CELLS:
-            break
     final = fit(z, latest, 0)
     pooled += FURTHER_SWEEPS * _fitted(final)[1]
     return final, pooled / np.repeat(sweeps, by_row)[:, None], trials
 
 
-def _without(z: np.ndarray, hidden: np.ndarray) -> np.ndarray:
-    return np.where(hidden, np.float32(np.nan), z)
+def _without(z: np.ndarray, cells: Cells) -> np.ndarray:
+    out = z.copy()
+    out[cells] = np.nan
+    return out
+
+
+def _mask(z: np.ndarray, cells: Cells) -> np.ndarray:
+    out = np.zeros(z.shape, bool)
+    out[cells] = True
+    return out
 
 
 def _fitted(blend: Blend) -> tuple[Copying, np.ndarray]:
@@ -132,7 +158,7 @@ def _hidden(fold: Hidden, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _leaves_little(trial: _Trial, z: np.ndarray) -> bool:
     """Whether the haplotypes leave too little of a large window to pay for all the linear predictions."""
-    truth = z[trial.scored]
+    truth = z[trial.fold.scored]
     left, whole = (np.sum((mean - truth) ** 2) for mean in (trial.law @ DOSAGES, 2 * trial.frequency))
     return bool(z.size > _SMALL_WINDOW and left < _LITTLE_LEFT * whole)
 
