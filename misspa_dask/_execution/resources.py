@@ -2,9 +2,9 @@
 
 import os
 import sys
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import astuple, dataclass
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -50,7 +50,7 @@ def active_client() -> "Client | None":
 
 def memory_limit() -> int:
     """The bytes that this process may use: the machine's, or fewer in a batch job or a container."""
-    limits = [psutil.virtual_memory().total, *_cgroup_limits(), _slurm_allocation()]
+    limits = [psutil.virtual_memory().total, *_cgroup_limits(_CGROUPS, _OWN_CGROUPS), _slurm_allocation()]
     with suppress(ImportError):
         import resource
 
@@ -69,18 +69,23 @@ def _slurm_allocation() -> int:
     return 2**20 * (number("MEM_PER_NODE") or number("MEM_PER_CPU") * number("CPUS_ON_NODE"))
 
 
-def _cgroup_limits() -> Iterator[int]:
-    """The memory limits of this process's control group and all above it, in either version of cgroups."""
-    places = {"": "/", "memory": "/"}
+@cache
+def _cgroup_limits(root: Path, own_groups: Path) -> list[int]:
+    """The memory limits of this process's control group and all above it, in either version of cgroups.
+
+    They are read once, since a small fit would spend a tenth of its time on these files.
+    """
+    places, limits = {"": "/", "memory": "/"}, []
     with suppress(OSError, ValueError):
-        for line in _OWN_CGROUPS.read_text().splitlines():
+        for line in own_groups.read_text().splitlines():
             _, controllers, place = line.split(":", 2)
             places.update((name, place) for name in controllers.split(",") if name in places)
     for controller, file in ("", "memory.max"), ("", "memory.high"), ("memory", "memory.limit_in_bytes"):
         own = Path(os.path.normpath(places[controller]).lstrip("/"))
         for group in (own, *own.parents):
             with suppress(OSError, ValueError):  # absent, or "max"
-                yield int((_CGROUPS / controller / group / file).read_text())
+                limits.append(int((root / controller / group / file).read_text()))
+    return limits
 
 
 def this_process() -> Resources:

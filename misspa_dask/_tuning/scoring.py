@@ -55,8 +55,8 @@ class Scorer:
         weights *= MOST_WEIGHT / max(weights.sum(), MOST_WEIGHT)
         return dict(zip(values, weights.tolist(), strict=True)), self.loss(design @ weights)
 
-    def adds(self, new: np.ndarray, earlier: dict[str, np.ndarray]) -> bool:
-        return self.blend({**earlier, "new": new})[1] < self.blend(earlier)[1] * (1 - LEAST_GAIN)
+    def adds(self, new: np.ndarray, earlier: dict[str, np.ndarray], gain: float) -> bool:
+        return self.blend({**earlier, "new": new})[1] < self.blend(earlier)[1] * (1 - gain)
 
     def pruned_blend(self, values: dict[str, np.ndarray]) -> dict[str, float]:
         """Leave out, from the last to the first, each model that the others nearly make up for."""

@@ -29,6 +29,12 @@ from misspa_dask._tuning.trials import Branch, FinishedTrials, Paused, Trials
 _FEWEST_CELLS = 20
 _CELLS_TO_SEARCH, _CELLS_TO_SCORE = 6000, 2000
 _RELIABLE_CELLS = 8000
+_SMALL_TABLE, _AMPLE_ROWS_A_COLUMN = 6000, 32
+"""With 32 rows a column, no penalty can save more than 1.6% of the error, which so few cells cannot show."""
+_AMPLE_RIDGE = 1e-5
+"""Small enough to leave a sum of other features all but exact."""
+_BEYOND_CHANCE = 4.0
+"""The squared errors, each of a typical size, that a model must save in such a table: twice a standard error."""
 _SECONDS_WORTH_TASKS = 0.2
 _REFIT = Schedule(max_iter=20, tol=1e-2)
 
@@ -54,12 +60,13 @@ class Search:
     branch: str | None = None
     """Where the later models are tried side by side: the name of the one that this search tries."""
     censored: bool = False
+    ample: bool = False
+    """Whether the table is small, and every pair of its columns shares so many rows that no penalty is tried."""
 
     @property
     def _models(self) -> list[Model]:
-        return [
-            one for one in models_of(self.method, self.wide, self.censored) if self.plenty < one.needless_from
-        ]
+        plenty = 1.0 if self.ample else self.plenty
+        return [one for one in models_of(self.method, self.wide, self.censored) if plenty < one.needless_from]
 
     def spread(self, done: FinishedTrials) -> list["Search"]:
         """What to run next where threads are idle. On wide data each model builds on the one before."""
@@ -101,15 +108,28 @@ class Search:
         for fold in held.folds:
             fold.fitter.one_trial = not self.walks
         trials = Trials(held, done, deadline)
+        # One model at most follows the first in such a table, so there is nothing to try side by side.
+        search = (
+            replace(self, ample=True, branch=None, forks_after=np.inf) if self._is_ample(sample) else self
+        )
         try:
-            return self._search(trials, held, sample)
+            return search._search(trials, held, sample)
         except Paused:
-            return trials.finished() if self.branch is None else trials.branch(self.branch)
+            return trials.finished() if search.branch is None else trials.branch(search.branch)
+
+    def _is_ample(self, sample: Sample) -> bool:
+        if not self.method.blends or sample.z.size > _SMALL_TABLE or sample.censoring is not None:
+            return False
+        seen = (~np.isnan(sample.z)).astype(np.float32)
+        return bool((seen.T @ seen).min() >= _AMPLE_ROWS_A_COLUMN * seen.shape[1])
 
     def _grid(self, model: Model, chosen: dict[str, Settings]) -> dict[str, Axis]:
         axes = model.grid(self.method, chosen)
         start = (self.start or {}).get(model.name, {})
-        return {name: axis._replace(start=start.get(name, axis.start)) for name, axis in axes.items()}
+        axes = {name: axis._replace(start=start.get(name, axis.start)) for name, axis in axes.items()}
+        return (
+            axes | {"ridge": Axis((_AMPLE_RIDGE,), _AMPLE_RIDGE)} if self.ample and "ridge" in axes else axes
+        )
 
     def _best_settings(self, model: Model, axes: dict[str, Axis], trials: Trials) -> Settings:
         def loss(settings: Settings) -> float:
@@ -128,12 +148,14 @@ class Search:
         predictions: dict[str, Prediction] = {}
         values: dict[str, np.ndarray] = {}
         guide, started = {models[0].name: 1.0}, time.monotonic()
+        probes = self.ample or held.truth.size >= _RELIABLE_CELLS
+        least_gain = _BEYOND_CHANCE / held.evidence if self.ample else LEAST_GAIN
         for model in models:
             name, axes = model.name, self._grid(model, settings)
             settings[name] = {axis: grid.start for axis, grid in axes.items()}
             if model not in self._models or (model is not models[0] and self.branch not in (None, name)):
                 continue
-            if held.truth.size >= _RELIABLE_CELLS and trials.is_useless(model, settings[name], values):
+            if probes and trials.is_useless(model, settings[name], values, least_gain):
                 continue
             settings[name] = self._best_settings(model, axes, trials)
             predictions[name] = trials.run(model, settings[name]).prediction

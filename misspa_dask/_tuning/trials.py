@@ -100,15 +100,17 @@ class Trials:
         trials[1:] = [replace(trial, held=None) if trial.loss > limit else trial for trial in trials[1:]]
         return trials[-1]
 
-    def is_useless(self, model: Model, settings: Settings, earlier: dict[str, np.ndarray]) -> bool:
-        """Whether a probe shows that the model would add nothing to the `earlier` ones."""
+    def is_useless(
+        self, model: Model, settings: Settings, earlier: dict[str, np.ndarray], gain: float
+    ) -> bool:
+        """Whether a probe shows that the model would save less than this share of the `earlier` ones' loss."""
         if model.name not in self._probes:
             probes = [model.probe(fold.fitter, settings) for fold in self.folds]
             found = [one[fold.held] for fold, one in zip(self.folds, probes, strict=True) if one is not None]
             if not found:
                 return False
             self._probes[model.name] = np.concatenate(found) * self._stretch
-        return not self.scorer.adds(self._probes[model.name], earlier)
+        return not self.scorer.adds(self._probes[model.name], earlier, gain)
 
     def adopt(self, model: Model, settings: Settings, guide: dict[str, float]) -> None:
         if model.name not in self._adopted:
