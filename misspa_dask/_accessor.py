@@ -1,21 +1,24 @@
 """The `misspa` accessor of xarray's DataArray and Dataset."""
 
-from collections.abc import Hashable
 from types import ModuleType
-from typing import Any
+from typing import Any, Unpack
 
 from wrapt import register_post_import_hook
+
+from misspa_dask._options.declaring import with_keywords
+from misspa_dask._options.estimators import ImputeOptions
 
 
 class MisspaAccessor:
     def __init__(self, data: Any) -> None:
         self._data = data
 
-    def impute(self, method: Any = "auto", *, sample_dim: Hashable | None = None, **options: Any) -> Any:
+    @with_keywords()
+    def impute(self, method: Any = "auto", **options: Unpack[ImputeOptions]) -> Any:
         """Return a copy with the gaps filled. The arguments are those of `misspa_dask.impute`."""
         from misspa_dask._estimators.impute import impute
 
-        return impute(self._data, method, sample_dim=sample_dim, **options)
+        return impute(self._data, method, **options)
 
 
 def register_with_xarray() -> None:

@@ -3,12 +3,13 @@
 from collections.abc import Iterable
 from typing import Any
 
+from misspa_dask._options.declaring import declared
+from misspa_dask._options.files import ImputeFileOptions
+
 OPTIONS_BY_FLAG = {
-    "var": "variables",
-    "missing_value": "missing_values",
-    "storage_option": "storage_options",
-    "seed": "random_state",
-    "waves": "n_waves",
+    option.flag.removeprefix("--").replace("-", "_"): name
+    for name, (_, option) in declared(ImputeFileOptions).items()
+    if option.flag
 }
 """The options whose flag has another name."""
 

@@ -3,24 +3,18 @@
 import argparse
 
 import misspa_dask
-from misspa_dask._cli import job_flags, progress
-from misspa_dask._cli.keywords import keywords
+from misspa_dask._cli import flags, job_result, progress
+from misspa_dask._options.files import ApplyOptions
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="from --save-model, or from an estimator's save")
-    job_flags.add_arguments(parser)
-    parser.add_argument(
-        "--groups",
-        metavar="NAME",
-        help="the annotation with each sample's group (default: the one at the fit)",
-    )
+    flags.add(parser, ApplyOptions, "model", "source", "destination")
 
 
 def run(args: argparse.Namespace) -> int:
     with progress.showing_progress(args.quiet) as listener:
-        result = misspa_dask.apply_file(**keywords(args), progress=listener)
-    job_flags.show(
+        result = misspa_dask.apply_file(**flags.keywords(args), progress=listener)
+    job_result.show(
         args, result, lambda fit: [f"Model: {fit['method']}, fitted on {fit['samples']:,} samples."]
     )
     return 0

@@ -6,45 +6,29 @@ import logging
 from typing import Any
 
 import misspa_dask
-from misspa_dask._cli import cluster, progress, reading
-from misspa_dask._cli.keywords import keywords
+from misspa_dask._cli import flags, progress
+from misspa_dask._options.files import EvaluateFileOptions
 
 _WORST_SHOWN = 5
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    flag = parser.add_argument
-    flag("source", metavar="IN", help="a file, a store or a URL")
-    flag(
+    parser.add_argument(
         "--method",
         action="append",
         metavar="NAME",
-        help="auto, misspa, lasso, mean, knn, softimpute or missglasso; repeatable (default: all); "
-        "also minimum, halfminimum or downshift, which --hide-by intensity adds",
+        help="One of auto, misspa, lasso, mean, knn, softimpute and missglasso (by default all), or of "
+        "minimum, halfminimum and downshift, which --hide-by intensity adds. It may be repeated.",
     )
-    flag("--hide", type=float, metavar="SHARE", help="of the observed cells (default: 0.1)")
-    flag(
-        "--hide-by",
-        choices=("cell", "pattern", "intensity"),
-        help="hide single cells (default), lend samples one another's real patterns of gaps, "
-        "or hide low values most often",
-    )
-    flag("--seed", type=int, metavar="N", help="chooses the hidden cells (default: 0)")
-    flag("--scale", choices=("log", "logit"), help="run and score every method on this scale")
-    flag("--infinite", choices=("error", "missing"), help="what an infinite value is")
-    flag("--by-feature", metavar="FILE.csv", help="write each feature's error under each method")
-    flag("--overwrite", action="store_true", help="replace that file")
-    flag("--json", action="store_true", help="print one JSON object")
-    progress.add_arguments(parser)
-    reading.add_arguments(parser)
-    cluster.add_arguments(parser)
+    flags.add(parser, EvaluateFileOptions, "source")
+    parser.add_argument("--json", action="store_true", help="Print one JSON object.")
 
 
 def run(args: argparse.Namespace) -> int:
     progress.logger.addFilter(_is_no_plan)
     try:
         with progress.showing_progress(args.quiet) as listener:
-            results = misspa_dask.evaluate_file(**keywords(args), progress=listener)
+            results = misspa_dask.evaluate_file(**flags.keywords(args), progress=listener)
     finally:
         progress.logger.removeFilter(_is_no_plan)
     if args.json:

@@ -4,24 +4,19 @@ import argparse
 from typing import Any
 
 import misspa_dask
-from misspa_dask._cli import job_flags, method, progress
-from misspa_dask._cli.keywords import keywords
+from misspa_dask._cli import flags, job_result, progress
+from misspa_dask._options.files import ImputeFileOptions
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    job_flags.add_arguments(parser)
-    method.add_arguments(parser)
-    add = parser.add_argument_group("the model").add_argument
-    add("--groups", metavar="NAME", help="fit within each group of samples with the same such annotation")
-    add("--panels", metavar="NAME", help="predict a feature only from those with the same such annotation")
-    add("--save-model", metavar="PATH", help="keep the fitted model, for `misspa apply`")
-    parser.add_argument("--report", metavar="FILE.html", help="write a page on how far to trust the fills")
+    flags.add_method(parser)
+    flags.add(parser, ImputeFileOptions, "source", "destination")
 
 
 def run(args: argparse.Namespace) -> int:
     with progress.showing_progress(args.quiet) as listener:
-        result = misspa_dask.impute_file(**keywords(args), progress=listener)
-    job_flags.show(args, result, _summary)
+        result = misspa_dask.impute_file(**flags.keywords(args), progress=listener)
+    job_result.show(args, result, _summary)
     return 0
 
 

@@ -5,24 +5,21 @@ import json
 from typing import Any
 
 import misspa_dask
-from misspa_dask._cli import cluster, method, progress, reading
-from misspa_dask._cli.keywords import keywords
+from misspa_dask._cli import flags, progress
+from misspa_dask._options.files import InspectOptions
 
 _LONGEST_LABEL = 60
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", metavar="IN", help="a file, a store or a URL")
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
-    progress.add_arguments(parser)
-    reading.add_arguments(parser)
-    method.add_arguments(parser)
-    cluster.add_arguments(parser)
+    flags.add_method(parser)
+    flags.add(parser, InspectOptions, "source")
+    parser.add_argument("--json", action="store_true", help="Print one JSON object.")
 
 
 def run(args: argparse.Namespace) -> int:
     with progress.showing_progress(args.quiet) as listener:
-        result = misspa_dask.inspect_file(**keywords(args), progress=listener)
+        result = misspa_dask.inspect_file(**flags.keywords(args), progress=listener)
     if args.json:
         print(json.dumps(result, indent=2))
         return 0

@@ -1,6 +1,5 @@
 """What a running command shows on standard error: bars on a terminal, and plain lines in a log."""
 
-import argparse
 import logging
 import sys
 import time
@@ -12,10 +11,6 @@ Listener = Callable[[str, int, int], None]
 _SECONDS_BETWEEN_LINES = 10
 
 logger = logging.getLogger("misspa_dask")
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-q", "--quiet", action="store_true", help="show only warnings and errors")
 
 
 class _Handler(logging.Handler):

@@ -4,7 +4,7 @@ import os
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,8 @@ from misspa_dask._estimators.splitting import FitInput, SplitImputer, as_cells, 
 from misspa_dask._estimators.summary import wrong_calls
 from misspa_dask._execution.checkpoint import Checkpoint
 from misspa_dask._execution.runtime import Runtime
+from misspa_dask._options.declaring import settled, with_keywords
+from misspa_dask._options.estimators import FitOptions
 from misspa_dask._warning import warn
 from misspa_dask._wording import listed
 
@@ -40,18 +42,8 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
     add_indicator: bool
     sample_dim: Hashable | None
 
-    def fit(
-        self,
-        X: Any,
-        y: Any = None,
-        *,
-        groups: Any = None,
-        panels: Any = None,
-        variables: str | Sequence[str] | None = None,
-        layer: str | None = None,
-        checkpoint: Path | None = None,
-        resume: bool = False,
-    ) -> Self:
+    @with_keywords()
+    def fit(self, X: Any, y: Any = None, **options: Unpack[FitOptions]) -> Self:
         """Learn from `X`, which is never changed.
 
         Parameters
@@ -59,27 +51,14 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         X : array, DataFrame, DataArray, Dataset or AnnData
             Arrays may be NumPy, masked, sparse, Dask or Zarr.
         y : ignored
-        groups : str or one label a sample, optional
-            Fit each group of samples on its own. A string names a column, index level or coordinate.
-            The groups' estimators are in `estimators_`.
-        panels : str or one label a feature, optional
-            Predict each feature only from those with the same label, such as its chromosome.
-        variables : str or list of str, optional
-            The variables of a Dataset to fill. Several get an estimator each, in `estimators_`.
-        layer : str, optional
-            The layer of an AnnData to fill, in place of `X`.
-        checkpoint : path, optional
-            A folder in which finished steps are kept. It is removed when the fit ends.
-        resume : bool
-            Go on from `checkpoint`, which must come from the same data and settings.
         """
-        self._learn(X, groups, panels, variables, layer, checkpoint, resume)
+        self._learn(X, **settled(BaseImputer.fit, options))
         return self
 
-    def fit_transform(self, X: Any, y: Any = None, **fit_options: Any) -> Any:
-        """Learn from `X` and fill its gaps. The options are those of `fit`."""
-        container = self._learn(X, **fit_options)
-        return self._for_sklearn(container, fit_options.get("groups"))
+    @with_keywords()
+    def fit_transform(self, X: Any, y: Any = None, **options: Unpack[FitOptions]) -> Any:
+        """Learn from `X` and fill its gaps."""
+        return self._for_sklearn(self._learn(X, **options), options.get("groups"))
 
     def transform(self, X: Any, *, groups: Any = None) -> Any:
         """Fill the gaps of `X`, whose features are matched to those of the fit by their labels.

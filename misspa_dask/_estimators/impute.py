@@ -1,9 +1,7 @@
 """Filling a data set in one call."""
 
-import inspect
-from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 from sklearn.base import clone
 
@@ -12,20 +10,15 @@ from misspa_dask._estimators.auto import AutoImputer
 from misspa_dask._estimators.base import BaseImputer
 from misspa_dask._estimators.misspa import MissPA
 from misspa_dask._estimators.misspa_lasso import MissPALasso
+from misspa_dask._options.declaring import declared, with_keywords
+from misspa_dask._options.estimators import FitOptions, ImputeOptions
 
 _CLASSES: dict[str, type[BaseImputer]] = {"auto": AutoImputer, "misspa": MissPA, "lasso": MissPALasso}
 METHODS = tuple(_CLASSES)
 
 
-def impute(
-    data: Any,
-    method: str | BaseImputer = "auto",
-    *,
-    sample_dim: Hashable | None = None,
-    long: Sequence[Any] | None = None,
-    add_rows: bool = False,
-    **options: Any,
-) -> Any:
+@with_keywords()
+def impute(data: Any, method: str | BaseImputer = "auto", **options: Unpack[ImputeOptions]) -> Any:
     """Return `data` with its gaps filled: the same kind, labels and type, and lazy if it was lazy.
 
     The model is fitted at once, on the active Dask client if there is one. Observed values come back
@@ -37,35 +30,23 @@ def impute(
         Arrays may be NumPy, masked, sparse, Dask or Zarr. Gaps are NaN, null or masked.
     method : {"auto", "misspa", "lasso"} or an estimator
         `AutoImputer`, `MissPA` or `MissPALasso`. An estimator gives its settings, and is not changed.
-    sample_dim : name or axis, optional
-        The dimension along which the samples lie. By default they are the rows.
-    long : (sample, feature, value), optional
-        The columns of a long DataFrame, which is pivoted, filled and returned long. The sample and the
-        feature may each be a list of columns.
-    add_rows : bool
-        With `long`, add a row for each pair of sample and feature that has none.
-    **options
-        Any argument of the estimator, such as `missing_values` or `min_value`, or of its `fit`, such
-        as `groups` or `panels`.
     """
     estimator = clone(method) if isinstance(method, BaseImputer) else estimator_class(method)()
-    if sample_dim is not None:
-        options["sample_dim"] = sample_dim
-    of_fit = [
-        name
-        for name, parameter in inspect.signature(BaseImputer.fit).parameters.items()
-        if parameter.kind is parameter.KEYWORD_ONLY
-    ]
+    given: dict[str, Any] = dict(options)
+    long, add_rows = given.pop("long", None), given.pop("add_rows", False)
+    if given.get("sample_dim") is None:
+        given.pop("sample_dim", None)
+    of_fit = declared(FitOptions)
     allowed = sorted([*estimator.get_params(), *of_fit])
-    for name in options:
+    for name in given:
         if name not in allowed:
             raise MisspaError(
                 f"{type(estimator).__name__} has no option {name!r}. It has {', '.join(allowed)}."
             )
-    fit_options = {name: options.pop(name) for name in of_fit if name in options}
+    fit_options = {name: given.pop(name) for name in of_fit if name in given} | {"once": True}
     # scikit-learn's global choice of output must not change the kind that comes back.
-    estimator.set_params(**options).set_output(transform="default")
-    fill = partial(estimator.fit_transform, **fit_options, once=True)
+    estimator.set_params(**given).set_output(transform="default")
+    fill = partial(estimator.fit_transform, **fit_options)
     if not (long or add_rows):
         return fill(data)
     from misspa_dask._data.tables.long_frames import fill_long

@@ -1,7 +1,6 @@
 """MissPA: the Gaussian maximum-likelihood estimate, by alternating over missingness patterns."""
 
-from collections.abc import Hashable
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
@@ -11,35 +10,20 @@ from misspa_dask._estimators.base import BaseImputer
 from misspa_dask._execution.fit import map_parts
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.method import Method
+from misspa_dask._options.declaring import settled, with_keywords
+from misspa_dask._options.estimators import MissPAOptions, Ridge
 
 
 def _likelihoods(_: int, model: Blend) -> list[float]:
     return model.history.log_likelihood or [0.0]
 
 
+@with_keywords(mechanism="random", max_iter=200, tol=1e-4)
 class MissPA(BaseImputer):
     """Algorithm 1 of Städler, Stekhoven and Bühlmann, for more samples than features.
 
     A cycle costs about n p² + n m³ operations, where a row has m gaps, and needs a few p x p matrices.
-
-    Parameters
-    ----------
-    ridge : float, default 0
-        Added to the diagonal of the standardised covariance in each M-step.
-    schedule : {"waves", "patterns"}
-        Update T once for each wave of rows, or for each pattern as the paper does. The latter runs
-        in one task.
-    n_waves : int, optional
-        Waves in a cycle; 1 is standard EM. By default 4, or 1 where there are few rows.
-    m_step : {1, 2}, optional
-        1 leaves the pattern's own share out of T, and 2 is the paper's M-Step2. A wave holds many
-        patterns, so waves always take 2; patterns take 1 by default.
-    assume_centered : bool
-        Take the mean to be zero, as the paper does.
-    max_iter, tol : int, float
-        Stop when no standardised mean or covariance moves by more than `tol` in a cycle.
-
-    The other parameters are those of `AutoImputer`.
+    It stops when no standardised mean or covariance moves by more than `tol` in a cycle.
 
     Attributes
     ----------
@@ -51,41 +35,11 @@ class MissPA(BaseImputer):
     n_iter_ : int
     """
 
-    ridge: float
-    schedule: str
-    n_waves: int | None
     m_step: int | None
-    assume_centered: bool
-    max_iter: int
-    tol: float
 
-    def __init__(
-        self,
-        ridge: float = 0.0,
-        *,
-        schedule: str = "waves",
-        n_waves: int | None = None,
-        m_step: int | None = None,
-        assume_centered: bool = False,
-        max_iter: int = 200,
-        tol: float = 1e-4,
-        random_state: Any = 0,
-        min_value: Any = None,
-        max_value: Any = None,
-        scale: Any = None,
-        infinite: str = "error",
-        fill_empty: float | None = None,
-        max_feature_missing: float | None = None,
-        max_sample_missing: float | None = None,
-        missing_values: Any = np.nan,
-        add_indicator: bool = False,
-        sample_dim: Hashable | None = None,
-        categorical: Any = False,
-        mechanism: str = "random",
-        lower_limit: Any = None,
-        upper_limit: Any = None,
-    ) -> None:
-        self._keep(locals())
+    def __init__(self, ridge: Ridge = 0.0, **options: Unpack[MissPAOptions]) -> None:
+        self.ridge = ridge
+        self.__dict__.update(settled(MissPA.__init__, options))
 
     def _method(self) -> Method:
         cycles = options.cycles(self)

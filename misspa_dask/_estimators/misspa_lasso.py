@@ -1,8 +1,8 @@
 """MissPALasso: MissPA with sparse regressions, for any number of features."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -18,6 +18,8 @@ from misspa_dask._execution import outputs
 from misspa_dask._execution.job import Job
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._models.method import Method
+from misspa_dask._options.declaring import settled, with_keywords
+from misspa_dask._options.estimators import LassoOptions, Penalty
 
 
 def _penalties(given: Any) -> list[float]:
@@ -27,6 +29,7 @@ def _penalties(given: Any) -> list[float]:
     return [options.number("penalty", penalty, 0) for penalty in listed]
 
 
+@with_keywords(mechanism="random", max_iter=100, tol=1e-5)
 class MissPALasso(BaseImputer):
     """Algorithm 2 of Städler, Stekhoven and Bühlmann.
 
@@ -34,21 +37,9 @@ class MissPALasso(BaseImputer):
     -S[j, o] b + b' S[o, o] b / 2 + penalty * |b|₁. So `penalty` is scikit-learn's `alpha`, the
     paper's λ / n, and from 1 upwards every coefficient is zero.
 
-    Parameters
-    ----------
-    penalty : float or list of floats, optional
-        A list, or by default a grid, is searched on held-out cells, each fit starting from the last.
-    max_predictors : int, "auto" or None
-        Each feature is regressed on this many of the features most correlated with it. None is the
-        paper's dense algorithm, which needs p x p matrices. "auto" is None up to 500 features; beyond
-        that it is 100 on wide data and 500 on tall data.
-    schedule, n_waves, assume_centered
-        As for `MissPA`. T is decayed once for each wave or pattern.
-    max_iter, tol : int, float
-        Stop when the squared change of the standardised, filled matrix in a cycle is at most `tol`
-        times its squared norm.
-
-    The other parameters are those of `AutoImputer`.
+    Each penalty that is tried starts from the fit of the last, and T is decayed once for each wave or
+    pattern. A fit stops when the squared change of the standardised, filled matrix in a cycle is at most
+    `tol` times its squared norm.
 
     Attributes
     ----------
@@ -62,41 +53,11 @@ class MissPALasso(BaseImputer):
     n_iter_ : int
     """
 
-    penalty: Any
     max_predictors: int | str | None
-    schedule: str
-    n_waves: int | None
-    assume_centered: bool
-    max_iter: int
-    tol: float
 
-    def __init__(
-        self,
-        penalty: float | Sequence[float] | None = None,
-        *,
-        max_predictors: int | str | None = "auto",
-        schedule: str = "waves",
-        n_waves: int | None = None,
-        assume_centered: bool = False,
-        max_iter: int = 100,
-        tol: float = 1e-5,
-        random_state: Any = 0,
-        min_value: Any = None,
-        max_value: Any = None,
-        scale: Any = None,
-        infinite: str = "error",
-        fill_empty: float | None = None,
-        max_feature_missing: float | None = None,
-        max_sample_missing: float | None = None,
-        missing_values: Any = np.nan,
-        add_indicator: bool = False,
-        sample_dim: Hashable | None = None,
-        categorical: Any = False,
-        mechanism: str = "random",
-        lower_limit: Any = None,
-        upper_limit: Any = None,
-    ) -> None:
-        self._keep(locals())
+    def __init__(self, penalty: Penalty = None, **options: Unpack[LassoOptions]) -> None:
+        self.penalty = penalty
+        self.__dict__.update(settled(MissPALasso.__init__, options))
 
     def _method(self) -> Method:
         cycles, most = options.cycles(self), self.max_predictors

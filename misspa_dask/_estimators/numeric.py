@@ -71,10 +71,6 @@ class MatrixImputer(ABC):
 
     _fit: Fit
 
-    def _keep(self, arguments: dict[str, Any]) -> None:
-        """Store a constructor's arguments unchanged, as scikit-learn's contract asks."""
-        vars(self).update({name: value for name, value in arguments.items() if name != "self"})
-
     @abstractmethod
     def _method(self) -> Method:
         """The checked settings of the algorithm."""

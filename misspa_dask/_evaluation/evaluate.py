@@ -2,9 +2,9 @@
 
 import time
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from misspa_dask._data.containers import open_container
 from misspa_dask._data.document import LabelledMatrix, ReadOptions
 from misspa_dask._data.levels.matrices import NumericLevels
 from misspa_dask._errors import MisspaError, MisspaWarning
-from misspa_dask._estimators import options
+from misspa_dask._estimators import options as checks
 from misspa_dask._estimators.auto import AutoImputer
 from misspa_dask._estimators.base import BaseImputer
 from misspa_dask._estimators.impute import METHODS, estimator_class
@@ -23,9 +23,11 @@ from misspa_dask._evaluation.blocks import loaded
 from misspa_dask._evaluation.comparators.low_fills import LOW_FILLS
 from misspa_dask._evaluation.comparators.tuned import COMPARATORS, Comparator, check_cells
 from misspa_dask._evaluation.hiding import Exam, Hiding, Score
-from misspa_dask._execution.progress import Listener, silent
+from misspa_dask._execution.progress import silent
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._kinds.description import Description
+from misspa_dask._options.declaring import declared, settled, with_keywords
+from misspa_dask._options.estimators import Basics, EvaluateOptions
 from misspa_dask._wording import listed
 
 _USUAL = (*METHODS, "mean", *COMPARATORS)
@@ -64,21 +66,11 @@ class Evaluation:
         return "\n".join(lines)
 
 
+@with_keywords()
 def evaluate(
     data: Any,
     methods: str | Sequence[Any] | Mapping[str, Any] | None = None,
-    *,
-    hide: float = 0.1,
-    hide_by: str = "cell",
-    random_state: Any = 0,
-    scale: str | None = None,
-    infinite: str = "error",
-    missing_values: Any = np.nan,
-    sample_dim: Hashable | None = None,
-    categorical: Any = False,
-    variable: str | None = None,
-    layer: str | None = None,
-    progress: Listener = silent,
+    **options: Unpack[EvaluateOptions],
 ) -> Evaluation:
     """Hide observed cells, fill them by each method, and compare the fills with the truth.
 
@@ -95,36 +87,16 @@ def evaluate(
         all of them), or estimators: this package's, or others with scikit-learn's interface. A dict
         gives each its label. One that cannot handle the data is skipped, with the reason.
         "minimum", "halfminimum" and "downshift" join the default where cells are hidden by intensity.
-    hide : float
-        The share of the observed cells to hide; with `hide_by="pattern"`, of the samples to hide them in.
-    hide_by : {"cell", "pattern", "intensity"}
-        Hide cells at random, or give samples the real gaps of other samples. The latter shows how well
-        gaps that come in blocks are filled. "intensity" hides by one detection curve, for features
-        that share their units.
-    random_state : int
-        Chooses the hidden cells, which are the same for any chunking.
-    scale : {"log", "logit"}, optional
-        Run and score every method on this scale. To learn whether a scale helps, leave this out
-        and compare two estimators that differ in theirs.
-    infinite, missing_values, sample_dim, categorical
-        As for the estimators.
-    variable, layer : str, optional
-        Which variable of a Dataset, or layer of an AnnData, to take.
-    progress : callable, optional
-        Called with a phase's name, its finished steps and all its steps.
     """
+    given = settled(evaluate, options)
+    hide, hide_by, progress = given["hide"], given["hide_by"], given["progress"] or silent
     chosen = labelled(NAMES if methods is None and hide_by == "intensity" else methods)
-    if not 0 < options.number("hide", hide, 0, 1) < 1:
+    if not 0 < checks.number("hide", hide, 0, 1) < 1:
         raise MisspaError(f"hide={hide!r} must lie between 0 and 1, such as 0.1 for a tenth of the cells.")
-    reader = AutoImputer(
-        random_state=random_state,
-        scale=scale,
-        infinite=infinite,
-        missing_values=missing_values,
-        sample_dim=sample_dim,
-        categorical=categorical,
+    reader = AutoImputer(**{name: given[name] for name in (*declared(Basics), "scale")})
+    reading = reader._reading(
+        variables=(given["variable"],) if given["variable"] else (), layer=given["layer"]
     )
-    reading = reader._reading(variables=(variable,) if variable else (), layer=layer)
     container = open_container(data, reading)
     matrix, *others = container.matrices
     if others:
@@ -136,7 +108,7 @@ def evaluate(
 
     matrix = NumericLevels(matrix, reading.categorical).matrix
     hiding = Hiding(float(hide), reader._method().seed, reader._described(matrix))
-    if options.one_of("hide_by", hide_by, ("cell", "pattern", "intensity")) == "pattern":
+    if checks.one_of("hide_by", hide_by, ("cell", "pattern", "intensity")) == "pattern":
         hiding = hiding.by_patterns_of(matrix.values)
     elif hide_by == "intensity":
         if matrix.levels:

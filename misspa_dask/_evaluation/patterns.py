@@ -1,18 +1,19 @@
 """The commonest patterns of gaps in a matrix of any size, and each one's rows."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Unpack
 
 import dask
 import dask.array as da
 import numpy as np
 
 from misspa_dask._data.containers import open_container
-from misspa_dask._estimators import options
+from misspa_dask._estimators import options as checks
 from misspa_dask._estimators.auto import AutoImputer
 from misspa_dask._evaluation.blocks import compute, in_blocks
 from misspa_dask._execution.source import Matrix
+from misspa_dask._options.declaring import settled, with_keywords
+from misspa_dask._options.reading import Cells
 from misspa_dask._statistics.common_patterns import packed, pattern_of, unpacked
 
 _FEWEST_CANDIDATES, _CANDIDATES_A_PATTERN = 1024, 4
@@ -37,9 +38,8 @@ class Pattern:
     """Lazy, (count,): their positions."""
 
 
-def patterns(
-    data: Any, most: int = 20, *, missing_values: Any = np.nan, sample_dim: Hashable | None = None
-) -> list[Pattern]:
+@with_keywords()
+def patterns(data: Any, most: int = 20, **options: Unpack[Cells]) -> list[Pattern]:
     """The `most` commonest missingness patterns of `data`, the commonest first.
 
     The complete samples are a pattern with no missing feature. The data are read twice, in bounded
@@ -51,11 +51,9 @@ def patterns(
     data
         Whatever `impute` takes, with one matrix in it.
     most : int
-    missing_values, sample_dim
-        As for the estimators.
     """
-    most = options.whole("most", most)
-    reader = AutoImputer(missing_values=missing_values, sample_dim=sample_dim)
+    most = checks.whole("most", most)
+    reader = AutoImputer(**settled(patterns, options))
     matrix = reader._only_matrix(open_container(data, reader._reading()))
     blocks, (n, p) = _whole_rows(matrix.values), matrix.values.shape
     pieces, kept = list(blocks.to_delayed().ravel()), max(_FEWEST_CANDIDATES, _CANDIDATES_A_PATTERN * most)

@@ -1,9 +1,8 @@
 """Comparing methods on the observed cells of a file or store."""
 
-import inspect
 from contextlib import closing
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 
@@ -13,40 +12,34 @@ from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.auto import AutoImputer
 from misspa_dask._evaluation.blocks import loaded
 from misspa_dask._evaluation.evaluate import Evaluation, evaluate, labelled
+from misspa_dask._options.declaring import declared, with_keywords
+from misspa_dask._options.estimators import Comparison
+from misspa_dask._options.files import EvaluateFileOptions, Overwriting
+from misspa_dask._options.reading import Cells, Path
 from misspa_dask._storage.location import Location
 from misspa_dask._storage.output import check_target, whole_file
 from misspa_dask._workflow.opening import open_input
-from misspa_dask._workflow.options import Options, Path, path_of
+from misspa_dask._workflow.options import Options, path_of
 from misspa_dask._workflow.signals import exiting_on_signals
 from misspa_dask._workflow.workers import workers_for_job
 
 _LOADED_CELLS = 10_000_000
-_USED_UP_BY_READING = ("missing_values", "sample_dim", "variable", "layer")
 
 
+@with_keywords()
 def evaluate_file(
-    source: Path,
-    method: Any = None,
-    *,
-    by_feature: Path | None = None,
-    overwrite: bool = False,
-    **options: Any,
+    source: Path, method: Any = None, **options: Unpack[EvaluateFileOptions]
 ) -> dict[str, Evaluation]:
     """Run `evaluate` on each matrix of a file or store, as `misspa evaluate` does.
 
-    `method` is what `evaluate` takes as `methods`. The options are its others, and those of `impute_file`
-    for reading and for the workers. `by_feature` is a CSV file for each feature's error under each method.
-    The results come under the matrices' names.
+    `method` is what `evaluate` takes as `methods`. The results come under the matrices' names.
     """
     source, methods, given = path_of("source", source), labelled(method), Options("evaluate_file", options)
-    names = [
-        name
-        for name, parameter in inspect.signature(evaluate).parameters.items()
-        if parameter.kind is parameter.KEYWORD_ONLY and name not in _USED_UP_BY_READING
-    ]
+    names = declared(Comparison).keys() - declared(Cells).keys()  # the latter are used up in reading
     settings = {name: given.peek(name) for name in names if given.peek(name) is not None}
     reading, placement = given.reading(), given.placement()
-    given.take(names)
+    by_feature, overwrite = given.peek("by_feature"), given.of(Overwriting)["overwrite"]
+    given.take([*names, "by_feature"])
     given.finish()
     storage, table_path = reading.storage_options, by_feature and path_of("by_feature", by_feature)
     if table_path:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Unpack
 
 from misspa_dask._data.document import Filled
 from misspa_dask._errors import MisspaError, MisspaWarning
@@ -11,24 +11,20 @@ from misspa_dask._estimators.base import BaseImputer
 from misspa_dask._estimators.persistence import load
 from misspa_dask._estimators.saving import save
 from misspa_dask._estimators.settings import identifying_settings
+from misspa_dask._options.declaring import with_keywords
+from misspa_dask._options.files import ApplyOptions, ImputeFileOptions
+from misspa_dask._options.reading import Path
 from misspa_dask._report.writing import check_installed, write_page
 from misspa_dask._storage.location import Location
-from misspa_dask._workflow.options import Options, Path, path_of
+from misspa_dask._workflow.options import Options, path_of
 from misspa_dask._workflow.planning import for_applying, for_fitting
 from misspa_dask._workflow.run import FileRun
 from misspa_dask._workflow.signals import exiting_on_signals
 
 
+@with_keywords()
 def impute_file(
-    source: Path,
-    destination: Path,
-    method: str | BaseImputer = "auto",
-    *,
-    groups: Any = None,
-    panels: Any = None,
-    save_model: Path | None = None,
-    report: Path | None = None,
-    **options: Any,
+    source: Path, destination: Path, method: str | BaseImputer = "auto", **options: Unpack[ImputeFileOptions]
 ) -> dict[str, Any]:
     """Fill the gaps of a file or store, as `misspa impute` does, and return the summary.
 
@@ -42,15 +38,6 @@ def impute_file(
         Each name says its format. The source is never changed.
     method : {"auto", "misspa", "lasso"} or an estimator
         An estimator gives its settings, and is not changed.
-    groups, panels : str or labels, optional
-        As for an estimator's `fit`.
-    save_model, report : path, optional
-        Where to keep the fitted model, and to write the HTML report.
-    **options
-        Any other flag of the command, with underscores: `overwrite`, `resume`, `dry_run`, `mask`,
-        `samples_in`, `cluster`, `memory_limit` and so on; and any argument of the estimator. A flag that
-        may be repeated takes a list. `progress` is called with a phase's name, its finished steps and all
-        its steps.
 
     Returns
     -------
@@ -60,6 +47,8 @@ def impute_file(
         `description`.
     """
     source, destination = path_of("source", source), path_of("destination", destination)
+    groups, panels = options.pop("groups", None), options.pop("panels", None)
+    save_model, report = options.pop("save_model", None), options.pop("report", None)
     model = None if save_model is None else path_of("save_model", save_model)
     page = None if report is None else _checked_report(path_of("report", report))
     given = Options("impute_file", options)
@@ -81,16 +70,16 @@ def impute_file(
         return run.write(results, estimator)
 
 
+@with_keywords()
 def apply_file(
-    model: Path, source: Path, destination: Path, *, groups: Any = None, **options: Any
+    model: Path, source: Path, destination: Path, **options: Unpack[ApplyOptions]
 ) -> dict[str, Any]:
     """Fill a file or store from a saved model, without fitting, as `misspa apply` does.
 
-    `model` comes from an estimator's `save`, or from `save_model`. `groups` is by default the annotation
-    that was named at the fit. The options and the result are those of `impute_file`, without the
-    estimator's arguments.
+    `model` comes from an estimator's `save`, or from `save_model`. The result is that of `impute_file`.
     """
     model, source = path_of("model", model), path_of("source", source)
+    groups = options.pop("groups", None)
     given = Options("apply_file", options)
     estimator = load(model, storage_options=given.peek("storage_options"))
     with (

@@ -1,7 +1,7 @@
 """How an input is read, where its gaps are, and what filling them would take."""
 
 from contextlib import closing, nullcontext
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -11,18 +11,23 @@ from misspa_dask._data.tables.arrangement import Arrangement
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.base import BaseImputer
 from misspa_dask._execution.progress import Listener
+from misspa_dask._options.declaring import with_keywords
+from misspa_dask._options.files import InspectOptions
+from misspa_dask._options.reading import Path
 from misspa_dask._workflow.opening import open_input
-from misspa_dask._workflow.options import Options, Path, path_of
+from misspa_dask._workflow.options import Options, path_of
 from misspa_dask._workflow.planning import for_fitting, plan_job
 from misspa_dask._workflow.signals import exiting_on_signals
 from misspa_dask._workflow.workers import workers_for_job
 
 
-def inspect_file(source: Path, method: str | BaseImputer = "auto", **options: Any) -> dict[str, Any]:
+@with_keywords()
+def inspect_file(
+    source: Path, method: str | BaseImputer = "auto", **options: Unpack[InspectOptions]
+) -> dict[str, Any]:
     """Count the gaps of a file or store and plan the job, without running it, as `misspa inspect` does.
 
-    The options are those of `impute_file` for reading, for the estimator and for the workers, none of
-    which is started. The result has the `remarks` on how the input was read, and an entry in `matrices`
+    No worker is started. The result has the `remarks` on how the input was read, and an entry in `matrices`
     for each matrix: its shape and gaps, and the `plan` with its `description`, or else the `refusal`.
     The first matrix's entries also stand at the top.
     """

@@ -2,15 +2,17 @@
 
 import atexit
 import logging
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
 from misspa_dask._data.document import Document, Filled, ReadOptions
 from misspa_dask._data.formats.opening import open_document
 from misspa_dask._estimators.splitting import as_cells
+from misspa_dask._options.declaring import with_keywords
+from misspa_dask._options.reading import Path, Reading
 from misspa_dask._warning import warn
-from misspa_dask._workflow.options import Options, Path, path_of
+from misspa_dask._workflow.options import Options, path_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -32,7 +34,8 @@ def open_input(path: str, options: ReadOptions, log: bool = True) -> Document:
     return document
 
 
-def open_file(source: Path, **options: Any) -> "xr.DataArray | xr.Dataset":
+@with_keywords()
+def open_file(source: Path, **options: Unpack[Reading]) -> "xr.DataArray | xr.Dataset":
     """Open any supported file or store as a lazy xarray object, with NaN for its gaps.
 
     One matrix gives a DataArray, and several a Dataset. The samples lie along the first dimension, and
@@ -45,8 +48,6 @@ def open_file(source: Path, **options: Any) -> "xr.DataArray | xr.Dataset":
     Parameters
     ----------
     source : path or URL
-    **options
-        The command's flags for reading, such as `var`, `samples_in`, `missing_value` or `columns`.
     """
     given = Options("open_file", options)
     reading = given.reading()

@@ -1,7 +1,7 @@
 """Keyword options, sorted by whom they are for: the reader, the cluster or the estimator.
 
-An option is known by its name alone, so a new field of `ReadOptions` or `Placement`, or a new argument of
-an estimator, needs nothing here.
+They are declared in `_options`. Here one is known by its name alone, so a new field of `ReadOptions` or
+`Placement`, or a new argument of an estimator, needs nothing more.
 """
 
 import difflib
@@ -21,10 +21,10 @@ from misspa_dask._errors import MalformedOption, MisspaError
 from misspa_dask._estimators.base import BaseImputer
 from misspa_dask._estimators.impute import METHODS, estimator_class
 from misspa_dask._execution.progress import Listener, silent
+from misspa_dask._options.declaring import defaults
+from misspa_dask._options.reading import Path
 from misspa_dask._storage.location import Location
 from misspa_dask._wording import OPTIONS_BY_FLAG, flag
-
-Path = str | os.PathLike[str]
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
 _DECIMALS = {"point": ".", ".": ".", "comma": ",", ",": ","}
@@ -56,6 +56,10 @@ class Options:
         names = list(names)
         self._known.update(names)
         return {name: self._given.pop(name) for name in names if name in self._given}
+
+    def of(self, group: Any) -> Any:
+        """Take a group's options, with the defaults of those that are not given."""
+        return defaults(group) | self.take(defaults(group))
 
     def peek(self, name: str) -> Any:
         """An option's value, or None. It is left to be taken."""

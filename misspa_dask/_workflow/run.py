@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, fields, replace
+from dataclasses import replace
 from typing import Any
 
 from misspa_dask._data.document import Document, Filled, LabelledMatrix, WriteOptions
@@ -16,6 +16,7 @@ from misspa_dask._estimators.splitting import not_empty
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.source import Source
 from misspa_dask._execution.tasks import without_distributed
+from misspa_dask._options.files import Running
 from misspa_dask._storage.fingerprint import fingerprint
 from misspa_dask._storage.location import redact
 from misspa_dask._version import __version__
@@ -31,17 +32,6 @@ _RECORDED = ("method", "settings", "choices", "mechanism", "scale", "held_out_er
 logger = logging.getLogger("misspa_dask")
 
 
-@dataclass(frozen=True)
-class RunOptions:
-    overwrite: bool = False
-    resume: bool = False
-    no_checkpoint: bool = False
-    dry_run: bool = False
-    standard_error: bool = False
-    mask: bool = False
-    draws: int = 0
-
-
 class FileRun(ExitStack):
     """Holds the output's lock, the open input and the cluster, until the block ends."""
 
@@ -54,14 +44,15 @@ class FileRun(ExitStack):
         """Takes the options that are left in `given`."""
         super().__init__()
         self._source, self._target, self._started = source, target, time.monotonic()
-        wanted = RunOptions(**given.take(field.name for field in fields(RunOptions)))
-        self._wanted = replace(wanted, draws=whole("draws", wanted.draws or 0, 0))
+        wanted: Running = given.of(Running)
+        wanted["draws"] = whole("draws", wanted["draws"] or 0, 0)
+        self._wanted = wanted
         self._scratch_is_named = given.peek("scratch") is not None
         self._reading, self._placement = given.reading(target, estimator), given.placement()
         self._reading = replace(self._reading, **estimator._known_columns(groups))
         self.storage_options = self._reading.storage_options
         given.finish()
-        if wanted.resume and wanted.no_checkpoint:
+        if wanted["resume"] and wanted["no_checkpoint"]:
             raise MisspaError("--resume needs checkpoints. Leave out --no-checkpoint.")
 
     def start(
@@ -79,17 +70,20 @@ class FileRun(ExitStack):
         """
         wanted, reading, self._extras = self._wanted, self._reading, extras
         self.enter_context(without_distributed())
-        further = bool(wanted.standard_error), bool(wanted.mask), wanted.draws
+        further = bool(wanted["standard_error"]), bool(wanted["mask"]), wanted["draws"]
         digest = fingerprint(action, dict(settings), identifying_options(reading), *further)
         writing = WriteOptions(
-            wanted.overwrite, wanted.resume, storage_options=self.storage_options, progress=reading.progress
+            wanted["overwrite"],
+            wanted["resume"],
+            storage_options=self.storage_options,
+            progress=reading.progress,
         )
         self.folder = folder = WorkFolder(self._target, [self._source, *inputs], digest, writing)
-        folder.check([self._target, *extras], replacing=wanted.resume or wanted.dry_run)
-        if not wanted.dry_run:
-            self.enter_context(folder.locked(checkpointing=not wanted.no_checkpoint))
+        folder.check([self._target, *extras], replacing=wanted["resume"] or wanted["dry_run"])
+        if not wanted["dry_run"]:
+            self.enter_context(folder.locked(checkpointing=not wanted["no_checkpoint"]))
             # As when a batch job is queued once too often.
-            if wanted.resume and (record := folder.finished_record(extras)) is not None:
+            if wanted["resume"] and (record := folder.finished_record(extras)) is not None:
                 logger.info("%s is already finished.", folder.target)
                 return {
                     **{key: record.get(key) for key in _RECORDED},
@@ -98,13 +92,13 @@ class FileRun(ExitStack):
                 }
             folder.check([self._target, *extras])
         matrices = self._open()
-        folder.check([*self._outputs, *extras], replacing=wanted.dry_run)
+        folder.check([*self._outputs, *extras], replacing=wanted["dry_run"])
 
         placement = self._placement
         if placement.scheduler:
             self.enter_context(workers_for_job(placement))
         plans = plan_job(placement, matrices, planner)
-        if wanted.dry_run:
+        if wanted["dry_run"]:
             entries = [{"name": m.name, **plan.as_dict()} for m, plan in zip(matrices, plans, strict=True)]
             return {**entries[0], "matrices": entries}
         if not placement.scheduler and not (workers := plans[0].plan.resources).in_process:
@@ -116,9 +110,9 @@ class FileRun(ExitStack):
 
     def results(self, estimator: BaseImputer, groups: Any = None) -> list[Filled]:
         wanted, document = self._wanted, estimator._open(self.document, groups)
-        names = ["values", *(name for name in ("standard_error", "mask", "draws") if getattr(wanted, name))]
+        names = ["values", *(name for name in ("standard_error", "mask", "draws") if wanted.get(name))]
         names += ["probabilities"] * document.from_probabilities
-        cells = [estimator._cells(document, name, groups, self.runtime, wanted.draws) for name in names]
+        cells = [estimator._cells(document, name, groups, self.runtime, wanted["draws"]) for name in names]
         return [Filled(**dict(zip(names, own, strict=True))) for own in zip(*cells, strict=True)]
 
     def write(self, results: Sequence[Filled], estimator: BaseImputer) -> dict[str, Any]:
@@ -137,7 +131,7 @@ class FileRun(ExitStack):
 
     def _open(self) -> list[LabelledMatrix]:
         wanted, options = self._wanted, self._reading
-        if not self._scratch_is_named and self.folder.target.is_local and not wanted.dry_run:
+        if not self._scratch_is_named and self.folder.target.is_local and not wanted["dry_run"]:
             # Here the working copy of a killed run is found again, and removed.
             scratch = self.folder.location / "scratch"
             scratch.remove()
@@ -145,7 +139,9 @@ class FileRun(ExitStack):
             options = replace(options, scratch=scratch.url)
         self._input = document = self.enter_context(closing(open_input(self._source, options)))
         check_target_format(document, self._target)
-        self._outputs = output_paths(document, self._target, wanted.standard_error, wanted.mask, wanted.draws)
+        self._outputs = output_paths(
+            document, self._target, wanted["standard_error"], wanted["mask"], wanted["draws"]
+        )
         return [not_empty(matrix) for matrix in document.matrices]
 
     def _ready(self, matrix: LabelledMatrix, planned: MatrixPlan) -> LabelledMatrix:
@@ -153,7 +149,7 @@ class FileRun(ExitStack):
         values, wanted, copy, resources = matrix.values, self._wanted, planned.copy, planned.plan.resources
         if not isinstance(values, Source):
             return matrix
-        arrays = 2 + wanted.standard_error + wanted.mask + 2 * wanted.draws
+        arrays = 2 + wanted["standard_error"] + wanted["mask"] + 2 * wanted["draws"]
         size = values.shape[0] * values.shape[1] * values.dtype.itemsize
         if resources.in_process and arrays * size <= _LOADED_SHARE * resources.memory:
             return replace(matrix, values=values.read(slice(None), slice(None)))

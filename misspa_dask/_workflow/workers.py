@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Unpack
 
 from misspa_dask._cluster.local import main_script_hidden
 from misspa_dask._cluster.placement import Placement
 from misspa_dask._execution.resources import Resources, active_client
+from misspa_dask._options.cluster import System, Workers
+from misspa_dask._options.declaring import with_keywords
 from misspa_dask._workflow.options import Options
 from misspa_dask._workflow.signals import exiting_on_signals
 
@@ -15,20 +17,13 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def start_cluster(cluster: str | None = None, **options: Any) -> Iterator["Client"]:
+@with_keywords()
+def start_cluster(cluster: System = None, **options: Unpack[Workers]) -> Iterator["Client"]:
     """Run workers until the block ends, and yield the Dask client, which all of this package then uses.
 
     Lost workers and ended jobs are replaced. The block starts when the first worker has come, and all
-    jobs are cancelled however it ends.
-
-    Parameters
-    ----------
-    cluster : {"slurm", "pbs", "sge", "lsf"}, optional
-        Submit the workers as batch jobs. By default they are processes on this machine, which a script
-        must start under `if __name__ == "__main__":`.
-    **options
-        `workers` and `memory_limit` for this machine; `jobs`, `cores`, `memory`, `queue`, `account`,
-        `walltime`, `interface`, `no_tls` and `queue_timeout` for batch jobs.
+    jobs are cancelled however it ends. Without `cluster` the workers are processes on this machine, which a
+    script must start under `if __name__ == "__main__":`.
     """
     from misspa_dask._cluster.connection import connected
 

@@ -1,0 +1,1 @@
+"""Every option, declared once. It imports no library, since `misspa --help` reads it."""
