@@ -34,7 +34,7 @@ _SMALL_TABLE, _AMPLE_ROWS_A_COLUMN = 6000, 32
 _AMPLE_RIDGE = 1e-5
 """Small enough to leave a sum of other features all but exact."""
 _BEYOND_CHANCE = 4.0
-"""The squared errors, each of a typical size, that a model must save in such a table: twice a standard error."""
+"""How many typical squared errors a model must save in such a table: twice a standard error."""
 _SECONDS_WORTH_TASKS = 0.2
 _REFIT = Schedule(max_iter=20, tol=1e-2)
 
@@ -61,7 +61,7 @@ class Search:
     """Where the later models are tried side by side: the name of the one that this search tries."""
     censored: bool = False
     ample: bool = False
-    """Whether the table is small, and every pair of its columns shares so many rows that no penalty is tried."""
+    """Whether the table is small, and each pair of columns shares so many rows that no penalty is tried."""
 
     @property
     def _models(self) -> list[Model]:

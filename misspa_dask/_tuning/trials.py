@@ -103,7 +103,7 @@ class Trials:
     def is_useless(
         self, model: Model, settings: Settings, earlier: dict[str, np.ndarray], gain: float
     ) -> bool:
-        """Whether a probe shows that the model would save less than this share of the `earlier` ones' loss."""
+        """Whether a probe shows that the model would save less than `gain` of the `earlier` ones' loss."""
         if model.name not in self._probes:
             probes = [model.probe(fold.fitter, settings) for fold in self.folds]
             found = [one[fold.held] for fold, one in zip(self.folds, probes, strict=True) if one is not None]
