@@ -1,7 +1,7 @@
 PYTHON ?= python3
 PIP = -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint versions clean
+.PHONY: demo test lint docs versions clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/demo.py
@@ -18,6 +18,9 @@ lint: .venv/ready
 	.venv/bin/mypy
 	.venv/bin/lint-imports
 
+docs: .venv/ready
+	.venv/bin/python -m sphinx --fail-on-warning --fresh-env --quiet docs build/site
+
 versions: .venv-uv/ready
 	.venv-uv/bin/python .ci/versions.py $(ARGS)
 
@@ -33,7 +36,7 @@ versions: .venv-uv/ready
 
 .venv/ready: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	.venv/bin/python $(PIP) --editable '.[test,lint]'
+	.venv/bin/python $(PIP) --editable '.[test,lint,docs]'
 	touch $@
 
 clean:

@@ -30,7 +30,7 @@ class MissPA(BaseImputer):
     mean_ : (p,) array
     covariance_ : (p, p) array
         Without the ridge.
-    log_likelihood_ : (n_iter_,) array
+    log_likelihood_ : (cycles,) array
         Of the modelled features' observed cells, under the parameters with which each cycle met them.
     n_iter_ : int
     """

@@ -34,7 +34,7 @@ class MissPALasso(BaseImputer):
     """Algorithm 2 of Städler, Stekhoven and Bühlmann.
 
     On standardised features, with S = T / n, each gap's regression minimises
-    -S[j, o] b + b' S[o, o] b / 2 + penalty * |b|₁. So `penalty` is scikit-learn's `alpha`, the
+    -S[j, o] b + b' S[o, o] b / 2 + penalty * ‖b‖₁. So `penalty` is scikit-learn's `alpha`, the
     paper's λ / n, and from 1 upwards every coefficient is zero.
 
     Each penalty that is tried starts from the fit of the last, and T is decayed once for each wave or

@@ -3,49 +3,33 @@
 import inspect
 import re
 import runpy
-import shlex
 from pathlib import Path
 
 import pytest
 
 import misspa_dask
-from misspa_dask._cli.main import build_parser, main
+from docs.running import BLOCK, commands, pictures, run
+from misspa_dask._cli.main import build_parser
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-RUN = ["api.md", "commands.md", "tutorial.md", "trust.md"]
-BLOCK = re.compile(r"^(<!-- not run.*?-->\n)?```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-
-
-def commands(script):
-    """The arguments of each `misspa` line, up to any pipe or redirection."""
-    for line in script.replace("\\\n", " ").splitlines():
-        if line.removeprefix("$ ").startswith("misspa "):
-            words = shlex.split(line.removeprefix("$ "), comments=True)[1:]
-            yield words[: next((i for i, word in enumerate(words) if word in ("|", ">", "&&")), None)]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+# The first page is run from an installed wheel, and the guide to Slurm with the other tests on Slurm.
+GUIDES = [f"guides/{page.name}" for page in PAGES if page.parent.name == "guides" and page.stem != "slurm"]
+RUN = ["api.md", "commands.md", "mixed-tables.md", "trust.md", *GUIDES]
 
 
 @pytest.mark.parametrize("page", RUN)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names, ran = {"__name__": "__main__"}, 0
-    for skipped, language, code in BLOCK.findall((ROOT / "docs" / page).read_text(encoding="utf-8")):
-        if skipped or language not in ("python", "sh"):
-            continue
-        ran += 1
-        if language == "python":
-            exec(compile(code, page, "exec"), names)
-        else:
-            assert all(line.startswith(("misspa ", " ", "#")) for line in code.splitlines() if line)
-            for words in commands(code):
-                assert main(words) == 0, words
-    assert ran
+    run(ROOT / "docs" / page)
+    assert all((tmp_path / picture).exists() for picture in pictures(ROOT / "docs" / page))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_commands_parse_and_links_resolve(page):
     text = page.read_text(encoding="utf-8")
-    for _, _, code in BLOCK.findall(text):
+    in_line = re.findall(r"`(misspa \w+ \w+\.\w+ [^`]+)`", text)
+    for code in [*(code for _, _, code in BLOCK.findall(text)), *in_line]:
         for words in commands(code):
             assert "--help" in words or build_parser(words[:1]).parse_args(words).command
     for link in re.findall(r"\]\((?![a-z]+:)([^)#]+)", BLOCK.sub("", text)):
@@ -68,3 +52,8 @@ def test_api_reference_names_all_that_is_public():
             if cls.__module__.startswith("misspa_dask"):
                 public |= {member for member in vars(cls) if not re.match(r"_|set_\w+_request", member)}
     assert public - words == set()
+
+
+def test_the_citation_and_the_changelog_name_this_version():
+    assert f"\nversion: {misspa_dask.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+    assert f"\n## {misspa_dask.__version__}\n" in (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -41,21 +42,19 @@ def test_the_installed_command_works_outside_the_checkout(origin, tmp_path):
         package,
     )
 
-    truth, x = correlated(200, 5)
-    np.save(tmp_path / "in.npy", x)
     # -S leaves out the .pth file through which the checkout itself would be found.
     paths = os.pathsep.join([str(target), sysconfig.get_path("purelib"), sysconfig.get_path("platlib")])
-    command = (
-        sys.executable,
-        "-S",
-        target / "bin" / "misspa",
-        "impute",
-        "in.npy",
-        "out.npy",
-        "--method=misspa",
-    )
-    run(*command, cwd=tmp_path, env={**os.environ, "PYTHONPATH": paths})
-    assert error(np.load(tmp_path / "out.npy"), truth, x) < 0.6
+    python = partial(run, sys.executable, "-S", cwd=tmp_path, env={**os.environ, "PYTHONPATH": paths})
+    if origin == "wheel":
+        page = shutil.copy(ROOT / "docs/index.md", tmp_path)
+        shown = python(ROOT / "docs/running.py", page)
+        assert float(re.findall(r"Held-out error \(NRMSE\): ([\d.]+),", shown)[0]) < 0.4
+        assert (tmp_path / "first.png").exists()
+    else:
+        truth, x = correlated(200, 5)
+        np.save(tmp_path / "in.npy", x)
+        python(target / "bin" / "misspa", "impute", "in.npy", "out.npy", "--method=misspa")
+        assert error(np.load(tmp_path / "out.npy"), truth, x) < 0.6
 
 
 def test_the_demo_beats_mean_filling():

@@ -13,6 +13,7 @@ import dask
 import psutil
 import pytest
 
+from docs import running
 from misspa_dask import start_cluster
 from misspa_dask._cluster.batch import batch_cluster
 from misspa_dask._cluster.jobs import BatchSystem
@@ -101,6 +102,11 @@ def test_the_command_gives_the_result_of_one_process(wide, tmp_path):
     assert run.returncode == 0, run.stderr
     assert run.stderr.count("Submitted slurm job") == 2
     wide.check(tmp_path / "out.zarr")
+
+
+def test_the_guide_runs(tmp_path):
+    running.run(DEPLOY.parent / "docs/guides/slurm.md", "--interface", "lo")
+    assert (tmp_path / "slurm.png").exists()
 
 
 def test_a_job_cancelled_midway_is_replaced_and_changes_nothing(tall, tmp_path):
