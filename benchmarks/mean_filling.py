@@ -23,14 +23,14 @@ from scale import MISSPA, errors, simulated
 from misspa_dask import MissPA, impute, start_cluster
 from misspa_dask._evaluation import simulation
 
-WORKERS = ["--workers=2", "--memory-limit=1GiB", "--overwrite", "--quiet"]
+WORKERS = ["--workers=2", "--overwrite", "--quiet"]
 BY_MEANS = """
 import sys
 import dask.array as da, zarr
 from distributed import Client
 from misspa_dask._cluster.local import local_cluster
 
-with local_cluster(2, "1GiB") as cluster, Client(cluster):
+with local_cluster(2, sys.argv[3]) as cluster, Client(cluster):
     stored = zarr.open_array(sys.argv[1], mode="r")
     values = da.from_zarr(stored)
     means = da.nanmean(values, axis=0).compute()
@@ -52,6 +52,7 @@ class Setting(NamedTuple):
     folder: Path
     size: float
     repeats: int
+    memory: str = "1GiB"
 
     def medians(self, commands: dict[str, list[str]]) -> dict[str, float]:
         rounds = [{name: run(words)[0] for name, words in commands.items()} for _ in range(self.repeats)]
@@ -60,7 +61,7 @@ class Setting(NamedTuple):
         return found
 
     def by_means(self, store: Path) -> list[str]:
-        return [sys.executable, "-c", BY_MEANS, str(store), str(self.folder / "means.zarr")]
+        return [sys.executable, "-c", BY_MEANS, str(store), str(self.folder / "means.zarr"), self.memory]
 
     def ours(self, store: Path, method: str) -> list[str]:
         return [
@@ -69,6 +70,7 @@ class Setting(NamedTuple):
             str(store),
             str(self.folder / f"{method}.zarr"),
             f"--method={method}",
+            f"--memory-limit={self.memory}",
             *WORKERS,
         ]
 
