@@ -1,10 +1,11 @@
 """Rubin's rules: one estimate and interval from the analyses of several draws."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Any
+from typing import Any, overload
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -12,6 +13,8 @@ import xarray as xr
 from scipy.special import stdtr, stdtrit
 
 from misspa_dask._errors import MisspaError
+from misspa_dask._evaluation.fitted_results import FittedResults
+from misspa_dask._evaluation.joint_test import JointTest, joint_test
 
 _DRAW = "draw"
 
@@ -30,9 +33,50 @@ class Pooled:
     missing_information: Any
     """The fraction of the information about the quantity that the gaps took away."""
 
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each estimate, and a column for each field. A lazy result is computed."""
+        (columns,) = dask.compute({field.name: getattr(self, field.name) for field in fields(Pooled)})
+        return pd.DataFrame({name: _as_series(values) for name, values in columns.items()})
 
+    def __repr__(self) -> str:
+        if dask.is_dask_collection(self.estimate):
+            return f"Pooled estimates of shape {self.estimate.shape}, lazy until to_frame() is called."
+        most = pd.get_option("display.max_rows")
+        return self.to_frame().to_string(float_format="{:.4g}".format, max_rows=most)
+
+
+@dataclass(frozen=True, repr=False)
+class PooledFits(Pooled):
+    """Each field is a Series by the coefficients' names."""
+
+    _results: FittedResults
+
+    def test(self, *terms: Any) -> JointTest:
+        """Test that some coefficients are all zero, by the pooled Wald test that mice calls D1.
+
+        A term is a coefficient's name, or a factor as the formula spells it, for all its levels.
+        """
+        results = self._results
+        names = results.named(one for term in terms for one in (term if isinstance(term, list) else [term]))
+        return joint_test(
+            results.estimates[names].to_numpy(), results.mean_covariance(names), results.freedom
+        )
+
+
+@overload
 def pool(
-    estimates: Any, *, standard_errors: Any, degrees_of_freedom: float = math.inf, confidence: float = 0.95
+    estimates: Any, *, degrees_of_freedom: float | None = ..., confidence: float = ...
+) -> PooledFits: ...
+@overload
+def pool(
+    estimates: Any, *, standard_errors: Any, degrees_of_freedom: float | None = ..., confidence: float = ...
+) -> Pooled: ...
+def pool(
+    estimates: Any,
+    *,
+    standard_errors: Any = None,
+    degrees_of_freedom: float | None = None,
+    confidence: float = 0.95,
 ) -> Pooled:
     """Combine the results of one analysis, made on each draw of a multiple imputation.
 
@@ -42,15 +86,31 @@ def pool(
     Parameters
     ----------
     estimates, standard_errors
-        What the analysis gave on each draw, treating it as complete data. The draws lie along the
-        first axis of an array, list or DataFrame, or along the `draw` dimension of a DataArray.
+        What the analysis gave on each draw, treating it as complete data. Without `standard_errors`, a
+        list of fitted results with `params` and `bse`, as statsmodels gives them. Otherwise the draws lie
+        along the first axis of an array, list or DataFrame, or along the `draw` dimension of a DataArray.
         Labels are matched and kept, and lazy input gives lazy output. A NaN gives a NaN.
     degrees_of_freedom
         Those of the analysis on complete data, such as n - 2 for a simple regression. Give them
-        for a small sample.
+        for a small sample. By default they are the fitted results' `df_resid`, or else infinite.
     confidence
         The level of the interval from `lower` to `upper`.
+
+    Returns
+    -------
+    Pooled
+        It prints as a table, and has `to_frame()`. That of fitted results can `test` several coefficients.
     """
+    if standard_errors is None:
+        fitted = FittedResults.of(estimates)
+        fitted = fitted if degrees_of_freedom is None else replace(fitted, freedom=degrees_of_freedom)
+        pooled = _pooled(fitted.estimates, fitted.standard_errors, fitted.freedom, confidence)
+        return PooledFits(**vars(pooled), _results=fitted)
+    freedom = math.inf if degrees_of_freedom is None else degrees_of_freedom
+    return _pooled(estimates, standard_errors, freedom, confidence)
+
+
+def _pooled(estimates: Any, standard_errors: Any, degrees_of_freedom: float, confidence: float) -> Pooled:
     if not 0 < confidence < 1:
         raise MisspaError(f"confidence={confidence!r} must lie between 0 and 1, such as 0.95.")
     if not degrees_of_freedom > 0:
@@ -149,6 +209,18 @@ def _bare(values: Any) -> Any:
     if isinstance(values, pd.DataFrame):
         return values.to_numpy(float, na_value=np.nan)
     return values.data if isinstance(values, xr.DataArray) else values
+
+
+def _as_series(values: Any) -> pd.Series:
+    if isinstance(values, pd.Series):
+        return values
+    if isinstance(values, xr.DataArray) and values.ndim:
+        return values.to_series()
+    return (
+        xr.DataArray(np.atleast_1d(np.asarray(values)))
+        .to_series()
+        .rename_axis([None] * (np.ndim(values) or 1))
+    )
 
 
 def _like(result: xr.DataArray, estimates: Any) -> Any:
