@@ -61,7 +61,8 @@ def impute_file(
         _recording() as warned,
         FileRun(source, destination, given, estimator, groups) as run,
     ):
-        if early := run.start("impute", settings, for_fitting(estimator, groups, panels), extras=extras):
+        planner = for_fitting(estimator, groups, panels)
+        if early := run.start("impute", settings, planner, extras=extras, model=model):
             return early
         estimator._learn(run.document, groups, panels, runtime=run.runtime, once=True)
         results = run.results(estimator if model is None else _saved(estimator, model, run), groups)

@@ -13,16 +13,19 @@ from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.base import BaseImputer
 from misspa_dask._estimators.options import whole
 from misspa_dask._estimators.splitting import not_empty
+from misspa_dask._execution.resources import active_client
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.source import Source
 from misspa_dask._execution.tasks import without_distributed
 from misspa_dask._options.files import Running
 from misspa_dask._storage.fingerprint import fingerprint
-from misspa_dask._storage.location import redact
+from misspa_dask._storage.location import Location, redact
+from misspa_dask._storage.sharing import StorageCheck
 from misspa_dask._version import __version__
 from misspa_dask._workflow.opening import open_input
 from misspa_dask._workflow.options import Options, identifying_options
 from misspa_dask._workflow.planning import MatrixPlan, Planner, plan_job
+from misspa_dask._workflow.shared_storage import needs
 from misspa_dask._workflow.work_folder import WorkFolder
 from misspa_dask._workflow.workers import workers_for_job
 
@@ -62,11 +65,13 @@ class FileRun(ExitStack):
         planner: Planner,
         inputs: Sequence[str] = (),
         extras: Sequence[str] = (),
+        model: str | None = None,
     ) -> dict[str, Any] | None:
         """Get ready for work and return None, or return the result of a dry run or of a finished job.
 
         `action` and `settings` identify the job. `inputs` are read besides the source, and `extras` are
-        written besides the target. All that can be refused is refused before a worker starts.
+        written besides the target, the `model` among them. All that can be refused without a worker is
+        refused before one starts.
         """
         wanted, reading, self._extras = self._wanted, self._reading, extras
         self.enter_context(without_distributed())
@@ -101,9 +106,15 @@ class FileRun(ExitStack):
         if wanted["dry_run"]:
             entries = [{"name": m.name, **plan.as_dict()} for m, plan in zip(matrices, plans, strict=True)]
             return {**entries[0], "matrices": entries}
+        may_be_remote = placement.cluster or active_client() is not None
         if not placement.scheduler and not (workers := plans[0].plan.resources).in_process:
             self.enter_context(workers_for_job(placement, workers))
-        self.runtime = Runtime(folder.checkpoint, reading.progress, scratch=self._input.scratch)
+        progress = reading.progress
+        if may_be_remote:
+            names = filter(None, (self._source, self._target, model))
+            places = [Location.of(name, self.storage_options) for name in names]
+            progress = StorageCheck(needs(self._input, plans, wanted, places), progress)
+        self.runtime = Runtime(folder.checkpoint, progress, scratch=self._input.scratch)
         self.document = self._input.with_matrices(list(map(self._ready, matrices, plans)))
         self.document.warnings = ()  # they were given when it was opened
         return None
