@@ -6,6 +6,11 @@ import misspa_dask
 from misspa_dask._cli import flags, job_result, progress
 from misspa_dask._options.files import ApplyOptions
 
+EXAMPLES = {
+    "Fill new samples from what `misspa impute --save-model` kept.": "model.zarr new.csv filled.csv",
+    "Again, with standard errors.": "model.zarr new.csv filled.csv --standard-error --overwrite",
+}
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add(parser, ApplyOptions, "model", "source", "destination")

@@ -10,6 +10,11 @@ from misspa_dask._cli import flags, progress
 from misspa_dask._options.files import EvaluateFileOptions
 
 _WORST_SHOWN = 5
+EXAMPLES = {
+    "Compare all methods on a tenth of the observed cells.": "gaps.csv",
+    "Compare two, feature by feature.": "gaps.csv --method auto --method knn --by-feature errors.csv",
+    "Hide cells as the real gaps lie.": "gaps.csv --hide-by pattern",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -7,6 +7,15 @@ import misspa_dask
 from misspa_dask._cli import flags, job_result, progress
 from misspa_dask._options.files import ImputeFileOptions
 
+EXAMPLES = {
+    "Fill a table. Nothing needs tuning.": "gaps.csv filled.csv",
+    "See how far to trust the fills.": "gaps.csv filled.csv --standard-error --report trust.html",
+    "The samples are columns, and 0 marks a gap.": "in.tsv out.tsv --samples-in columns --missing-value 0",
+    "Fill text columns too, and leave one out.": "cohort.xlsx filled.xlsx --categorical --exclude visit",
+    "Multiple imputation, for tests and intervals.": "gaps.csv filled.csv --draws 20",
+    "A large job, which goes on where it was stopped.": "big.zarr filled.zarr --workers 8 --resume",
+}
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_method(parser)

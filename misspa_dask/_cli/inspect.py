@@ -9,6 +9,11 @@ from misspa_dask._cli import flags, progress
 from misspa_dask._options.files import InspectOptions
 
 _LONGEST_LABEL = 60
+EXAMPLES = {
+    "See how a file is read, and where its gaps are.": "gaps.csv",
+    "Try another reading.": "in.tsv --samples-in columns --missing-value 0",
+    "The plan for eight workers, for a script to read.": "big.zarr --workers 8 --memory-limit 4GiB --json",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

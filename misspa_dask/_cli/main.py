@@ -12,8 +12,9 @@ from contextlib import contextmanager
 from typing import Any
 
 from misspa_dask import MisspaError, MisspaWarning, __version__
+from misspa_dask._cli import short_help
 
-# Each name is a module of this package with `add_arguments(parser)` and `run(args) -> int`.
+# Each name is a module of this package with `EXAMPLES`, `add_arguments(parser)` and `run(args) -> int`.
 COMMANDS = {
     "impute": "fill the gaps of a file or store",
     "apply": "fill the gaps with a saved model, without fitting",
@@ -30,18 +31,23 @@ def build_parser(commands: Sequence[str] = tuple(COMMANDS)) -> argparse.Argument
     parser = argparse.ArgumentParser(
         prog="misspa",
         description="Fill the gaps in numeric matrices of any size.",
-        epilog="`misspa COMMAND --help` lists a command's options.",
+        epilog="Start with `misspa impute gaps.csv filled.csv`. `misspa COMMAND --help` gives examples.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"misspa {__version__}")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
         subparser = subparsers.add_parser(
-            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            allow_abbrev=False,
+            add_help=False,
         )
         if name in commands:
             module = importlib.import_module(f"misspa_dask._cli.{name}")
             module.add_arguments(subparser)
+            short_help.add(subparser, module.EXAMPLES)
             subparser.set_defaults(run=module.run)
     return parser
 

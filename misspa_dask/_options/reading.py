@@ -143,7 +143,7 @@ class Reading(Variables, Columns, LongTable, Genotypes, Progress, total=False):
     exclude: Annotated[
         Names | None,
         Option(
-            "Keep these columns as they are, and out of the model. They are named in the same ways.",
+            "Keep these columns as they are, and out of the model: a name, a pattern, a list or a range.",
             READING,
             action="append",
             metavar="NAMES",
