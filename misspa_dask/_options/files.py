@@ -41,6 +41,15 @@ class Running(Overwriting, total=False):
             metavar="M",
         ),
     ]
+    stacked: Annotated[
+        Path | None,
+        Option(
+            "Write the draws to this one table instead, beneath the original and numbered by .imp and .id, "
+            "for R's as.mids.",
+            OUTPUTS,
+            metavar="FILE.csv",
+        ),
+    ]
 
 
 class InspectOptions(Reading, AnyMethod, Placing, total=False):

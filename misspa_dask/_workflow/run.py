@@ -23,9 +23,10 @@ from misspa_dask._storage.location import Location, redact
 from misspa_dask._storage.sharing import StorageCheck
 from misspa_dask._version import __version__
 from misspa_dask._workflow.opening import open_input
-from misspa_dask._workflow.options import Options, identifying_options
+from misspa_dask._workflow.options import Options, identifying_options, path_of
 from misspa_dask._workflow.planning import MatrixPlan, Planner, plan_job
 from misspa_dask._workflow.shared_storage import needs
+from misspa_dask._workflow.stacking import check_stackable, write_stacked
 from misspa_dask._workflow.work_folder import WorkFolder
 from misspa_dask._workflow.workers import workers_for_job
 
@@ -50,6 +51,7 @@ class FileRun(ExitStack):
         wanted: Running = given.of(Running)
         wanted["draws"] = whole("draws", wanted["draws"] or 0, 0)
         self._wanted = wanted
+        self._stacked = None if wanted["stacked"] is None else path_of("stacked", wanted["stacked"])
         self._scratch_is_named = given.peek("scratch") is not None
         self._reading, self._placement = given.reading(target, estimator), given.placement()
         self._reading = replace(self._reading, **estimator._known_columns(groups))
@@ -73,10 +75,12 @@ class FileRun(ExitStack):
         written besides the target, the `model` among them. All that can be refused without a worker is
         refused before one starts.
         """
+        stacked = [] if self._stacked is None else [self._stacked]
+        extras = [*extras, *stacked]
         wanted, reading, self._extras = self._wanted, self._reading, extras
         self.enter_context(without_distributed())
         further = bool(wanted["standard_error"]), bool(wanted["mask"]), wanted["draws"]
-        digest = fingerprint(action, dict(settings), identifying_options(reading), *further)
+        digest = fingerprint(action, dict(settings), identifying_options(reading), *further, *stacked)
         writing = WriteOptions(
             wanted["overwrite"],
             wanted["resume"],
@@ -131,6 +135,9 @@ class FileRun(ExitStack):
         summary = estimator.summary_
         recorded = {key: summary[key] for key in _RECORDED if key in summary}
         provenance = {"version": __version__, **recorded, "job": self.folder.job}
+        if self._stacked is not None:
+            write_stacked(self.document, self._stacked, results[0].draws, self.folder.begin(self._stacked))
+            results = [replace(results[0], draws=None)]
         options = replace(self.folder.begin(*self._outputs), provenance=provenance)
         write_document(self._input, self._target, results, options)
         return {
@@ -150,9 +157,10 @@ class FileRun(ExitStack):
             options = replace(options, scratch=scratch.url)
         self._input = document = self.enter_context(closing(open_input(self._source, options)))
         check_target_format(document, self._target)
-        self._outputs = output_paths(
-            document, self._target, wanted["standard_error"], wanted["mask"], wanted["draws"]
-        )
+        if self._stacked is not None:
+            check_stackable(document, self._stacked, wanted["draws"])
+        draws = wanted["draws"] if self._stacked is None else 0
+        self._outputs = output_paths(document, self._target, wanted["standard_error"], wanted["mask"], draws)
         return [not_empty(matrix) for matrix in document.matrices]
 
     def _ready(self, matrix: LabelledMatrix, planned: MatrixPlan) -> LabelledMatrix:

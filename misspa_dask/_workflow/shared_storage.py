@@ -40,7 +40,8 @@ def needs(
         yield Need("write in the work folder", work_folder(target), "Put the output")
     arrays = 1 + wanted["standard_error"] + wanted["draws"]
     size = sum(math.prod(one.shape) * (arrays * one.dtype.itemsize + wanted["mask"]) for one in lazy)
-    if size > scratch.IN_MEMORY_BYTES and (not to_zarr or any(m.levels for m in document.matrices)):
+    to_a_file = not to_zarr or wanted["stacked"] is not None
+    if size > scratch.IN_MEMORY_BYTES and (to_a_file or any(m.levels for m in document.matrices)):
         folder = Location.of(document.scratch or tempfile.gettempdir())
         yield Need("write in the scratch folder", folder, "Give --scratch a folder")
     for model in models if lazy and any(plan.plan.on_demand for plan in plans) else ():

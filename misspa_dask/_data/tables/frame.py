@@ -42,6 +42,16 @@ class Frame:
     """The matrix's columns that hold codes."""
     states_orientation: bool = True
     """Whether the file will tell its reader where the samples lie."""
+    is_stacked: bool = False
+    """Whether the rows come several times over. The first note then has a cell for each time."""
+
+    def beside(self, rows: slice) -> list[np.ndarray]:
+        """The cells of each of the `notes` in some rows."""
+        if not self.is_stacked:
+            return [cells[rows] for _, cells in self.notes]
+        times, *others = (cells for _, cells in self.notes)
+        time, row = np.divmod(np.arange(rows.start, rows.stop), len(others[0]))
+        return [times[time], *(cells[row] for cells in others)]
 
     def spell(self, values: np.ndarray) -> pa.Array:
         """The text of some rows of the matrix, row by row."""
@@ -181,9 +191,10 @@ def write_frames(
     target: str,
     results: Sequence[Filled],
     options: WriteOptions,
+    amend: Callable[[Frame], Frame] = lambda frame: frame,
 ) -> None:
     """Convert a document to tables. `write` makes one file, from a frame and a result for each matrix."""
-    frames = {matrix.name: lay_out(matrix) for matrix in document.matrices}
+    frames = {matrix.name: amend(lay_out(matrix)) for matrix in document.matrices}
 
     def write_file(path: Path, bands: Sequence[Bands], keeps_observed: bool) -> None:
         # Standard errors and masks are numbers in every column.

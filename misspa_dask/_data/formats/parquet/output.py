@@ -70,7 +70,7 @@ def _write(path: Path, frames: dict[str, Frame], results: Sequence[Bands]) -> No
     )
     with open_writer(path, schema, (order >= count) & ~np.isin(order - count, list(frame.levels))) as writer:
         for rows, values in result.all(group_cells(len(order))):
-            columns = [*(note(cells[rows]) for _, cells in frame.notes), *matrix(values)]
+            columns = [*map(note, frame.beside(rows)), *matrix(values)]
             writer.write_table(pa.table([columns[index] for index in order], schema=schema))
 
 

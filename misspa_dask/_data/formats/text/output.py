@@ -91,7 +91,7 @@ def _write(path: Path, frames: dict[str, Frame], results: Sequence[Bands], separ
         file.writelines(lines(quote(pa.array(row, TEXT), separator), 1) for row in frame.top())
         for rows, values in result.all():
             count = len(values)
-            notes = [quote(label_cells(cells[rows]), separator) for _, cells in frame.notes]
+            notes = [quote(label_cells(cells), separator) for cells in frame.beside(rows)]
             places = np.hstack(
                 [
                     np.arange(count * len(notes)).reshape(len(notes), count).T,

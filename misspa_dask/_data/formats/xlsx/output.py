@@ -48,7 +48,7 @@ def _write(path: Path, frames: dict[str, Frame], results: Sequence[Bands]) -> No
         for row in frame.top():
             sheet.append([_cell(sheet, text, "s") for text in row])
         for rows, values in result.all(2**16):
-            notes = [label_cells(cells[rows]).to_pylist() for _, cells in frame.notes]
+            notes = [label_cells(cells).to_pylist() for cells in frame.beside(rows)]
             texts, width = frame.spell(values).to_pylist(), len(frame.names)
             for index in range(len(values)):
                 row = [*(own[index] for own in notes), *texts[index * width : (index + 1) * width]]
