@@ -10,14 +10,17 @@ from scipy.linalg.lapack import dlange, dpotrf, dpotri, spotrf, spotri
 from misspa_dask._em.e_step import Regression, Share
 from misspa_dask._em.prediction import Prediction
 from misspa_dask._kernels.conditional import add_lower, condition, place
-from misspa_dask._kernels.lanes import aligned, lanes_of
+from misspa_dask._kernels.gaps import list_gaps
+from misspa_dask._kernels.lanes import LANES, aligned, lanes_of
 from misspa_dask._statistics.moments import mirror_lower
 from misspa_dask._statistics.patterns import Patterns
 
 JITTER = 1e-9
 """Added to the standardised variances, so that equal features leave the covariance invertible."""
-_LARGEST_IN_LANES, _ALWAYS_IN_LANES = 256, 96
+_LARGEST_IN_LANES = 256
 _WORST_SINGLE_CONDITION = 1e4
+_WORST_TURNED_CONDITION = 1e7
+"""On the observed side, residual covariances are differences, whose rounding grows with its square."""
 _NANOSECONDS_A_CALL = 6e4
 _KEPT_CELLS, _ROWS_TO_KEEP = 2**20, 16
 
@@ -44,14 +47,28 @@ def invert(matrix: np.ndarray) -> tuple[np.ndarray, float]:
     return mirror_lower(inverse).T.astype(np.float64, copy=False), log_determinant
 
 
+class Work(NamedTuple):
+    """What a row costs, by its number of gaps: roughly nanoseconds, but the same on every machine."""
+
+    once: np.ndarray
+    """For a pattern that is solved by itself, whatever its number of rows."""
+    in_lanes: np.ndarray
+    saved: np.ndarray
+    """What the observed side saves of that."""
+    rows_for_a_product: np.ndarray
+    """The rows from which a pattern is solved sooner once than row by row in lanes."""
+
+
 @cache
-def _rows_for_a_product(p: int, lanes: int) -> np.ndarray:
-    """By number of gaps, the rows from which a pattern is solved sooner once than row by row in lanes."""
+def work_by_gaps(p: int, lanes: int, may_turn: bool) -> Work:
+    def in_lanes(size: np.ndarray, lanes: int) -> np.ndarray:
+        return np.where(size > _LARGEST_IN_LANES, 1e18, size * (size - 4) + size**3 / (5 * lanes))
+
     m = np.arange(p + 1.0)
-    # Roughly, in nanoseconds.
-    once, saved_a_row = _NANOSECONDS_A_CALL + 2 * m * p + m**3 / 15, m * (m - 4) + m**3 / (5 * lanes)
-    rows = np.ceil(once / np.maximum(saved_a_row, 1e-3)).astype(np.int64)
-    return np.where(m > np.clip(p // 2, _ALWAYS_IN_LANES, _LARGEST_IN_LANES), 1, rows)
+    once, plain = _NANOSECONDS_A_CALL + 2 * m * p + m**2 * np.minimum(m, p - m) / 15, in_lanes(m, lanes)
+    least = np.minimum(plain, in_lanes(p - m, LANES) + p * (p / 4 + 20)) if may_turn else plain
+    least = np.maximum(least, 1e-3)
+    return Work(once, least, np.maximum(plain - least, 0), np.ceil(once / least).astype(np.int64))
 
 
 class PatternLaw(NamedTuple):
@@ -86,11 +103,12 @@ class Gaussian(Regression):
     @cached_property
     def bears_single_precision(self) -> bool:
         """Whether rounding, which grows with the condition number, stays far below the error of a fill."""
-        if self.is_diagonal:
-            # Independent features are only a start, which says nothing of the data's condition.
-            return False
-        largest = dlange("1", self.covariance.T)
-        return bool(largest * self.precision.diagonal().max() <= _WORST_SINGLE_CONDITION)
+        # Independent features are only a start, which says nothing of the data's condition.
+        return not self.is_diagonal and self._condition <= _WORST_SINGLE_CONDITION
+
+    @cached_property
+    def _condition(self) -> float:
+        return float(dlange("1", self.covariance.T) * self.precision.diagonal().max())
 
     @cached_property
     def _single_precision(self) -> np.ndarray:
@@ -106,7 +124,8 @@ class Gaussian(Regression):
         if self.is_diagonal:
             return self._fill_independently(patterns, weights, out, residual)
         starts, left, log_determinant = patterns.starts, patterns.sizes > 0, 0.0
-        for rows, missing in patterns.with_rows(_rows_for_a_product(self.mean.size, lanes_of(x.dtype))):
+        work = self._work(patterns, x.dtype, out.variances.size > 0)
+        for rows, missing in patterns.with_rows(work.rows_for_a_product):
             law, left[rows] = self._law(missing, rows.size, x.dtype), False
             place(x, starts, rows, missing, law.means(x[rows]), out.values)
             if out.variances.size:
@@ -114,12 +133,58 @@ class Gaussian(Regression):
             if residual.size:
                 add_lower(residual, missing, law.covariance, weights[rows].sum())
                 log_determinant += weights[rows].sum() * law.log_determinant
+        if (turned := np.flatnonzero(left & (work.saved[patterns.sizes] > 0))).size:
+            log_determinant += self._fill_turned(x, patterns, turned, weights[turned], out.values, residual)
+            left[turned] = False
         if left.any():
             precision = self._single_precision if x.dtype == np.float32 else self.precision
             log_determinant += condition(
                 x, precision, starts, patterns.columns, np.flatnonzero(left), weights, *out, residual
             )
         return log_determinant
+
+    def _work(self, patterns: Patterns, dtype: np.dtype, variances: bool) -> Work:
+        """The observed side gives no variances, and costs some products of size p."""
+        p, lanes = self.mean.size, lanes_of(dtype)
+        if not variances and 2 * patterns.sizes.max(initial=0) > p:
+            work = work_by_gaps(p, lanes, True)
+            saved = np.minimum(work.saved, work.once)[patterns.sizes].sum()
+            if saved > 2 * _NANOSECONDS_A_CALL + p**3 / 8 and self._condition <= _WORST_TURNED_CONDITION:
+                return work
+        return work_by_gaps(p, lanes, False)
+
+    def _fill_turned(
+        self,
+        x: np.ndarray,
+        patterns: Patterns,
+        rows: np.ndarray,
+        weights: np.ndarray,
+        values: np.ndarray,
+        residual: np.ndarray,
+    ) -> float:
+        """Rows with more gaps than values, in lanes on their observed side o.
+
+        With A = inv(S[o, o]), padded with zeros, a row's fill is S A x and its residual covariance S - S A S.
+        So only the sum of the A is kept. `condition` gives both, if S and its inverse change places.
+        """
+        p = self.mean.size
+        gaps = np.unpackbits(patterns.bits[rows].view(np.uint8), axis=1, count=p, bitorder="little").view(
+            bool
+        )
+        starts, columns = list_gaps(np.where(gaps, 0.0, np.nan))
+        solved, inverses = np.empty(columns.size), np.zeros((p, p) if residual.size else (0, 0))
+        pulled, everyone = -x[rows].astype(np.float64) @ self.precision, np.arange(rows.size)
+        log_determinant = condition(
+            pulled, self.covariance, starts, columns, everyone, weights, solved, np.empty(0), inverses
+        )
+        pulled[gaps] = 0.0
+        x[rows] = whole = np.where(gaps, pulled @ self.covariance, x[rows])
+        values[np.repeat(np.isin(np.arange(len(x)), rows), patterns.sizes)] = whole[gaps]
+        if not residual.size:
+            return 0.0
+        explained = self.covariance @ mirror_lower(inverses) @ self.covariance
+        residual += np.tril(weights.sum() * self.covariance - explained)
+        return log_determinant - weights.sum() * self.log_determinant
 
     def predict(self, z: np.ndarray, single: bool = False, variances: bool = True) -> Prediction:
         """`single` allows that precision. Without `variances`, which cost most, that vector is empty."""

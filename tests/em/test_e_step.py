@@ -18,7 +18,8 @@ def check_e_step(n, p, missing, seed, independent=False, dtype=np.float64):
     mean, covariance = random.normal(size=p), root @ root.T / (2 * p) + 0.1 * np.eye(p)
     covariance = np.diag(covariance.diagonal()) if independent else covariance
     x = np.where(random.random((n, p)) < missing, np.nan, random.normal(size=(n, p)))
-    x[n // 2 :] = np.where(np.isnan(x[0]), np.nan, random.normal(size=(n - n // 2, p)))
+    if np.isscalar(missing):
+        x[n // 2 :] = np.where(np.isnan(x[0]), np.nan, random.normal(size=(n - n // 2, p)))
     rows, residuals = map(
         np.array, zip(*(oracles.conditional(row, mean, covariance) for row in x), strict=True)
     )
@@ -58,6 +59,15 @@ def test_so_is_the_e_step_in_single_precision(n, p, missing, seed):
 )
 def test_large_and_common_patterns_are_solved_on_either_side(n, p, missing, dtype):
     check_e_step(n, p, missing, 0, dtype=dtype)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_rows_with_few_values_are_solved_side_by_side_on_those(dtype, monkeypatch):
+    turned, fill = [], Gaussian._fill_turned
+    monkeypatch.setattr(Gaussian, "_fill_turned", lambda *given: turned.append(given[3]) or fill(*given))
+    shares = np.linspace(1, 0, 100)[:, None]
+    check_e_step(100, 120, shares, 0, dtype=dtype)
+    assert 0 in turned[0] and 30 < turned[0].size < 50
 
 
 @given(st.integers(1, 10**6), st.integers(1, 3000), st.integers(1, 9))
