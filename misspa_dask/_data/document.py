@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from misspa_dask._data.declared import Declared
 from misspa_dask._data.formats.registry import ZARR, Format, extension, named_format
 from misspa_dask._data.gaps import parse_markers
 from misspa_dask._data.levels.choice import Categorical
@@ -64,6 +65,8 @@ class ReadOptions:
     """The samples' dimension at the fit, which stands in for the default where the input has it."""
     fitted_features: Sequence[str] = ()
     """The features of the fit. A table's column with no value at all does not show its type."""
+    as_frame: bool = False
+    """The estimator's: whether an Arrow or Polars table stays one although it holds only numbers."""
     progress: Listener = field(default=silent, repr=False)
 
     @classmethod
@@ -104,6 +107,8 @@ class LabelledMatrix:
     """Only where the values were read from genotype calls: the number of each feature's contig."""
     fills_empty_samples: bool = True
     """False where the reader leaves a sample with no value as it is, and says so itself."""
+    declared: Mapping[str, Declared] = field(default_factory=dict)
+    """By name, what the file says of its columns. The reader has made gaps of their missing codes."""
 
     def of_samples(self, rows: np.ndarray, values: Matrix) -> "LabelledMatrix":
         """The matrix of some samples. `rows` ascend, and `values` are theirs."""
@@ -206,6 +211,9 @@ class Document:
         """Whether the target's name asks for the document's own format. A store needs no ending."""
         form = named_format(target) or (None if extension(target) else ZARR)
         return form is not None and form == self.format
+
+    def check_writable(self, target: str) -> None:
+        """Refuse, before any work, what `write` could not write."""
 
     def write(self, target: str, results: Sequence[Filled], options: WriteOptions) -> None:
         """Write the document in its own format, with one result in place of each matrix."""

@@ -19,6 +19,10 @@ def text_of(label: Any) -> str:
         return str(label.tolist())
     if pd.isna(label) is True:
         return ""
+    if isinstance(label, np.timedelta64) and label.dtype == "m8[ms]":  # SPSS's and SAS's times of day
+        minutes, rest = divmod(abs(count := int(label.astype(np.int64))), 60_000)
+        text = f"{'-' * (count < 0)}{minutes // 60:02}:{minutes % 60:02}:{rest / 1000:06.3f}"
+        return text.removesuffix(".000")
     return label.isoformat() if isinstance(label, datetime.datetime) else str(label)
 
 

@@ -28,7 +28,7 @@ from misspa_dask._wording import OPTIONS_BY_FLAG, flag
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
 _DECIMALS = {"point": ".", ".": ".", "comma": ",", ",": ","}
-_INTERNAL = ("annotations", "fitted_dim", "fitted_features")
+_INTERNAL = ("annotations", "fitted_dim", "fitted_features", "as_frame")
 _READING = tuple(field.name for field in fields(ReadOptions) if field.name not in _INTERNAL)
 _FOR_THE_READER = {"missing_values", "sample_dim"}
 """Arguments of the estimators that, for a file, are used up in reading it."""

@@ -1,6 +1,7 @@
 """From a path or a URL to a document, by the reader of its format."""
 
 import os
+import re
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import cached_property
@@ -42,6 +43,7 @@ def open_document(path: str, options: ReadOptions) -> Document:
     if options.layer is not None:
         options = replace(options, variables=(*options.variables, options.layer), layer=None)
     refuse_variant_input(redact(path))
+    _refuse_r_objects(redact(path))
     if redact(path).lower().endswith((".zarr.zip", ".vcz.zip")) and "::" not in path:
         path = f"zip://::{path}"
     with ExitStack() as cleanup:
@@ -57,6 +59,16 @@ def open_document(path: str, options: ReadOptions) -> Document:
             document = LongDocument(document, options, file.name)
         document.cleanup = cleanup.pop_all()
         return document
+
+
+def _refuse_r_objects(name: str) -> None:
+    if found := re.fullmatch(r"(?is)(.*)\.(rds|rda|rdata)", name):
+        table = f"readRDS({name!r})" if found[2].lower() == "rds" else f"get(load({name!r})[1])"
+        raise MisspaError(
+            f"{name} holds R's own objects, which are not read. Export the table in R with "
+            f"write.csv({table}, {found[1] + '.csv'!r}, row.names = FALSE), or with haven::write_sav to keep "
+            "its labels."
+        )
 
 
 def _recognise(path: str, place: Location) -> Format:

@@ -3,12 +3,14 @@
 import os
 import pkgutil
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from misspa_dask._storage.location import redact
 
-Content = Literal["long table", "words", "several matrices", "further outputs"]
+Content = Literal[
+    "long table", "words", "several matrices", "further outputs", "variable labels", "value labels"
+]
 """What a file may hold beyond one matrix of numbers. `words` are levels that are no numbers."""
 
 
@@ -20,7 +22,7 @@ class Format:
     endings: tuple[str, ...]
     reader: str
     """Takes an `InputFile` and the `ReadOptions`, and returns a `Document`."""
-    writer: str
+    writer: str | None
     """Converts: takes a `Document` of another format, the target, the results and the `WriteOptions`."""
     holds: tuple[Content, ...] = ()
     refuses: tuple[str, ...] = ("separator", "encoding", "header", "decimal")
@@ -36,6 +38,16 @@ def _text(name: str, endings: tuple[str, ...], writer: str, *holds: Content) -> 
 
 _TABLE: tuple[Content, ...] = ("long table", "words")
 _DATASET: tuple[Content, ...] = ("words", "several matrices", "further outputs")
+
+
+def _statistical(name: str, endings: tuple[str, ...], *holds: Content) -> Format:
+    return Format(
+        name, endings, "statistical.document:StatisticalDocument", "statistical.converting:write_statistical",
+        (*_TABLE, "variable labels", *holds), ("separator", "header", "decimal"),
+        "statistical.converting:check_fits",
+    )  # fmt: skip
+
+
 FORMATS = (
     _text("geo", ("_series_matrix.txt",), "write_geo"),
     _text("csv", (".csv",), "write_csv", *_TABLE),
@@ -52,6 +64,10 @@ FORMATS = (
         "parquet", (".parquet", ".pq"), "parquet.document:ParquetDocument", "parquet.output:write_parquet",
         _TABLE,
     ),
+    _statistical("spss", (".sav", ".zsav"), "value labels"),
+    _statistical("stata", (".dta",), "value labels"),
+    _statistical("xport", (".xpt", ".xport")),
+    replace(_statistical("sas7bdat", (".sas7bdat",)), writer=None),
     Format("npy", (".npy",), "npy:NpyDocument", "npy:write_npy"),
     Format(
         "netcdf", (".nc", ".nc4"), "netcdf.document:open_netcdf", "netcdf.document:write_netcdf", _DATASET

@@ -18,11 +18,13 @@ def _conversion(document: Document, target: str) -> Format | None:
     """Return the format to convert to, or None where the document writes itself."""
     if document.from_probabilities:
         refuse_variant_output(redact(target))
+    if (form := named_format(target)) and not form.writer:
+        raise MisspaError(f"Only SAS can write {redact(target)}. Name the output .xpt, which SAS reads.")
     if document.can_write(target):
         return None
-    if form := named_format(target):
+    if form:
         return form
-    endings = [ending for form in FORMATS for ending in form.endings if not ending.endswith(".gz")]
+    endings = [own for form in FORMATS for own in form.endings if form.writer and not own.endswith(".gz")]
     raise MisspaError(
         f"The name {redact(target)} does not say which format to write. End it with one of "
         f"{', '.join(endings)}. Text may also end in .gz."
@@ -32,6 +34,7 @@ def _conversion(document: Document, target: str) -> Format | None:
 def check_target_format(document: Document, target: str) -> None:
     """Refuse, before any work, a target whose format cannot hold the document."""
     if (form := _conversion(document, target)) is None:
+        (document.table if isinstance(document, LongDocument) else document).check_writable(redact(target))
         return
     if len(document.matrices) > 1 and "several matrices" not in form.holds:
         raise MisspaError(
@@ -64,9 +67,10 @@ def write_document(document: Document, target: str, results: Sequence[Filled], o
     """Write a result for each matrix."""
     check_target_format(document, target)
     form = _conversion(document, target)
-    if form is not None and document.only_in_own_format:
+    declared = {part for own in document.matrices[0].declared.values() for part in own.parts}
+    if form is not None and (lost := [*document.only_in_own_format, *sorted(declared - set(form.holds))]):
         warn(
-            f"{redact(target)} is of another format, which leaves out {listed(document.only_in_own_format)}. "
+            f"{redact(target)} is of another format, which leaves out {listed(lost)}. "
             "To keep them, write the input's own format."
         )
     if isinstance(document, LongDocument) and (form is None or "long table" in form.holds):
@@ -76,7 +80,7 @@ def write_document(document: Document, target: str, results: Sequence[Filled], o
                 "sheets."
             )
         results, document = [document.results(results[0])], document.unpivoted()
-    if form is None:
+    if form is None or form.writer is None:
         document.write(target, results, options)
         return
     if "words" not in form.holds:

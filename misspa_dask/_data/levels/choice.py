@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -43,6 +43,12 @@ class Categorical:
         entries = [given] if isinstance(given, str) else list(given)
         names = tuple(str(entry) for entry in entries if entry is not True)
         return cls(names) if len(names) == len(entries) else cls(True, also=names)
+
+    def including(self, names: Sequence[str]) -> "Categorical":
+        """With further columns that must be categories."""
+        if self.choice is True or not names:
+            return replace(self, also=(*self.also, *names))
+        return replace(self, choice=(*(self.choice or ()), *names))
 
     def __bool__(self) -> bool:
         return bool(self.choice if self.fitted is None else self.fitted)

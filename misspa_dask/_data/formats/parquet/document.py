@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -44,8 +45,12 @@ _OTHER_SCHEMAS = (b"org.apache.spark.sql.parquet.row.metadata", b"parquet.avro.s
 
 
 class ParquetDocument(Document):
+    _kind = "a Parquet table"
+    _starts_whole = False
+    """Whether the first column is known to hold whole numbers, although its type may be floating."""
+
     def __init__(self, file: InputFile, options: ReadOptions) -> None:
-        refuse_options(options, "a Parquet table", "variables", "sample_dim")
+        refuse_options(options, self._kind, "variables", "sample_dim")
         self._scratch, self._name, self._options = file.scratch, file.name, options
         self._markers = numeric_markers(options.missing_values) if options.categorical else options.markers
         self._coded: dict[int, Codec] = {}
@@ -58,7 +63,7 @@ class ParquetDocument(Document):
             spool = self._read_matrix()
             notes = self._parts.table(np.flatnonzero(~self._data))
         self.matrices = [matrix := self._label(spool, notes, samples_in, label)]
-        remarks = [f"Read {self._name} as a Parquet table: {describe(matrix, samples_in)}."]
+        remarks = [f"Read {self._name} as {self._kind}: {describe(matrix, samples_in)}."]
         if notes.num_columns:
             types = {cell_type_of(own.type) for own in notes.schema if own.name in matrix.sample_notes}
             could = not options.categorical and bool(types - {None, "number"})
@@ -78,7 +83,8 @@ class ParquetDocument(Document):
         ]
         index = [stored.label, *declared] if stored.label in names else declared
         numeric = np.array([is_numeric(kind) for kind in types])
-        named = identifiers(names, None if index or pa.types.is_floating(types[0]) else 0, samples_in)
+        has_fractions = pa.types.is_floating(types[0]) and not self._starts_whole
+        named = identifiers(names, None if index or has_fractions else 0, samples_in)
         kept = np.isin(names, [*index, *stored.note_positions])
         self._data = choose_columns(names, numeric & ~named & ~kept, options, self._name)
         measured = self._data & ~np.isin(names, list(options.categorical.names))
@@ -114,16 +120,18 @@ class ParquetDocument(Document):
     def _cells(self, columns: list[int]) -> list[pa.Array]:
         return [as_arrow(self._parts.table([column], EXAMINED_ROWS)[0]) for column in columns]
 
-    def _gather(self, columns: np.ndarray) -> None:
-        """Find the categories among some columns, and their levels, holding one batch at a time."""
-        options, gatherings = self._options, {}
-        # Parquet keeps a dictionary only for text. Of other categories, pandas' own record tells.
+    def _categories(self) -> dict[str, Any]:
+        """Parquet keeps a dictionary only for text. Of other categories, pandas' own record tells."""
         records = (self._schema.pandas_metadata or {}).get("columns", [])
-        declared = {
+        return {
             own.get("field_name"): own.get("metadata") or {}
             for own in records
             if own.get("pandas_type") == "categorical"
         }
+
+    def _gather(self, columns: np.ndarray) -> None:
+        """Find the categories among some columns, and their levels, holding one batch at a time."""
+        options, gatherings, declared = self._options, {}, self._categories()
         for column in columns.tolist():
             field = self._schema.field(column)
             if (kind := cell_type_of(field.type)) is not None:
