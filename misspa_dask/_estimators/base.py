@@ -4,6 +4,7 @@ import os
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
+from importlib import import_module
 from typing import Any, Self, Unpack
 
 import numpy as np
@@ -12,7 +13,7 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from misspa_dask._data.containers import open_container
+from misspa_dask._data.containers import is_columnar, open_container
 from misspa_dask._data.document import Document, LabelledMatrix, ReadOptions, WriteOptions
 from misspa_dask._data.gaps import parse_markers
 from misspa_dask._data.levels.choice import Categorical
@@ -297,7 +298,13 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
                 f"Output as {output} needs a table or a matrix with its samples in rows. "
                 "Call set_output(transform='default') for this input."
             )
-        return self._filled(container, groups, as_at_fit=True)
+        filled = self._filled(container, groups, as_at_fit=True)
+        # scikit-learn would read these as rows of one type.
+        if is_columnar(filled) and output == "pandas":
+            return filled.to_pandas()
+        if hasattr(filled, "num_rows") and is_columnar(filled) and output == "polars":
+            return import_module("polars").from_arrow(filled)
+        return filled
 
     def _filled(self, container: Document, groups: Any, as_at_fit: bool = False) -> Any:
         filled = self._output(container, "values", groups)
@@ -305,7 +312,10 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         if as_at_fit and container.keeps_labels and schema.features and matrix.features is not None:
             given = matrix.features if container.columns is None else container.columns
             order = feature_order(schema.columns or schema.features, [str(label) for label in given])
-            filled = filled if order is None else getattr(filled, "iloc", filled)[:, order]
+            if order is not None and is_columnar(filled):
+                filled = filled.select([given[place] for place in order])
+            elif order is not None:
+                filled = getattr(filled, "iloc", filled)[:, order]
         if not self.add_indicator:
             return filled
         _check_appendable(container)

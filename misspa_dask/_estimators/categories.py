@@ -98,6 +98,8 @@ def labelled_probabilities(
         start += len(own.labels)
         if isinstance(data, pd.DataFrame | pd.Series) and document.is_tabular:
             table = pd.DataFrame(table, data.index, pd.Index(own.labels, name=name))
+        elif hasattr(document, "new_table") and document.is_tabular:
+            table = document.new_table(pd.DataFrame(table, columns=own.labels))
         elif xarray is not None and isinstance(data, xarray.DataArray | xarray.Dataset):
             dim = document.sample_dim or "sample"
             coords = {"level": list(own.labels)} | ({dim: data[dim].variable} if dim in data.coords else {})

@@ -105,6 +105,14 @@ class InMemory(Control, total=False):
     add_indicator: Annotated[
         bool, Option("Append a column of indicators for each feature that had gaps at `fit`.", default=False)
     ]
+    as_frame: Annotated[
+        bool,
+        Option(
+            "Give tables for an Arrow or Polars table even if it holds only numbers, which otherwise gives "
+            "NumPy arrays.",
+            default=False,
+        ),
+    ]
 
 
 class Cycles(TypedDict, total=False):

@@ -51,6 +51,10 @@ def open_container(data: Any, options: ReadOptions, remembered: bool = False) ->
         from misspa_dask._data.containers.frames import FrameContainer
 
         return FrameContainer(data, options)
+    if is_columnar(data):
+        from misspa_dask._data.containers.columnar import open_columnar
+
+        return open_columnar(data, options)
     if _is(data, "scipy.sparse", "sparray", "spmatrix"):
         return SparseContainer(data, options)
     if _is(data, "zarr", "Array"):
@@ -59,6 +63,10 @@ def open_container(data: Any, options: ReadOptions, remembered: bool = False) ->
         return ZarrContainer(data, options)
     _refuse_lookalikes(data)
     return ArrayContainer(data, options)
+
+
+def is_columnar(data: Any) -> bool:
+    return _is(data, "pyarrow", "Table", "RecordBatch") or _is(data, "polars", "DataFrame")
 
 
 def _is(data: Any, module: str, *classes: str) -> bool:
@@ -77,6 +85,11 @@ def _refuse_lookalikes(data: Any) -> None:
         raise MisspaError("This is a Zarr group. Pass one of its arrays, or open it with xarray.open_zarr.")
     if _is(data, "xarray", "DataTree"):
         raise MisspaError("This is a DataTree. Pass one node's dataset, as in tree['name'].to_dataset().")
+    if _is(data, "polars", "LazyFrame"):
+        raise MisspaError(
+            "A LazyFrame has no values yet. Pass frame.collect(), or write it with sink_parquet and run "
+            "`misspa impute` on that file."
+        )
     if _is(data, "dask.dataframe", "DataFrame", "Series"):
         raise MisspaError(
             "A Dask DataFrame does not know its length. Pass its numeric columns as "

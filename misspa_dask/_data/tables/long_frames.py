@@ -1,4 +1,4 @@
-"""A long table in a pandas DataFrame."""
+"""A long table in a table of pandas, Arrow or Polars."""
 
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from misspa_dask._data.containers import open_container
+from misspa_dask._data.containers import is_columnar, open_container
 from misspa_dask._data.document import LabelledMatrix, ReadOptions
 from misspa_dask._data.tables import long as long_tables
 from misspa_dask._data.tables.long_keys import as_arrow
@@ -20,9 +20,11 @@ def fill_long(
     add_rows: bool,
     options: ReadOptions,
     fill: Callable[[LabelledMatrix], Any],
-) -> pd.DataFrame:
+) -> Any:
     """Pivot a long DataFrame, fill the matrix, and put the values back into their column."""
     long_tables.check_long(keys, add_rows)
+    if is_columnar(frame):
+        return _fill_columnar(frame, keys, add_rows, options, fill)
     if not isinstance(frame, pd.DataFrame):
         raise MisspaError(f"long= applies to a DataFrame, and this is a {type(frame).__name__}.")
     value: Hashable = keys[2]
@@ -47,6 +49,16 @@ def fill_long(
     result = frame.copy()
     result[value] = open_container(frame[[value]], options).restore([filled], "values")[value].array
     return result
+
+
+def _fill_columnar(table: Any, keys: Sequence[Any], *how: Any) -> Any:
+    from misspa_dask._data.containers.columnar import to_pandas, with_columns
+
+    filled = fill_long(to_pandas(table), keys, *how)
+    if len(filled) > len(table):
+        filled = filled.reset_index(drop=filled.index.names == [None])
+        return with_columns(table, filled)
+    return with_columns(table, filled[[keys[2]]])
 
 
 def _with_absent_rows(frame: pd.DataFrame, pivot: long_tables.Pivot) -> pd.DataFrame:
