@@ -1,7 +1,7 @@
 """What a fit warns its user of."""
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from decimal import ROUND_FLOOR, Context
 
 import numpy as np
@@ -66,8 +66,13 @@ def never_observed(fit: Fit, labels: np.ndarray | None) -> list[str]:
 
 
 def about(
-    fit: Fit, samples: np.ndarray | None, features: np.ndarray | None, fills_empty_samples: bool
+    fit: Fit,
+    samples: np.ndarray | None,
+    features: np.ndarray | None,
+    fills_empty_samples: bool,
+    codes: Collection[float],
 ) -> list[str]:
+    """The `codes` are named by column elsewhere, since they are true values in other columns."""
     survey, controls, found = fit.survey, fit.controls, []
     texts = {
         "skipped": f"More gaps than max_feature_missing={controls.max_feature_missing} allows: {{}}. "
@@ -92,7 +97,10 @@ def about(
         unless = "" if fit.description.limits is None else ", unless they have limits"
         found.append(f"Never observed: {named}. Filled with the features' means{unless}.")
     found += (
-        _seen_apart(fit, features) + _few_values(fit, features) + _placeholders(fit) + warnings_about(fit)
+        _seen_apart(fit, features)
+        + _few_values(fit, features)
+        + _placeholders(fit, codes)
+        + warnings_about(fit)
     )
     return (
         found
@@ -178,12 +186,12 @@ def _few_values(fit: Fit, labels: np.ndarray | None) -> list[str]:
     ]
 
 
-def _placeholders(fit: Fit) -> list[str]:
+def _placeholders(fit: Fit, codes: Collection[float]) -> list[str]:
     description = fit.description
     in_own_units = description.scale.are(LINEAR) | description.guessed("scale")
     survey = fit.first_survey.of_features(continuous(description) & in_own_units)
     ends = survey.minimum, survey.maximum, survey.at_minimum, survey.at_maximum
-    return placeholders(survey.count, survey.mean, survey.sd, *ends)
+    return placeholders(survey.count, survey.mean, survey.sd, *ends, codes)
 
 
 def converged(fit: Fit, run: History) -> bool:

@@ -122,6 +122,7 @@ class MatrixImputer(ABC):
         runtime: Runtime,
         once: bool = False,
         in_group: bool = False,
+        codes: frozenset[float] = frozenset(),
     ) -> None:
         """`once` says that the fit is only used to fill this matrix, so large models need not be kept."""
         method, panels = genotypes.method_and_panels(self, self._method(), panels, matrix.contigs)
@@ -130,7 +131,7 @@ class MatrixImputer(ABC):
         fit = job.fit_windows(self._prepare(job, method, matrix, panels), once)
         # What becomes of a feature that a group lacks rests on the other groups.
         texts = [] if in_group else findings.never_observed(fit, features)
-        texts += findings.about(fit, samples, features, matrix.fills_empty_samples)
+        texts += findings.about(fit, samples, features, matrix.fills_empty_samples, codes)
         self._fit = replace(fit, warnings=texts + summary.worse_than_trivial(fit))
         report(fit, self._fit.warnings)
 

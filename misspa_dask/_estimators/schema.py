@@ -34,6 +34,10 @@ class Schema:
     """`group` or `variable`, where each has an estimator of its own."""
     levels: dict[str, Levels] = field(default_factory=dict)
     """The categorical features, in order, by their labels or else their positions."""
+    doubts: dict[str, str] = field(default_factory=dict)
+    """What was noticed in each of some columns, for the codebook's `why`."""
+    warnings: list[str] = field(default_factory=list)
+    """Those about the input as a whole, and not about one group's fit."""
 
     def order_of(self, matrix: LabelledMatrix, estimator: str) -> np.ndarray | None:
         """The columns of a new matrix in the order of the fit, or None if they are in that order."""

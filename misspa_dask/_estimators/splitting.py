@@ -17,22 +17,27 @@ from misspa_dask._estimators.categories import check_levels
 from misspa_dask._estimators.findings import never_observed
 from misspa_dask._estimators.groups import merge, split
 from misspa_dask._estimators.labels import annotation, as_text
+from misspa_dask._estimators.noticing import further_warnings, noticed_in, with_exclusive_sets
 from misspa_dask._estimators.numeric import MatrixImputer, report
 from misspa_dask._estimators.schema import Schema
 from misspa_dask._execution.blocks import as_dask
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.source import Cells, Matrix, Source
 from misspa_dask._kinds.call import Call
-from misspa_dask._warning import Relay
+from misspa_dask._noticing.table import Noticed
+from misspa_dask._warning import Relay, warn
 from misspa_dask._wording import listed
 
 
 class FitInput:
     """A matrix to fit, with the labels that its `groups` and `panels` stand for."""
 
-    def __init__(self, matrix: LabelledMatrix, groups: Any, panels: Any, is_group: bool = False) -> None:
+    def __init__(
+        self, matrix: LabelledMatrix, groups: Any, panels: Any, whole: Noticed | None = None
+    ) -> None:
+        """A group comes with what was noticed in the `whole` input."""
         rows, columns = matrix.values.shape
-        self.matrix, self.is_group = matrix, is_group
+        self.matrix, self.whole, self.is_group = matrix, whole, whole is not None
         self.groups = self.panels = None
         if groups is not None:
             self.groups = annotation("groups", groups, matrix.sample_notes, matrix.samples, rows)
@@ -69,7 +74,8 @@ class SplitImputer(MatrixImputer):
 
     def _fit_input(self, given: FitInput, runtime: Runtime, once: bool) -> Schema:
         matrix = NumericLevels(given.matrix, self._categorical()).matrix
-        labels = matrix.features
+        noticed = given.whole or noticed_in(matrix, lambda name, title: None)
+        matrix, labels = with_exclusive_sets(matrix, noticed), matrix.features
         named = labels is not None and all(isinstance(label, str) for label in labels)
         schema = Schema(matrix.values.shape[1], as_text(labels), named)
         if matrix.levels:
@@ -80,21 +86,37 @@ class SplitImputer(MatrixImputer):
             ):
                 raise MisspaError("A categorical column has the name of another column. Give each its own.")
         if given.groups is None:
-            self._fit_matrix(matrix, given.panels, runtime, once, given.is_group)
+            self._fit_matrix(matrix, given.panels, runtime, once, given.is_group, noticed.ambiguous)
             survey = self._fit.survey
             schema.with_gaps = np.flatnonzero(survey.count < survey.rows)
-            return schema
-        parts = (
-            (label, FitInput(part, None, given.panels, True))
-            for label, _, part in split(matrix, given.groups)
-        )
+        else:
+            parts = split(matrix, given.groups)
+            inputs = ((label, FitInput(part, None, given.panels, noticed)) for label, _, part in parts)
+            self._fit_groups(inputs, labels, schema, runtime, once)
+        if not given.is_group:
+            leaves = self.estimators_.values() if schema.split else [self]
+            schema.doubts = noticed.doubts
+            schema.warnings = further_warnings(
+                noticed, (text for one in leaves for text in one._fit.warnings)
+            )
+            for text in schema.warnings:
+                warn(text)
+        return schema
+
+    def _fit_groups(
+        self,
+        parts: Iterable[tuple[Any, FitInput]],
+        labels: np.ndarray | None,
+        schema: Schema,
+        runtime: Runtime,
+        once: bool,
+    ) -> None:
         self._fill_absent(labels, self._fit_each("group", parts, runtime, once))
         of_groups = [estimator._schema for estimator in self.estimators_.values()]
         for own in of_groups:
             own.features = schema.features
         schema.with_gaps = np.unique(np.concatenate([own.with_gaps for own in of_groups]))
         schema.split = "group"
-        return schema
 
     def _fill_absent(self, labels: np.ndarray | None, relay: Relay) -> None:
         """Settle the features that a group has never observed, and warn of them."""

@@ -27,6 +27,8 @@ class Levels:
     labels: tuple[str, ...]
     """One for each code. The cells hold the codes 0, 1, 2 and so on."""
     ordered: bool = False
+    one_of: tuple[str, ...] = ()
+    """The names of some categories of 0 and 1, this among them, of which each row has exactly one 1."""
 
 
 @record("categories")

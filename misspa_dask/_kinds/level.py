@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from misspa_dask._kinds.exclusive import exclusive_gaps, shared_out
 from misspa_dask._kinds.expansion import Indicators
 from misspa_dask._kinds.features import Features
 from misspa_dask._kinds.kind import Belief, Gaps, Kind, Layout
@@ -38,6 +39,9 @@ class Level(Kind):
         levels, doubts = np.full((2, gaps.rows.size), np.nan)
         for _, cells, chances in _chances(gaps, gaps.modelled):
             levels[cells], doubts[cells] = chances.argmax(axis=1), 1 - chances.max(axis=1)
+        for cells, chances in _exclusive_chances(gaps):
+            chosen = _one_hot(chances, chances.argmax(axis=1))[own := cells >= 0]
+            levels[cells[own]], doubts[cells[own]] = chosen, np.abs(chosen - chances[own])
         return levels, doubts
 
     def draw(self, gaps: Gaps, seed: tuple[int, ...]) -> np.ndarray:
@@ -46,6 +50,12 @@ class Level(Kind):
         levels = np.full(gaps.rows.size, np.nan)
         for _, cells, chances in _chances(gaps, np.zeros_like(modelled)):
             levels[cells] = _pick(chances, lots[gaps.rows[cells], gaps.columns[cells]])
+        for cells, chances in _exclusive_chances(gaps, apart=True):
+            first, own = cells.max(axis=1), cells >= 0
+            picked = _pick(chances, lots[gaps.rows[first], gaps.columns[first]])
+            levels[cells[own]] = _one_hot(chances, picked)[own]
+            _show(gaps, cells[own][modelled[cells[own]]], levels)
+            modelled = modelled & ~np.isin(np.arange(modelled.size), cells)
         if modelled.any():
             chosen = belief.features.is_category & belief.features.modelled
             places = (np.cumsum(chosen) - 1)[gaps.columns[modelled]]
@@ -64,6 +74,11 @@ class Level(Kind):
                 tables[place] = np.where(codes < one.counts.size, codes == np.arange(one.counts.size), np.nan)
         for place, cells, chances in _chances(gaps, gaps.modelled):
             tables[place][gaps.rows[cells]] = chances
+        for cells, chances in _exclusive_chances(gaps):
+            for own, ones in zip(cells.T, chances.T, strict=True):
+                if (some := own[own >= 0]).size:
+                    table = tables[gaps.columns[some[0]]]
+                    table[gaps.rows[some]] = np.column_stack([1 - ones, ones])[own >= 0]
         return np.hstack(list(tables.values())).astype(values.dtype)
 
 
@@ -77,6 +92,34 @@ def _chances(gaps: Gaps, from_law: np.ndarray) -> Iterator[tuple[int, np.ndarray
             yield place, cells, gaps.belief.law.chances[among_modelled[place]][gaps.rows[cells]]
         elif fillable[place] and (one := features.indicators[place]):
             yield place, cells, np.tile(one.counts / one.counts.sum(), (cells.size, 1))
+
+
+def _exclusive_chances(gaps: Gaps, apart: bool = False) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each exclusive set, both (rows, members): the places among `gaps`, and the chances to be the 1.
+
+    `apart` leaves the belief's own law for later, when it can see the levels that are drawn.
+    """
+    if sets := [(cells, lacking) for cells, lacking in exclusive_gaps(gaps) if cells.size]:
+        ones, own = np.zeros(gaps.rows.size), gaps.belief
+        if apart:
+            gaps = replace(gaps, belief=Belief(own.features, own.controls, own.stages, own.tile))
+        for _, cells, chances in _chances(gaps, gaps.modelled):
+            ones[cells] = chances[:, -1]
+        yield from ((cells, shared_out(cells, lacking, ones)) for cells, lacking in sets)
+
+
+def _one_hot(chances: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    return (chosen[:, None] == np.arange(chances.shape[1])) & (chances > 0)
+
+
+def _show(gaps: Gaps, cells: np.ndarray, levels: np.ndarray) -> None:
+    """Let the models see some drawn levels, as `_drawn_in_turn` does."""
+    belief, features = gaps.belief, gaps.belief.features
+    for place in () if any(stage.recalls for stage in belief.stages) else np.unique(gaps.columns[cells]):
+        own, feature = cells[gaps.columns[cells] == place], int(features.modelled[:place].sum())
+        one = features.expansion.by_feature[feature]
+        classes = one.class_of[levels[own].astype(np.intp)]
+        belief.z[gaps.rows[own], features.expansion.span(feature)] = one.columns(classes)
 
 
 def _drawn_in_turn(belief: Belief, lots: np.ndarray) -> np.ndarray:

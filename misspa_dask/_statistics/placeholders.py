@@ -1,6 +1,7 @@
 """Values such as -999 that stand for a gap, and were not declared to."""
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 
@@ -20,8 +21,9 @@ def placeholders(
     maximum: np.ndarray,
     at_minimum: np.ndarray,
     at_maximum: np.ndarray,
+    but: Collection[float] = (),
 ) -> list[str]:
-    """Warn of extremes that are repeated and far from the rest. Each argument has an entry a feature."""
+    """Warn of extremes that are repeated and far from the rest. Each array has an entry a feature."""
     seen = count > 0
     if not seen.any():
         return []
@@ -53,7 +55,7 @@ def placeholders(
         else:
             is_repeated = copies[far].max(initial=0) > 1
             is_suspect = (is_usually_far and is_repeated) or (is_outermost and copies[here].sum() > 2)
-        if is_suspect:
+        if is_suspect and value not in but:
             found.append((int(copies[here].sum()), int(here.sum()), text))
     return [
         f"The value {text} occurs {times:,} times, in {features:,} of the features, and lies far from the "
