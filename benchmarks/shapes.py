@@ -2,8 +2,9 @@
 
     python benchmarks/shapes.py [wide omics cohort censored] [--size SHARE] [--repeats N]
 
-Both sides are whole processes with two workers of 2 GiB. The data are simulated chunk by chunk, and the error is
-taken on the first chunk, in each feature's standard deviations. `--size` shrinks the number of chunks.
+Both sides are whole processes with two workers of 2 GiB. The data are simulated chunk by chunk.
+The error is taken on the first chunk, in each feature's standard deviations.
+`--size` shrinks the number of chunks.
 """
 
 import argparse
