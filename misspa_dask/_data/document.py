@@ -17,6 +17,7 @@ from misspa_dask._errors import MisspaError
 from misspa_dask._execution.progress import Listener, silent
 from misspa_dask._execution.source import Cells, Matrix
 from misspa_dask._kinds.description import Levels
+from misspa_dask._statistics.visits import Visits
 from misspa_dask._storage.output import WriteOptions
 
 __all__ = ["Document", "Filled", "LabelledMatrix", "ReadOptions", "WriteOptions"]
@@ -107,6 +108,8 @@ class LabelledMatrix:
     """Only where the values were read from genotype calls: the number of each feature's contig."""
     fills_empty_samples: bool = True
     """False where the reader leaves a sample with no value as it is, and says so itself."""
+    visits: Visits | None = None
+    """How its rows belong together, where `subjects` or `time` has said so."""
     declared: Mapping[str, Declared] = field(default_factory=dict)
     """By name, what the file says of its columns. The reader has made gaps of their missing codes."""
 
@@ -120,7 +123,8 @@ class LabelledMatrix:
             limits = replace(limits, cells=cells)
         # Without labels, messages name a sample by its place in the whole input.
         samples = rows if self.samples is None else self.samples[rows]
-        return replace(self, values=values, samples=samples, sample_notes={}, limits=limits)
+        visits = None if self.visits is None else self.visits.among(rows)
+        return replace(self, values=values, samples=samples, sample_notes={}, limits=limits, visits=visits)
 
     def in_order(self, order: np.ndarray, values: Matrix) -> "LabelledMatrix":
         """The matrix whose feature j is the present feature `order[j]`. `values` are in that order."""

@@ -20,6 +20,7 @@ from misspa_dask._data.levels.choice import Categorical
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.categories import labelled_probabilities, level_figures
 from misspa_dask._estimators.groups import summarise
+from misspa_dask._estimators.keys import Keys, given_keys, like_the_fit, names_of, with_visits
 from misspa_dask._estimators.labels import as_text, feature_order
 from misspa_dask._estimators.saving import save
 from misspa_dask._estimators.schema import Schema
@@ -61,31 +62,34 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         """Learn from `X` and fill its gaps."""
         return self._for_sklearn(self._learn(X, **options), options.get("groups"))
 
-    def transform(self, X: Any, *, groups: Any = None) -> Any:
+    def transform(self, X: Any, *, groups: Any = None, subjects: Any = None, time: Any = None) -> Any:
         """Fill the gaps of `X`, whose features are matched to those of the fit by their labels.
 
-        `groups` is needed after a fit within groups, unless that was given an annotation's name.
+        `groups`, `subjects` and `time` are needed if the fit had them, unless it was given an annotation's
+        name. A subject's other rows are those in `X`, whether or not the fit has seen the subject.
         """
-        return self._for_sklearn(self._open(X, groups), groups)
+        return self._for_sklearn(self._open(X, groups, subjects, time), groups)
 
-    def standard_error(self, X: Any, *, groups: Any = None) -> Any:
+    def standard_error(self, X: Any, *, groups: Any = None, subjects: Any = None, time: Any = None) -> Any:
         """The standard error of each cell of `transform(X)`: 0 if observed, NaN if left missing.
 
         For a filled level it is the probability that the level is wrong.
         """
-        return self._output(self._open(X, groups), "standard_error", groups)
+        return self._output(self._open(X, groups, subjects, time), "standard_error", groups)
 
-    def filled_mask(self, X: Any, *, groups: Any = None) -> Any:
+    def filled_mask(self, X: Any, *, groups: Any = None, subjects: Any = None, time: Any = None) -> Any:
         """True for the cells that `transform(X)` fills."""
-        return self._output(self._open(X, groups), "mask", groups)
+        return self._output(self._open(X, groups, subjects, time), "mask", groups)
 
-    def level_probabilities(self, X: Any, *, groups: Any = None) -> dict[str, Any]:
+    def level_probabilities(
+        self, X: Any, *, groups: Any = None, subjects: Any = None, time: Any = None
+    ) -> dict[str, Any]:
         """For each categorical feature, a table of samples by levels, calibrated on held-out cells.
 
         An observed cell has 1 for its level. A row is NaN where the cell is left missing, or holds a level
         that the fit has not seen. The levels are those of `levels_`.
         """
-        container = self._open(X, groups)
+        container = self._open(X, groups, subjects, time)
         schema = self._of_variable(self._only_matrix(container).name)._schema
         if not schema.levels:
             raise MisspaError(
@@ -94,7 +98,9 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         (cells,) = self._cells(container, "probabilities", groups, Runtime())
         return labelled_probabilities(cells, schema.levels, X, container)
 
-    def draw(self, X: Any, n_draws: int = 5, *, groups: Any = None) -> Any:
+    def draw(
+        self, X: Any, n_draws: int = 5, *, groups: Any = None, subjects: Any = None, time: Any = None
+    ) -> Any:
         """Completed copies of `X` for multiple imputation, along a leading `draw` dimension.
 
         Each draw refits the model to a reweighted `X`, so pass the data of the fit.
@@ -103,7 +109,7 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         """
         if not isinstance(n_draws, int | np.integer) or n_draws < 1:
             raise MisspaError(f"n_draws must be a whole number of at least 1, not {n_draws!r}.")
-        return self._output(self._open(X, groups), "draws", groups, int(n_draws))
+        return self._output(self._open(X, groups, subjects, time), "draws", groups, int(n_draws))
 
     def save(
         self, path: Path, *, overwrite: bool = False, storage_options: Mapping[str, Any] | None = None
@@ -182,12 +188,15 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
             return arguments | {"categorical": Categorical(fitted=self._schema.levels)}
         return arguments | {"categorical": False if hasattr(self, "_schema") else self._categorical()}
 
-    def _known_columns(self, groups: Any) -> dict[str, Any]:
-        """The reading options that say which columns are features, as far as `groups` and a fit tell."""
+    def _known_columns(self, groups: Any, *keys: Any) -> dict[str, Any]:
+        """The reading options that say which columns are features, as far as a fit and these names tell."""
         schema = getattr(self, "_schema", None) or Schema(0)
         groups = schema.groups if groups is None else groups
         return {
-            "annotations": [*schema.passed_through, *([groups] if isinstance(groups, str) else ())],
+            "annotations": [
+                *schema.passed_through,
+                *(one for one in (groups, *keys) if isinstance(one, str)),
+            ],
             "fitted_features": schema.features or (),
         }
 
@@ -214,6 +223,8 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         checkpoint: Path | None = None,
         resume: bool = False,
         *,
+        subjects: Any = None,
+        time: Any = None,
         runtime: Runtime | None = None,
         once: bool = False,
     ) -> Document:
@@ -222,8 +233,9 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
             self.__dict__.pop(name, None)
         names = (variables,) if isinstance(variables, str) else tuple(() if variables is None else variables)
         container = open_container(
-            X, self._reading(**self._known_columns(groups), variables=names, layer=layer)
+            X, self._reading(**self._known_columns(groups, subjects, time), variables=names, layer=layer)
         )
+        container = with_visits(container, keys := given_keys(subjects, time))
         if self.add_indicator:
             _check_appendable(container)
         inputs = [FitInput(not_empty(matrix), groups, panels) for matrix in container.matrices]
@@ -240,6 +252,8 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         schema.variables, schema.layer = list(container.variables) or names_taken, layer
         schema.sample_dim = container.sample_dim
         schema.groups = groups if isinstance(groups, str) else None
+        schema.keys = names_of(keys)
+        schema.dated = None if (visits := container.matrices[0].visits) is None else visits.dated
         schema.passed_through = list(container.passed_through)
         if container.columns is not None and container.passed_through:
             schema.columns = [str(column) for column in container.columns]
@@ -259,11 +273,12 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         from misspa_dask._storage.checkpoint import checkpoint
         from misspa_dask._storage.fingerprint import fingerprint
 
-        data = [
+        data: list[Any] = [
             part
             for given in inputs
             for part in (given.matrix.values, as_text(given.groups), as_text(given.panels))
         ]
+        data += [(one.rows, one.subjects, one.times) for given in inputs if (one := given.matrix.visits)]
         identity = fingerprint(type(self).__name__, identifying_settings(self), *data)
         with checkpoint(os.fspath(folder), identity, resume) as stored:
             yield replace(runtime, checkpoint=stored)
@@ -272,11 +287,11 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         source = "probabilities" if container.from_probabilities and field != "draws" else field
         return container.restore(self._cells(container, source, groups, Runtime(), n_draws), field)
 
-    def _open(self, X: Any, groups: Any) -> Document:
+    def _open(self, X: Any, groups: Any, subjects: Any = None, time: Any = None) -> Document:
         check_is_fitted(self)
         schema = self._schema
         reading = self._reading(
-            **self._known_columns(groups),
+            **self._known_columns(groups, subjects, time),
             variables=schema.variables,
             layer=schema.layer,
             fitted_dim=schema.sample_dim,
@@ -284,7 +299,13 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         container = open_container(X, reading, remembered=True)
         for text in container.warnings:
             warn(text)
-        return container
+        return self._with_keys(container, given_keys(subjects, time))
+
+    def _with_keys(self, container: Document, keys: Keys) -> Document:
+        """With the visits that `keys` give, and after a fit, the names that it was given."""
+        if not hasattr(self, "_schema") or container.matrices[0].visits is not None:
+            return with_visits(container, keys)
+        return with_visits(container, like_the_fit(keys, self._schema.keys), self._schema.dated)
 
     def _for_sklearn(self, container: Document, groups: Any) -> Any:
         """The filled input. `set_output` names its columns by position, so they must lie as at fit."""

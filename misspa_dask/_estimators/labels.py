@@ -55,10 +55,15 @@ def feature_order(
 
 
 def annotation(
-    argument: str, value: Any, notes: Mapping[str, np.ndarray], labels: np.ndarray | None, length: int
+    argument: str,
+    value: Any,
+    notes: Mapping[str, np.ndarray],
+    labels: np.ndarray | None,
+    length: int,
+    may_lack: bool = False,
 ) -> np.ndarray:
-    """One value for each sample (`groups`) or feature (`panels`), from a name or from the values."""
-    each = "sample" if argument.endswith("groups") else "feature"
+    """One value for each sample (as for `groups`) or feature (`panels`), from a name or from the values."""
+    each = "feature" if argument.endswith("panels") else "sample"
     if isinstance(value, str):
         if value not in notes:
             offer = f"Choose from {listed(notes)}, or give" if notes else "It has none; give"
@@ -75,7 +80,7 @@ def annotation(
         raise MisspaError(
             f"{argument} has shape {values.shape}. Give one label for each of {length:,} {each}s."
         )
-    if (unlabelled := np.flatnonzero(pd.isna(values))).size:
+    if not may_lack and (unlabelled := np.flatnonzero(pd.isna(values))).size:
         names = unlabelled if labels is None else labels[unlabelled]
         raise MisspaError(f"{argument} has no label for the {each}s {listed(names)}. Give each one a label.")
     return values

@@ -28,6 +28,7 @@ from misspa_dask._kinds.features import Controls
 from misspa_dask._kinds.tile import BadCell
 from misspa_dask._models.catalogue import lead_model
 from misspa_dask._models.method import Method
+from misspa_dask._statistics.visits import Visits
 from misspa_dask._storage.old_formats import with_todays_steps
 from misspa_dask._warning import warn
 
@@ -127,11 +128,12 @@ class MatrixImputer(ABC):
         """`once` says that the fit is only used to fill this matrix, so large models need not be kept."""
         method, panels = genotypes.method_and_panels(self, self._method(), panels, matrix.contigs)
         samples, features = matrix.samples, matrix.features
-        job = Job(matrix.values, runtime)
+        job = Job(matrix.values, runtime, visits=matrix.visits)
         fit = job.fit_windows(self._prepare(job, method, matrix, panels), once)
+        related = any(tuning.subjects and tuning.subjects.evidence for tuning in fit.tunings)
         # What becomes of a feature that a group lacks rests on the other groups.
         texts = [] if in_group else findings.never_observed(fit, features)
-        texts += findings.about(fit, samples, features, matrix.fills_empty_samples, codes)
+        texts += findings.about(fit, samples, features, matrix.fills_empty_samples and not related, codes)
         self._fit = replace(fit, warnings=texts + summary.worse_than_trivial(fit))
         report(fit, self._fit.warnings)
 
@@ -169,22 +171,32 @@ class MatrixImputer(ABC):
         """The plan for filling so many rows from this fit."""
         return outputs.plan_outputs(self._fitted, rows, dtype, chunks, resources)
 
-    def _fill_matrix(self, values: Matrix, runtime: Runtime, limits: Limits | None = None) -> Cells:
-        return outputs.fill(self._fitted, Job(values, runtime, limits))
+    def _fill_matrix(
+        self, values: Matrix, runtime: Runtime, limits: Limits | None = None, visits: Visits | None = None
+    ) -> Cells:
+        return outputs.fill(self._fitted, Job(values, runtime, limits, visits))
 
-    def _standard_error_matrix(self, values: Matrix, runtime: Runtime, limits: Limits | None = None) -> Cells:
-        return outputs.standard_error(self._fitted, Job(values, runtime, limits))
+    def _standard_error_matrix(
+        self, values: Matrix, runtime: Runtime, limits: Limits | None = None, visits: Visits | None = None
+    ) -> Cells:
+        return outputs.standard_error(self._fitted, Job(values, runtime, limits, visits))
 
     def _mask_matrix(self, values: Matrix, runtime: Runtime) -> Cells:
         return outputs.mask(self._fitted, Job(values, runtime))
 
-    def _probability_matrix(self, values: Matrix, runtime: Runtime) -> Cells:
-        return outputs.probabilities(self._fitted, Job(values, runtime))
+    def _probability_matrix(self, values: Matrix, runtime: Runtime, visits: Visits | None = None) -> Cells:
+        return outputs.probabilities(self._fitted, Job(values, runtime, visits=visits))
 
     def _draw_matrix(
-        self, values: Matrix, runtime: Runtime, n_draws: int, stream: int = 0, limits: Limits | None = None
+        self,
+        values: Matrix,
+        runtime: Runtime,
+        n_draws: int,
+        stream: int = 0,
+        limits: Limits | None = None,
+        visits: Visits | None = None,
     ) -> Cells:
-        fit, job = self._fitted, Job(values, runtime, limits)
+        fit, job = self._fitted, Job(values, runtime, limits, visits)
         if lead_model(
             fit.method
         ).sweeps:  # the probabilities are already an average over the model's own draws

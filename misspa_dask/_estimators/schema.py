@@ -30,6 +30,10 @@ class Schema:
     """The name of the samples' dimension, where it had one."""
     groups: str | None = None
     """The name of the annotation that gave the groups."""
+    keys: dict[str, str | None] = field(default_factory=dict)
+    """Which of `subjects` and `time` were given, each with the name of its annotation if it had one."""
+    dated: bool | None = None
+    """Whether the times were dates."""
     split: str | None = None
     """`group` or `variable`, where each has an estimator of its own."""
     levels: dict[str, Levels] = field(default_factory=dict)

@@ -154,12 +154,14 @@ class SplitImputer(MatrixImputer):
                 )
             limits = leaf._stated_limits(matrix)
             if field == "draws":
-                return leaf._draw_matrix(matrix.values, runtime, n_draws, streams[id(leaf)], limits)
+                return leaf._draw_matrix(
+                    matrix.values, runtime, n_draws, streams[id(leaf)], limits, matrix.visits
+                )
             methods: dict[str, Callable[[Matrix, Runtime], Cells]] = {
-                "values": partial(leaf._fill_matrix, limits=limits),
-                "standard_error": partial(leaf._standard_error_matrix, limits=limits),
+                "values": partial(leaf._fill_matrix, limits=limits, visits=matrix.visits),
+                "standard_error": partial(leaf._standard_error_matrix, limits=limits, visits=matrix.visits),
                 "mask": leaf._mask_matrix,
-                "probabilities": leaf._probability_matrix,
+                "probabilities": partial(leaf._probability_matrix, visits=matrix.visits),
             }
             return methods[field](matrix.values, runtime)
 

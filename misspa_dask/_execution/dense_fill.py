@@ -38,7 +38,7 @@ def _lone_dense(pipeline: Pipeline, model: Blend, tile: Tile) -> Dense | None:
 
 
 def fill_tile(pipeline: Pipeline, model: Blend, tile: Tile, skipped: np.ndarray | None) -> np.ndarray:
-    if is_small(tile.values.size) or (dense := _lone_dense(pipeline, model, tile)) is None:
+    if is_small(tile.values.size) or tile.visits or (dense := _lone_dense(pipeline, model, tile)) is None:
         return pipeline.complete(model, tile, skipped).values
     out = np.empty(tile.values.shape, tile.values.dtype)
     single = out.dtype == np.float32 and dense.regression.bears_single_precision

@@ -15,6 +15,7 @@ from misspa_dask._execution.guessing import Guesser
 from misspa_dask._execution.inputs import choose_inputs, stretches
 from misspa_dask._execution.plan import Plan, make_plan
 from misspa_dask._execution.reader import numbers, open_reader
+from misspa_dask._execution.relating import related
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.scratch import InScratch, ScratchFolder
 from misspa_dask._execution.source import Matrix
@@ -33,6 +34,7 @@ from misspa_dask._models.censoring import Censoring
 from misspa_dask._models.method import Method
 from misspa_dask._models.window import fit_window
 from misspa_dask._statistics.survey import Survey
+from misspa_dask._statistics.visits import Visits
 from misspa_dask._tuning.held_out_calls import fit_and_score
 from misspa_dask._tuning.result import Tuning
 from misspa_dask._tuning.search import Search
@@ -59,7 +61,10 @@ def _check_finite(survey: Survey) -> None:
 
 
 class Job:
-    def __init__(self, values: Matrix, runtime: Runtime, limits: Limits | None = None) -> None:
+    def __init__(
+        self, values: Matrix, runtime: Runtime, limits: Limits | None = None, visits: Visits | None = None
+    ) -> None:
+        self.values, self.visits = values, visits
         self.reader, self.runtime, self.limits = open_reader(values), runtime, limits or Limits()
         self.in_memory = isinstance(values, np.ndarray)
 
@@ -104,8 +109,16 @@ class Job:
             plan = self.plan(method, windows, wide, features.description)
         fit = replace(fit, windows=windows, tunings=[untuned] * len(windows), plan=plan.as_dict())
         if tuned and not sweeps:
-            return replace(fit, tunings=Tuner(self.reader, plan, fit, self.runtime).tunings())
+            fit = replace(fit, tunings=Tuner(self.reader, plan, fit, self.runtime).tunings())
+            return self._related(fit, plan, None, "subjects")
         return fit
+
+    def _related(self, fit: Fit, plan: Plan, bootstrap: tuple[int, ...] | None, name: str) -> Fit:
+        if self.visits is None:
+            return fit
+        return replace(
+            fit, tunings=related(self.reader, plan, fit, self.runtime, self.visits, bootstrap, name)
+        )
 
     def _features(
         self, plan: Plan, stated: Description, controls: Controls
@@ -138,12 +151,15 @@ class Job:
         checkpoint's steps.
         """
         plan, recipes = self.plan(fit.method, fit.windows, fit.wide, fit.description), []
+        if bootstrap is not None and self.visits is not None:
+            fit = self._related(fit, plan, bootstrap, f"{name}-subjects")
+            bootstrap = self.visits.resampling(bootstrap, self.visits.rows)
         sweeps, limited = lead_model(fit.method).sweeps, fit.with_limits(self.limits)
         for index, tuning in enumerate(fit.tunings):
             window, earlier = limited.window(index), fit.parts[index] if fit.parts else None
             start = earlier if isinstance(earlier, Blend) else tuning.start
             data = window.features.offsets, window.targets
-            censoring = Censoring.of(window.features, tuning.calibration)
+            censoring = Censoring.of(window.features, tuning.blend_calibration)
             work = partial(
                 fit_window, *data, fit.method, tuning.choice, bootstrap, start, censoring=censoring
             )

@@ -21,6 +21,7 @@ from misspa_dask._execution.resources import Resources, active_client
 from misspa_dask._execution.source import Cells
 from misspa_dask._execution.streaming import Window
 from misspa_dask._execution.surveying import strips
+from misspa_dask._execution.visiting import Blocks, SubjectBlocks
 from misspa_dask._kinds.catalogue import kinds_of
 from misspa_dask._kinds.description import Description
 from misspa_dask._kinds.features import Controls
@@ -73,22 +74,26 @@ class _Tiling:
         self.exact = fit.method.is_unpenalised and bool(fit.description.censored.any())
         known = self.fit.description.limits
         limits = () if known is None else (known.lower, known.upper, known.marks)
-        self.graph = Graph(tokenize(fit.token, reader.token, self.plan.block_rows, draw, *limits))
+        self.blocks = Blocks(reader, self.plan)
+        if job.visits is not None and any(tuning.subjects for tuning in fit.tunings):
+            self.blocks = SubjectBlocks(job.values, reader, self.plan, job.visits)
+        token = tokenize(fit.token, reader.token, self.plan.block_rows, self.blocks.token, draw, *limits)
+        self.graph = Graph(token)
         self._models: dict[int, TaskRef] = {}
 
     def _skipped_rows(self) -> list[TaskRef | None]:
         """For each block. A sample's share of gaps is taken over all windows."""
         graph, controls, skipped = self.graph, self.fit.controls, list[TaskRef | None]()
         if controls.max_sample_missing is None:
-            return [None] * len(self.plan.blocks)
+            return [None] * len(self.blocks.spans)
         across = [(columns, self.fit.description[numbers(columns)]) for columns in strips(self.plan)]
         shared = [
             graph.share(graph.key("strip", j), description) for j, (_, description) in enumerate(across)
         ]
-        for i, rows in enumerate(self.plan.blocks):
+        for i in range(len(self.blocks.spans)):
             gaps = [
                 graph.add(
-                    graph.key("row-gaps", i, j), _row_gaps, shared[j], self.reader.tile(graph, rows, columns)
+                    graph.key("row-gaps", i, j), _row_gaps, shared[j], self.blocks.tile(graph, i, columns)
                 )
                 for j, (columns, _) in enumerate(across)
             ]
@@ -114,16 +119,22 @@ class _Tiling:
                 continue
             window, across = fit.window(j), len(places)
             pipeline = self._pipeline(j, window)
-            for i, rows in enumerate(self.plan.blocks):
+            wholes, subjects = None, fit.tunings[j].subjects
+            if subjects and subjects.constant.any():
+                shared = pipeline, self.model(j), self.draw
+                wholes = self.blocks.wholes(graph, graph.key("wholes", j), window.columns, *shared)
+            for i in range(len(self.blocks.spans)):
                 key = graph.key(name, *(0 for _ in lead), i, across)
-                tile = self.reader.tile(graph, rows, window.columns)
-                tiles[i, across] = task(self, key, (i, j), pipeline, tile, skipped[i])
+                given = (i, j), pipeline, self.blocks.tile(graph, i, window.columns, wholes), skipped[i]
+                found = task(self, self.blocks.inner(key), *given)
+                tiles[i, across] = self.blocks.finished(graph, key, i, found)
             places.append(np.arange(own.sum()) + np.repeat(starts[filled] - (np.cumsum(own) - own), own))
         dtype = np.dtype(stated or self.reader.dtype)
         if self.in_memory:
-            return self._gathered(tiles, np.empty((*lead, self.reader.shape[0], widths.sum()), dtype), places)
-        chunks = (*zip(lead), tuple(map(len, self.plan.blocks)), tuple(map(len, places)))
-        cells = graph.as_array(name, chunks, dtype)
+            out = np.empty((*lead, self.reader.shape[0], widths.sum()), dtype)
+            return self.blocks.in_order(self._gathered(tiles, out, places))
+        chunks = (*zip(lead), tuple(map(len, self.blocks.spans)), tuple(map(len, places)))
+        cells = self.blocks.in_order(graph.as_array(name, chunks, dtype))
         return cells if fit.windows.order is None else cells[..., np.argsort(np.concatenate(places))]
 
     def model(self, window: int) -> TaskRef:
@@ -134,7 +145,7 @@ class _Tiling:
     def _gathered(
         self, tiles: dict[tuple[int, int], TaskRef], out: np.ndarray, columns: list[np.ndarray]
     ) -> np.ndarray:
-        graph, blocks = self.graph, self.plan.blocks
+        graph, blocks = self.graph, self.blocks.spans
         places = [partial(_place, out, blocks[i], columns[j]) for i, j in tiles]
         tasks, here = list(tiles.values()), active_client() is None
         if here:

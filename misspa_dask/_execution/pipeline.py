@@ -23,6 +23,8 @@ from misspa_dask._models.noise import Noise
 from misspa_dask._models.refinement import Refined
 from misspa_dask._models.sparse import Sparse
 from misspa_dask._models.trees import TiltedGaussian
+from misspa_dask._subjects.constants import Constants
+from misspa_dask._subjects.stage import subject_stages
 from misspa_dask._tuning.result import Tuning
 
 Seed = tuple[int, ...]
@@ -73,18 +75,21 @@ class Pipeline:
             return []
         features, explicit = self.features, model.first if isinstance(model.first, Dense | Sparse) else None
         tilt = self._tilt(model, explicit)
+        refined = self._refined(explicit, tilt, draw)
+        related, shared = subject_stages(self.tuning.subjects, features, tilt, draw)
         stages: list[Stage | None] = [
             model,
             model.twins,
             self.tuning.factors,
             self.tuning.overlap,
-            tilt,
-            self._refined(explicit, tilt, draw),
+            # The trees correct the own row's prediction, and a limit has the last word on any.
+            *((refined, related, tilt) if related else (tilt, refined)),
             self.tuning.calibration,
             self.tuning.leaning,
             None
             if draw is None
             else Noise.of(explicit, draw, features.expansion, columns[features.modelled]),
+            shared,
         ]
         return [stage for stage in stages if stage]
 
@@ -117,20 +122,27 @@ class Pipeline:
     ) -> Iterator[tuple[slice, dict[Kind, Gaps]]]:
         """For each batch of rows, the gaps to fill, by kind."""
         kinds = kinds_of(self.features.description)
-        for span in batch_spans(*tile.values.shape):
+        alone = ((span, tile.of_rows(span)) for span in batch_spans(*tile.values.shape))
+        for span, batch in tile.batches() if tile.visits else alone:
             for kind, mine in kinds:
-                kind.check(tile.of_rows(span), mine)
-            belief = Belief(self.features, self.controls, stages, tile.of_rows(span))
+                kind.check(batch, mine)
+            belief = Belief(self.features, self.controls, stages, batch)
             cells = belief.gaps if skipped is None else belief.gaps & ~skipped[span, None]
             places = (np.flatnonzero(cells if mine.all() else cells & mine) for _, mine in kinds)
             gaps = (Gaps(belief, *np.divmod(own, self.own.size)) for own in places)
             yield span, dict(zip((kind for kind, _ in kinds), gaps, strict=True))
 
+    @property
+    def constants(self) -> Constants:
+        subjects = self.tuning.subjects
+        return Constants(subjects.constant if subjects else np.zeros(0, bool), self.features.description)
+
     def complete(
         self, model: Blend, tile: Tile, skipped: np.ndarray | None, draw: Seed | None = None
     ) -> Completion:
+        tile, carried = self.constants.carried(tile, skipped)
         out = np.array(tile.values, order="C")
-        places, errors = [np.empty(0, np.int64)], [np.empty(0, out.dtype)]
+        places, errors = [carried], [np.zeros(carried.size, out.dtype)]
         if skipped is not None:
             places.append(np.flatnonzero(self.features.description.gaps(out) & skipped[:, None]))
             errors.append(np.full(places[-1].size, np.nan, out.dtype))
@@ -141,11 +153,12 @@ class Pipeline:
                 places.append((span.start + gaps.rows) * out.shape[1] + gaps.columns)
                 errors.append(np.broadcast_to(spreads, values.shape).astype(out.dtype))
                 out.ravel()[places[-1]] = values
+        self.constants.make_alike(out, tile)
         return Completion(out, np.concatenate(places), np.concatenate(errors)).of_columns(self.own)
 
     def probabilities(self, model: Blend, tile: Tile, skipped: np.ndarray | None, name: str) -> np.ndarray:
         """The table of the named kind, for the window's own features."""
-        tables = []
+        tables, tile = [], self.constants.carried(tile, skipped)[0]
         for _, by_kind in self._batches(self.stages(model, tile.columns), tile, skipped):
             kind, gaps = next(pair for pair in by_kind.items() if pair[0].name == name)
             layout = kind.layout(self.features)

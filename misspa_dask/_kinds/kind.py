@@ -21,7 +21,8 @@ class Belief:
     """Some rows of a window, and the law of their gaps, which is worked out when a kind first asks for it."""
 
     def __init__(self, features: Features, controls: Controls, stages: Sequence[Stage], tile: Tile) -> None:
-        self.features, self.controls, self.stages, self.tile = features, controls, stages, tile
+        self.features, self.controls, self.tile = features, controls, tile
+        self.stages = [stage.for_batch(tile) for stage in stages]
         self.gaps = features.description.gaps(tile.values)
         self.z = features.standardised(tile)
         """The rows as the models see them. A kind that is drawn early puts its draws here."""

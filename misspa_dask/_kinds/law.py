@@ -6,6 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
+from misspa_dask._kinds.tile import Tile
+
 
 class Law:
     """The gaps of z, which has the models' columns. A vector has an entry for each, row by row."""
@@ -47,6 +49,12 @@ class Stage(ABC):
     """False for a stage that only the standard errors or the draws need."""
     recalls = False
     """Whether it knows the training rows by their values, and gives them the fit's own fills."""
+    sees_other_rows: ClassVar[bool] = False
+    """Whether it knows something of a row that has no value."""
+
+    def for_batch(self, tile: Tile) -> "Stage":
+        """The stage for one batch of whole subjects."""
+        return self
 
     @property
     def columns(self) -> np.ndarray | slice:

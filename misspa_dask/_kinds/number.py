@@ -53,7 +53,8 @@ class Number(Kind):
 
     def _is_blind(self, gaps: Gaps) -> np.ndarray:
         """The gaps of which nothing is known, as their sample has no value. They get the observed mean."""
-        return np.all(gaps.belief.gaps, axis=1)[gaps.rows]
+        alone = not any(stage.sees_other_rows for stage in gaps.belief.stages)
+        return (np.all(gaps.belief.gaps, axis=1) & alone)[gaps.rows]
 
     def _settled(self, gaps: Gaps, values: np.ndarray) -> np.ndarray:
         """Values in the user's units, with the constant of an empty feature, and within their bounds."""

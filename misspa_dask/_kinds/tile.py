@@ -1,10 +1,12 @@
 """A region of the user's matrix, and the refusal of one of its cells."""
 
+from collections.abc import Iterator
 from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from misspa_dask._errors import MisspaError
+from misspa_dask._statistics.visits import Visits
 
 
 class BadCell(MisspaError):
@@ -24,9 +26,18 @@ class Tile(NamedTuple):
     values: np.ndarray
     rows: np.ndarray
     columns: np.ndarray
+    visits: tuple[Visits, ...] = ()
+    """Where rows belong together: those of each batch, one after another. A part of the tile has none."""
 
     def of_rows(self, chosen: slice | np.ndarray) -> "Tile":
         return Tile(self.values[chosen], self.rows[chosen], self.columns)
+
+    def batches(self) -> Iterator[tuple[slice, "Tile"]]:
+        """The rows of each of the `visits`, and their tile."""
+        start = 0
+        for visits in self.visits:
+            span = slice(start, start := start + len(visits))
+            yield span, self.of_rows(span)._replace(visits=(visits,))
 
     def refuse(self, cells: np.ndarray, problem: str) -> NoReturn:
         """Name the first of the marked `cells`."""

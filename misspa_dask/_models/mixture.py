@@ -38,7 +38,8 @@ class MixtureModel(DenseModel):
         assert fitter.units is not None
         (n, p), mixture = fitter.z.shape, fitter.last_step
         ridge = safe_ridge(settings["ridge"], n, p)
-        weights = bootstrap_weights(fitter.bootstrap, np.arange(p))
+        # These are the features' weights, which take no notice of subjects.
+        weights = bootstrap_weights(fitter.bootstrap and tuple(fitter.bootstrap), np.arange(p))
         if fitter.censoring is not None:
             mixture = _FittedMixture(fitter.z, fitter.units, weights, ridge)
             mixture.detect(fitter.censoring)

@@ -13,6 +13,7 @@ from misspa_dask._kinds.law import Law, Stage
 from misspa_dask._models.discriminant import Discriminant
 from misspa_dask._models.level_link import linear_terms
 from misspa_dask._models.overlap import Overlap
+from misspa_dask._models.tree_training import fold_of
 from misspa_dask._models.trees import Context, FeatureTrees
 from misspa_dask._records import record
 
@@ -107,6 +108,8 @@ class Refined(Stage):
     draw: int | None
     """The number of a draw. Each takes one forest, so that draws vary as the trees' training rows do."""
     overlap: Overlap | None
+    unseen: int | None = None
+    """The seed of the trees' folds, if each row is to take the forest that has not seen it."""
 
     @property
     def columns(self) -> np.ndarray:
@@ -115,6 +118,7 @@ class Refined(Stage):
 
     def apply(self, law: Law, earlier: Sequence[Stage]) -> None:
         expansion, folds = self.expansion, None if self.draw is None else np.full(len(law.z), self.draw)
+        folds = folds if self.unseen is None else fold_of(self.unseen, law.rows)
         by_group: dict[int | None, SecondOpinion] = {}
         for feature in dict.fromkeys(
             [*expansion.categories, *(one.feature for one in self.refinement.trees)]

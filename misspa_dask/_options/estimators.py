@@ -204,7 +204,32 @@ class AnyMethod(Control, Genotypes, OfMissPA, OfLasso, total=False):
     penalty: Penalty
 
 
-class Splitting(TypedDict, total=False):
+class Together(TypedDict, total=False):
+    """Which rows belong together. A saved model remembers the names."""
+
+    subjects: Annotated[
+        str | Iterable[Any] | None,
+        Option(
+            "The column or annotation that says whose each row is: a patient's, a school's, a sensor's. "
+            "A gap is then also predicted from its subject's other rows.",
+            GENERAL,
+            python="It may also name an index level or a coordinate, or be one label a sample.",
+            metavar="NAME",
+        ),
+    ]
+    time: Annotated[
+        str | Iterable[Any] | None,
+        Option(
+            "The column or annotation with each row's time, as a number or a date. Rows that are near "
+            "in time then count for more. Without subjects, all rows are one series.",
+            GENERAL,
+            python="It may also name an index level or a coordinate, or be one time a sample.",
+            metavar="NAME",
+        ),
+    ]
+
+
+class Splitting(Together, total=False):
     """What `fit` shares with `impute_file`."""
 
     groups: Annotated[

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, TypedDict
 
 from misspa_dask._options.cluster import Placing
 from misspa_dask._options.declaring import Option
-from misspa_dask._options.estimators import AnyMethod, Comparison, Splitting
+from misspa_dask._options.estimators import AnyMethod, Comparison, Splitting, Together
 from misspa_dask._options.headings import GENERAL, MODEL, OUTPUTS
 from misspa_dask._options.reading import Path, Progress, Reading
 from misspa_dask._options.words import count
@@ -67,7 +67,7 @@ class ImputeFileOptions(Running, Splitting, InspectOptions, total=False):
     ]
 
 
-class ApplyOptions(Running, Reading, Placing, total=False):
+class ApplyOptions(Together, Running, Reading, Placing, total=False):
     groups: Annotated[
         str | Iterable[Any] | None,
         Option(

@@ -24,8 +24,21 @@ def normal(seed: tuple[int, ...], rows: np.ndarray, columns: np.ndarray) -> np.n
     return ndtri(uniform(seed, rows, columns))
 
 
+class Resampling(tuple[int, ...]):
+    """The seed of a bootstrap in which the rows with the same entry in `units` have the same weight."""
+
+    units: np.ndarray
+
+    @classmethod
+    def of(cls, seed: tuple[int, ...], units: np.ndarray) -> "Resampling":
+        resampling = cls(seed)
+        resampling.units = units
+        return resampling
+
+
 def bootstrap_weights(seed: tuple[int, ...] | None, rows: np.ndarray) -> np.ndarray:
     """The Bayesian bootstrap's exponential weights; all one without a seed."""
     if seed is None:
         return np.ones(rows.size)
+    rows = seed.units[rows] if isinstance(seed, Resampling) else rows
     return -np.log(uniform(seed, rows, np.array([-1]))[:, 0])

@@ -16,6 +16,7 @@ from misspa_dask._models.overlap import Overlap
 from misspa_dask._models.refinement import Refinement
 from misspa_dask._models.trees import TiltedGaussian
 from misspa_dask._records import record
+from misspa_dask._subjects.stage import Subjects
 
 
 @record("pending-trees")
@@ -67,3 +68,9 @@ class Tuning:
     calls: CallErrors | None = None
     """For genotypes: the wrong calls among the held-out ones."""
     leaning: Leaning | None = None
+    subjects: Subjects | None = None
+    """Where it has evidence, the errors, the calibration and the held-out cells are those after its stage."""
+
+    @property
+    def blend_calibration(self) -> Calibration:
+        return (self.subjects.blend_calibration if self.subjects else None) or self.calibration

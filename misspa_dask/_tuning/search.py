@@ -245,7 +245,7 @@ class Search:
             )
         variances = variances if factors is None else variances * factors.factors[held.feature]
         scorer, calibration = Scorer(held), Calibration.fit(values - held.truth, variances, held.importance)
-        kept = _thinned(held.importance, self.kept_cells)
+        kept = thinned(held.importance, self.kept_cells)
         columns = held.truth, values, calibration.standard_error(variances), held.feature
         return replace(
             tuning,
@@ -296,7 +296,7 @@ def _needed(models: list[Model], weights: dict[str, float], guide: dict[str, flo
     return needed
 
 
-def _thinned(importance: np.ndarray, most: int) -> np.ndarray:
+def thinned(importance: np.ndarray, most: int) -> np.ndarray:
     """At most so many cells, each as likely to be among them as it is important."""
     steps = np.floor(np.cumsum(importance) * min(most / importance.size, 1.0) + 0.5)
     return np.flatnonzero(np.diff(steps, prepend=0) > 0)

@@ -5,12 +5,14 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from misspa_dask._data.document import Document, Filled, LabelledMatrix, WriteOptions
 from misspa_dask._data.formats.writing import check_target_format, output_paths, write_document
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.base import BaseImputer
+from misspa_dask._estimators.keys import Keys
 from misspa_dask._estimators.options import whole
 from misspa_dask._estimators.splitting import not_empty
 from misspa_dask._execution.resources import active_client
@@ -44,9 +46,18 @@ class FileRun(ExitStack):
     """The input, with its matrices ready for work."""
     runtime: Runtime
 
-    def __init__(self, source: str, target: str, given: Options, estimator: BaseImputer, groups: Any) -> None:
+    def __init__(
+        self,
+        source: str,
+        target: str,
+        given: Options,
+        estimator: BaseImputer,
+        groups: Any,
+        keys: Keys | None = None,
+    ) -> None:
         """Takes the options that are left in `given`."""
         super().__init__()
+        keys = keys or {}
         self._source, self._target, self._started = source, target, time.monotonic()
         wanted: Running = given.of(Running)
         wanted["draws"] = whole("draws", wanted["draws"] or 0, 0)
@@ -54,7 +65,8 @@ class FileRun(ExitStack):
         self._stacked = None if wanted["stacked"] is None else path_of("stacked", wanted["stacked"])
         self._scratch_is_named = given.peek("scratch") is not None
         self._reading, self._placement = given.reading(target, estimator), given.placement()
-        self._reading = replace(self._reading, **estimator._known_columns(groups))
+        self._reading = replace(self._reading, **estimator._known_columns(groups, *keys.values()))
+        self._with_keys = partial(estimator._with_keys, keys=keys)
         self.storage_options = self._reading.storage_options
         given.finish()
         if wanted["resume"] and wanted["no_checkpoint"]:
@@ -161,7 +173,7 @@ class FileRun(ExitStack):
             check_stackable(document, self._stacked, wanted["draws"])
         draws = wanted["draws"] if self._stacked is None else 0
         self._outputs = output_paths(document, self._target, wanted["standard_error"], wanted["mask"], draws)
-        return [not_empty(matrix) for matrix in document.matrices]
+        return [not_empty(matrix) for matrix in self._with_keys(document).matrices]
 
     def _ready(self, matrix: LabelledMatrix, planned: MatrixPlan) -> LabelledMatrix:
         """Make a stored matrix quick to read many times."""
