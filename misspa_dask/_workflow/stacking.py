@@ -1,7 +1,8 @@
 """The draws in one table beneath the original, numbered by `.imp` and `.id`, as R's `as.mids` reads them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from pathlib import Path
 from typing import Any
 
 import dask.array as da
@@ -11,7 +12,8 @@ from misspa_dask._data.bare import BareMatrix
 from misspa_dask._data.document import Document, Filled, LabelledMatrix, WriteOptions
 from misspa_dask._data.formats.registry import Format, load, named_format
 from misspa_dask._data.tables.arrangement import Arrangement
-from misspa_dask._data.tables.frame import Frame, plain_frame
+from misspa_dask._data.tables.frame import Frame, FrameWriter, plain_frame
+from misspa_dask._data.tables.outputs import Bands
 from misspa_dask._errors import MisspaError
 from misspa_dask._evaluation.blocks import in_blocks, loaded
 from misspa_dask._storage.location import redact
@@ -55,11 +57,34 @@ def write_stacked(document: Document, target: str, draws: Any, options: WriteOpt
     given = (
         in_blocks(matrix.values, draws.chunks[1:]) if isinstance(draws, da.Array) else loaded(matrix.values)
     )
-    # mice takes from the draws only what the original lacks, so all that a draw has replaced must be a gap.
-    original = np.where((draws == given).all(axis=0), given, np.nan).astype(draws.dtype)
-    stack = Filled(np.concatenate([original, *draws]))
-    numbered = partial(_numbered, len(original), len(draws), _GAP_BY_FORMAT[form.name])
-    load(form.writer)(document.with_matrices([matrix]), target, [stack], options, numbered)
+    stack, samples = np.concatenate([given, *draws]).astype(draws.dtype, copy=False), len(given)
+
+    def stacking(write: FrameWriter) -> FrameWriter:
+        def write_stack(path: Path, frames: dict[str, Frame], results: Sequence[Bands]) -> None:
+            frame = _numbered(frames[matrix.name], samples, len(draws), _GAP_BY_FORMAT[form.name])
+            write(path, {matrix.name: frame}, [_Stack(results[0], samples)])
+
+        return write_stack
+
+    load(form.writer)(document.with_matrices([matrix]), target, [Filled(stack)], options, stacking)
+
+
+class _Stack(Bands):
+    """The original gets a gap wherever a draw has replaced it, since mice takes no other cell from the draws.
+
+    That is done as the rows are written: a task that compared them would hold a block of every draw at once.
+    """
+
+    def __init__(self, bands: Bands, samples: int) -> None:
+        vars(self).update(vars(bands))
+        self._samples = samples
+
+    def rows(self, start: int, stop: int) -> np.ndarray:
+        band, end = np.array(super().rows(start, stop)), min(stop, self._samples)
+        for offset in range(self._samples, self.shape[0], self._samples) if start < end else ():
+            original = band[: end - start]
+            original[original != self.read(start + offset, end + offset)] = np.nan
+        return band
 
 
 def _samples_in_rows(matrix: LabelledMatrix) -> LabelledMatrix:
@@ -68,7 +93,7 @@ def _samples_in_rows(matrix: LabelledMatrix) -> LabelledMatrix:
     return replace(matrix, feature_notes={}, attributes=attributes)
 
 
-def _numbered(samples: int, draws: int, gap: str, frame: Frame) -> Frame:
+def _numbered(frame: Frame, samples: int, draws: int, gap: str) -> Frame:
     numbers = np.arange(draws + 1), np.arange(1, samples + 1)
     return replace(
         frame,

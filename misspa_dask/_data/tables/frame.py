@@ -184,22 +184,26 @@ def plain_frame(matrix: LabelledMatrix, has_note_rows: bool = True) -> Frame:
     return frame
 
 
+FrameWriter = Callable[[Path, dict[str, Frame], Sequence[Bands]], None]
+"""Makes one file, from a frame and a result for each matrix."""
+
+
 def write_frames(
     lay_out: Callable[[LabelledMatrix], Frame],
-    write: Callable[[Path, dict[str, Frame], Sequence[Bands]], None],
+    write: FrameWriter,
     document: Document,
     target: str,
     results: Sequence[Filled],
     options: WriteOptions,
-    amend: Callable[[Frame], Frame] = lambda frame: frame,
+    wrap: Callable[[FrameWriter], FrameWriter] = lambda write: write,
 ) -> None:
-    """Convert a document to tables. `write` makes one file, from a frame and a result for each matrix."""
-    frames = {matrix.name: amend(lay_out(matrix)) for matrix in document.matrices}
+    """Convert a document to tables."""
+    frames = {matrix.name: lay_out(matrix) for matrix in document.matrices}
 
     def write_file(path: Path, bands: Sequence[Bands], keeps_observed: bool) -> None:
         # Standard errors and masks are numbers in every column.
         own = {name: frame if keeps_observed else replace(frame, levels={}) for name, frame in frames.items()}
-        write(path, own, bands)
+        wrap(write)(path, own, bands)
 
     transposed = [frame.samples_in == "columns" for frame in frames.values()]
     write_files(target, results, transposed, options, document.scratch, write_file)

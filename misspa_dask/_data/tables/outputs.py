@@ -39,6 +39,10 @@ class Bands:
     def rows(self, start: int, stop: int) -> np.ndarray:
         if stop > start and (start or stop < self.shape[0]):
             self._progress("writing", stop, self.shape[0])
+        return self.read(start, stop)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Some rows, which do not count as written."""
         if self._whole is not None:
             return self._whole[start:stop]
         band = np.empty((stop - start, self.shape[1]), self.dtype)
