@@ -57,10 +57,8 @@ def write_report(
 
     if not isinstance(imputer, BaseImputer):
         raise MisspaError(f"Give a fitted estimator first and then the data, not a {type(imputer).__name__}.")
-    matrices = imputer._open(data, groups).matrices
-    groups = imputer._schema.groups if groups is None else groups
-    subjects = []
-    for matrix in matrices:
+    document = imputer._open(data, groups)
+    for matrix in document.matrices:
         own = imputer._of_variable(matrix.name)
         rows = sum(leaf._fit.survey.rows for leaf in own._leaves())
         if own._schema.order_of(matrix, type(imputer).__name__) is not None or rows != matrix.values.shape[0]:
@@ -68,10 +66,7 @@ def write_report(
                 f"The report describes a fit. Give the {rows:,} samples that the estimator was fitted to, "
                 "with the features in the same order."
             )
-        matrix = own._with_levels(matrix).matrix
-        filled = own._for_each_group(
-            matrix, groups, lambda leaf, part: leaf._fill_matrix(part.values, Runtime())
-        )
-        subjects.append(Subject(matrix, own, filled))
+    filled = zip(document.matrices, imputer._cells(document, "values", groups, Runtime()), strict=True)
+    subjects = [Subject(matrix, imputer._of_variable(matrix.name), cells) for matrix, cells in filled]
     options = WriteOptions(overwrite, storage_options=storage_options or {})
     write_page(os.fspath(path), title, subjects, (), options)
