@@ -19,6 +19,7 @@ from misspa_dask._data.levels.choice import cannot_hold
 from misspa_dask._data.levels.labels import typed
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Cells
+from misspa_dask._wording import listed
 
 _ARROW = (pa.Table, pa.RecordBatch)
 _FIRST_ROWS = 100
@@ -32,7 +33,12 @@ def open_columnar(table: Any, options: ReadOptions) -> Document:
         try:
             if len(table) > _FIRST_ROWS:
                 ArrayContainer(table.slice(0, _FIRST_ROWS), options)
-            return ArrayContainer(table, options)
+            container = ArrayContainer(table, options)
+            kinds = {} if isinstance(table, _ARROW) else table.schema
+            if times := [name for name, kind in kinds.items() if kind.is_temporal()]:
+                remark = f"The times in {listed(times)} are taken as numbers. as_frame=True keeps them out."
+                container.warnings = [*container.warnings, remark]
+            return container
         except (MisspaError, TypeError):  # NumPy has no type for times beside numbers
             pass
     return ColumnarContainer(table, options)

@@ -195,7 +195,7 @@ def _warnings(
         column = frame.iloc[:, position].dropna()
         if column.dtype.kind not in "OU" or isinstance(column.dtype, pd.CategoricalDtype):
             continue
-        texts = column.iloc[:10_000].astype(object).astype(str)
+        texts = column.iloc[:10_000].astype(object).map(str)
         words = texts[pd.to_numeric(texts, errors="coerce").isna()]
         if 0 < len(words) < len(texts) / 2:
             remarks.append(

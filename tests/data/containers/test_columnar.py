@@ -54,6 +54,7 @@ def cohort():
             ),
             "scores": [[1, 2], None] * (ROWS // 2),
             "nested": [{"a": 1}] * ROWS,
+            "image": [b"\xff%d" % row for row in range(ROWS)],
         }
     )
 
@@ -170,6 +171,13 @@ def test_types_that_only_one_library_has_pass_through(cohort):
     table = table.cast(table.schema.set(4, pa.field("site", pa.string_view())))
     site = misspa_dask.impute(table, "misspa", categorical=True)["site"]
     assert site.type == pa.string_view() and not site.null_count
+
+
+def test_polars_gives_times_to_numpy_as_numbers_so_a_warning_names_the_remedy(cohort):
+    given = cohort.select(*NUMBERS, "seen")
+    with pytest.warns(misspa_dask.MisspaWarning, match="times in 'seen'.*as_frame=True"):
+        assert isinstance(misspa_dask.impute(given, "misspa"), np.ndarray)
+    assert misspa_dask.impute(given, "misspa", as_frame=True)["seen"].equals(given["seen"])
 
 
 def test_refusals_name_a_remedy(cohort, fitted):

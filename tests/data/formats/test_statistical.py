@@ -14,7 +14,7 @@ import misspa_dask
 from misspa_dask import MisspaError, MisspaWarning
 from misspa_dask._cli.main import main
 from misspa_dask._data.declared import Declared
-from misspa_dask._data.formats.statistical import converting, output, reading
+from misspa_dask._data.formats.statistical import output, reading
 from misspa_dask._data.formats.statistical.programs import SAS, SPSS, STATA
 
 pytestmark = pytest.mark.filterwarnings("ignore::misspa_dask.MisspaWarning")
@@ -259,7 +259,7 @@ def test_a_table_goes_there_and_back(files, ending):
 
 def test_names_are_made_legal_and_stay_as_labels(files):
     path = files.put("weight (kg),weight__kg_,2nd,if\n1,2,3,4\n5,6,7,\n")
-    with pytest.warns(MisspaWarning, match="Stata takes other names"):
+    with pytest.warns(MisspaWarning, match="cannot be written for Stata, and are changed"):
         meta = read(files.convert(path, "out.dta"))[1]
     labels = {"weight__kg__2": "weight (kg)", "weight__kg_": None, "v2nd": "2nd", "vif": "if"}
     assert meta.column_names_to_labels == labels
@@ -278,9 +278,20 @@ def test_the_library_takes_every_name_that_is_made(tmp_path, names):
         (STATA, pyreadstat.write_dta),
         (SAS, pyreadstat.write_xport),
     ):
-        legal = converting._legal_names([*names, names[0].upper(), "with", "_N_"], program)
+        legal = program.legal_names([*names, names[0].upper(), "with", "_N_"])
         write(pd.DataFrame(1.0, [0], legal), tmp_path / "names")
         assert len({name.lower() for name in legal}) == len(names) + 3
+
+
+def test_a_name_and_a_label_that_the_library_cannot_write_are_changed_with_a_warning(files):
+    how = {"column_labels": {"Q1st": "é" * 100}, "missing_ranges": {"Q1st": [9]}}
+    pyreadstat.write_sav(pd.DataFrame({"Q1st": [1.5, 9], "b": 2.0}), path := files.folder / "in.sav", **how)
+    path.write_bytes(path.read_bytes().replace(b"Q1st", b"@1st"))
+    with pytest.warns(MisspaWarning, match="@1st as v@1st"):
+        after, meta = read(files.convert(path, "out.sav"))
+    assert after["v@1st"].isna().tolist() == [False, True] and meta.column_labels[0] == "é" * 100
+    with pytest.warns(MisspaWarning, match="too long for Stata"):
+        assert read(files.convert(path, "out.dta"))[1].column_labels[0] == "é" * 80
 
 
 def test_the_periods_of_stata_are_the_dates_that_pandas_reads(files):

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ from misspa_dask._codebook.spelling import meaning
 from misspa_dask._data.declared import Declared
 from misspa_dask._data.document import Document, Filled, LabelledMatrix, WriteOptions
 from misspa_dask._data.formats.statistical.output import INSTEAD, check_memory, write_table
-from misspa_dask._data.formats.statistical.programs import STATA, Program, library, program_of
+from misspa_dask._data.formats.statistical.programs import STATA, library, program_of
 from misspa_dask._data.formats.statistical.tags import tags_of
 from misspa_dask._data.levels.codec import Codec
 from misspa_dask._data.levels.labels import typed
@@ -38,20 +37,6 @@ def check_fits(document: Document, target: str) -> None:
         raise MisspaError(f"{target} can hold {most:,} variables, and the table has more. {INSTEAD}")
 
 
-def _legal_names(names: Sequence[str], program: Program) -> list[str]:
-    """Names that are legal come first, so that it is a changed one that gives way in a clash."""
-    taken, legal = set[str](), list(names)
-    for index in sorted(range(len(names)), key=lambda index: program.legal(names[index]) != names[index]):
-        candidates = (program.legal(names[index], number) for number in count(1))
-        legal[index] = next(own for own in candidates if own.lower() not in taken)
-        taken.add(legal[index].lower())
-    if changed := [f"{old} as {new}" for old, new in zip(names, legal, strict=True) if old != new]:
-        warn(
-            f"{program.name} takes other names: {listed(changed)}. Their labels keep the names that they had."
-        )
-    return legal
-
-
 def _convert(
     declared: Mapping[str, Declared], path: Path, frames: dict[str, Frame], results: Sequence[Bands]
 ) -> None:
@@ -69,7 +54,7 @@ def _convert(
     table = [*frame.notes, *zip(frame.names, data, strict=True)]
     table = [table[index] for index in frame.order()]
     meta, columns, unlabelled = library().metadata_container(), {}, list[str]()
-    for name, (title, cells) in zip(_legal_names([title for title, _ in table], program), table, strict=True):
+    for name, (title, cells) in zip(program.legal_names([title for title, _ in table]), table, strict=True):
         said = declared.get(title, Declared())
         meta.column_names_to_labels[name] = said.label or (title if title != name else None)
         if cells.dtype.kind in "mM":

@@ -37,10 +37,9 @@ class StatisticalDocument(ParquetDocument):
         super().__init__(staged, replace(options, categorical=options.categorical.including(self._labelled)))
         declared = {name: self._stored.declared(name) for name in self._stored.is_text}
         self.matrices = [replace(self.matrices[0], declared=declared)]
+        coded = [name for name, own in declared.items() if own.missing]
         found = {
-            "The missing codes that it declares are gaps in": [
-                n for n, own in declared.items() if own.missing
-            ],
+            "The missing codes that it declares are gaps in": coded,
             "Every value has a label, and so is a level, in": self._labelled,
         }
         self.remarks = [
@@ -124,13 +123,8 @@ class StatisticalDocument(ParquetDocument):
         data = {column: meta.column_names[column] for column in np.flatnonzero(self._data).tolist()}
         for name in () if keeps_observed else data.values():
             columns[name], meta.readstat_variable_types[name] = np.full(length, np.nan), "double"
-            for part in (
-                meta.variable_value_labels,
-                meta.missing_ranges,
-                meta.original_variable_types,
-                meta.variable_measure,
-            ):
-                part.pop(name, None)
+            meta.original_variable_types[name], meta.variable_measure[name] = None, "scale"
+            meta.variable_value_labels[name], meta.missing_ranges[name] = {}, []
         hidden: dict[str, None] = {}
         for rows, values in results[0].all():
             for (column, name), own in zip(data.items(), values.T, strict=True):

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from misspa_dask._data.formats.statistical.programs import SPSS, STATA, library, program_of
+from misspa_dask._data.formats.statistical.programs import SPSS, STATA, Program, library, program_of
 from misspa_dask._data.formats.statistical.tags import first_bytes, tags_of
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.resources import memory_limit
 from misspa_dask._warning import warn
-from misspa_dask._wording import shown
+from misspa_dask._wording import listed, shown
 
 _CELL_BYTES, _TEXT_BYTES = 16, 80
 """What writing takes for each cell, and beyond that for a Python string. Half of the memory may be used."""
@@ -35,6 +35,12 @@ def check_memory(target: str, rows: int, columns: int, texts: int, text_bytes: i
 def write_table(path: Path, columns: Mapping[str, np.ndarray], meta: Any) -> None:
     """Write doubles and texts, with the library's own record of what the file is to declare."""
     pyreadstat, program = library(), program_of(path.name)
+    if not all(name[0].isalpha() or name[0] == "_" for name in columns):  # such as SPSS's @1st
+        legal = dict(zip(columns, program.legal_names(list(columns)), strict=True))
+        columns = {legal[name]: cells for name, cells in columns.items()}
+        for part in (part for part in vars(meta).values() if isinstance(part, dict)):
+            part.update({new: part[old] for old, new in legal.items() if old in part})
+    _shorten_labels(meta, program)
     numbers = {name: cells for name, cells in columns.items() if cells.dtype != object}
     low, high = program.magnitudes
     for name, cells in numbers.items():
@@ -79,6 +85,24 @@ def write_table(path: Path, columns: Mapping[str, np.ndarray], meta: Any) -> Non
                     first[places] = tags[places]
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
         raise MisspaError(f"{path.name} cannot be written for {program.name}: {error}. {INSTEAD}") from None
+
+
+def _shorten_labels(meta: Any, program: Program) -> None:
+    """Another program's may be too long, and so may a code page's text in UTF-8."""
+    notes, cut = dict(enumerate(meta.notes)), []
+    limits = [(meta.column_names_to_labels, 80 if program is STATA else 256)]
+    if program is SPSS:
+        limits += [(notes, 80), *((own, 120) for own in meta.variable_value_labels.values())]
+    for texts, most in limits:
+        for key, text in texts.items():
+            if text and text != (
+                own := text[:most] if program is STATA else text.encode()[:most].decode(errors="ignore")
+            ):
+                texts[key] = own
+                cut.append(text)
+    meta.notes = list(notes.values())
+    if cut:
+        warn(f"Labels that are too long for {program.name} are cut: {listed(cut)}.")
 
 
 def _for_stata(name: str, numbers: np.ndarray, meta: Any) -> Any:

@@ -1,8 +1,9 @@
 """How the three programs differ: in their names, their numbers and their counts of time."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ import pyarrow as pa
 
 from misspa_dask._data.formats.registry import named_format
 from misspa_dask._errors import MisspaError
+from misspa_dask._warning import warn
+from misspa_dask._wording import listed
 
 _MILLISECONDS = {"ms": 1, "s": 1000, "D": 86_400_000}
 _MONTHS = {"month": 1, "quarter": 3, "half": 6}
@@ -57,7 +60,18 @@ class Program:
             times = times.astype("M8[us]") - np.datetime64(self.origin)
         return times / np.timedelta64(_MILLISECONDS.get(self.unit(display) or "", 1000), "ms"), display
 
-    def legal(self, name: str, number: int = 1) -> str:
+    def legal_names(self, names: Sequence[str]) -> list[str]:
+        """Names that are legal come first, so that it is a changed one that gives way in a clash."""
+        taken, legal = set[str](), list(names)
+        for index in sorted(range(len(names)), key=lambda index: self._legal(names[index]) != names[index]):
+            candidates = (self._legal(names[index], number) for number in count(1))
+            legal[index] = next(own for own in candidates if own.lower() not in taken)
+            taken.add(legal[index].lower())
+        if changed := [f"{old} as {new}" for old, new in zip(names, legal, strict=True) if old != new]:
+            warn(f"Some names cannot be written for {self.name}, and are changed: {listed(changed)}.")
+        return legal
+
+    def _legal(self, name: str, number: int = 1) -> str:
         """A name that the program takes, with a `number` where the first is taken."""
         name, ending = re.sub(self.illegal, "_", name), f"_{number}" * (number > 1)
         if not (name[:1].isalpha() or name.startswith("_")) or re.fullmatch(self.reserved, name):
