@@ -8,6 +8,7 @@ from typing import Any, Unpack
 from misspa_dask._data.document import Filled
 from misspa_dask._errors import MisspaError, MisspaWarning
 from misspa_dask._estimators.base import BaseImputer
+from misspa_dask._estimators.keys import given_keys
 from misspa_dask._estimators.persistence import load
 from misspa_dask._estimators.saving import save
 from misspa_dask._estimators.settings import identifying_settings
@@ -48,13 +49,14 @@ def impute_file(
     """
     source, destination = path_of("source", source), path_of("destination", destination)
     groups, panels = options.pop("groups", None), options.pop("panels", None)
+    keys = given_keys(options.pop("subjects", None), options.pop("time", None))
     save_model, report = options.pop("save_model", None), options.pop("report", None)
     model = None if save_model is None else path_of("save_model", save_model)
     page = None if report is None else _checked_report(path_of("report", report))
     given = Options("impute_file", options)
     estimator = given.estimator(method)
     settings = {"method": type(estimator).__name__, "groups": groups, "panels": panels}
-    settings |= identifying_settings(estimator)
+    settings |= keys | identifying_settings(estimator)
     extras = [name for name in (model, page) if name is not None]
     with (
         exiting_on_signals(),
@@ -64,7 +66,7 @@ def impute_file(
         planner = for_fitting(estimator, groups, panels)
         if early := run.start("impute", settings, planner, extras=extras, model=model):
             return early
-        estimator._learn(run.document, groups, panels, runtime=run.runtime, once=True)
+        estimator._learn(run.document, groups, panels, runtime=run.runtime, once=True, **keys)
         results = run.results(estimator if model is None else _saved(estimator, model, run), groups)
         if page is not None:
             _write_report(page, Location.of(source).name, run, estimator, results, warned)
@@ -81,13 +83,14 @@ def apply_file(
     """
     model, source = path_of("model", model), path_of("source", source)
     groups = options.pop("groups", None)
+    keys = given_keys(options.pop("subjects", None), options.pop("time", None))
     given = Options("apply_file", options)
     estimator = load(model, storage_options=given.peek("storage_options"))
     with (
         exiting_on_signals(),
         FileRun(source, path_of("destination", destination), given, estimator, groups) as run,
     ):
-        early = run.start("apply", {"groups": groups}, for_applying(estimator), inputs=[model])
+        early = run.start("apply", {"groups": groups, **keys}, for_applying(estimator), inputs=[model])
         return early or run.write(run.results(estimator, groups), estimator)
 
 
