@@ -38,9 +38,13 @@ def likely_codes(columns: Sequence[Column]) -> dict[int, np.ndarray]:
     """
     found, tails = {}, {}
     for j, column in enumerate(columns):
-        if column.labels is not None and column.numbers is None:
-            texts = (column.label(code).strip().lower() for code in column.tally[0])
-            found[j] = np.flatnonzero([_is_no_answer(text) for text in texts])
+        has_words = column.labels is not None and column.numbers is None
+        labels = map(column.label, column.tally[0]) if has_words or column.meanings else ()
+        said = np.flatnonzero(
+            [_is_no_answer(column.meanings.get(own, own).strip().lower()) for own in labels]
+        )
+        if has_words or said.size:
+            found[j] = said
         elif column.labels is not None or _ends_in_a_code(column.values):
             tails[j] = [_tails(column, side) for side in (-1, 1)]
 

@@ -1,7 +1,7 @@
 """A bounded sample of a table's rows, column by column, and what can be noticed in one."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -47,6 +47,8 @@ class Column:
     labels: tuple[str, ...] | None = None
     is_feature: bool = True
     """False for one that only stands beside the matrix."""
+    meanings: Mapping[str, str] = field(default_factory=dict)
+    """The file's value labels."""
 
     @cached_property
     def seen(self) -> np.ndarray:
@@ -99,6 +101,11 @@ def sample_columns(matrix: LabelledMatrix, is_wanted: Callable[[str], Any]) -> l
         columns = [Column(name, own, levels[j].labels if j in levels else None) for j, (name, own) in cells]
         if width > _FEW_MARKERS and all(_is_marker(one) for one in columns):
             columns = []
+        if declared := matrix.declared:
+            columns = [
+                replace(one, meanings=declared[one.name].value_labels) if one.name in declared else one
+                for one in columns
+            ]
     notes, label = matrix.sample_notes, Arrangement.of(matrix).label
     if label and matrix.samples is not None and label not in notes:
         columns.append(_annotation(label, np.concatenate([matrix.samples[run] for run in runs])))

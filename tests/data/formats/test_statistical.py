@@ -212,6 +212,15 @@ def test_a_sas7bdat_file_is_read_and_goes_to_a_transport_file(files, survey):
         files.fill(path, "out.sas7bdat")
 
 
+def test_a_value_whose_label_means_no_answer_is_named_as_a_likely_code(survey, tmp_path):
+    frame = survey.assign(marital=survey.marital.mask(survey.index % 11 == 0, 3))
+    pyreadstat.write_dta(
+        frame, tmp_path / "in.dta", variable_value_labels={"marital": {**MARITAL, 3: "Don't know"}}
+    )
+    with pytest.warns(MisspaWarning, match="column,missing\nmarital,3"):
+        misspa_dask.impute_file(tmp_path / "in.dta", tmp_path / "out.dta", "misspa")
+
+
 def test_a_saved_model_reads_the_levels_of_its_fit(spss, stata, tmp_path):
     model = tmp_path / "model.zarr"
     misspa_dask.impute_file(spss, tmp_path / "out.csv", "misspa", save_model=model)
