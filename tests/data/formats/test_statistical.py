@@ -320,9 +320,11 @@ def test_what_cannot_be_written_whole_is_refused_before_the_fit(spss, tmp_path, 
     assert misspa_dask.impute_file(spss, tmp_path / "out.parquet", dry_run=True)["plan"]
 
 
-def test_a_number_that_sas_would_change_is_refused(files):
+def test_a_number_or_a_text_that_sas_would_change_is_refused(files):
     with pytest.raises(MisspaError, match="cannot hold the 1e-90 in 'b'"):
         files.convert(files.put("a,b\n1,1e-90\n2,0\n"), "out.xpt")
+    with pytest.raises(MisspaError, match="text of 'site' at its NUL"):
+        files.convert(files.put("a,site\n1,no\0rth\n2,south\n"), "out.xpt")
     assert not (files.folder / "out.xpt").exists()
 
 

@@ -68,6 +68,8 @@ def _convert(
             labels = {own: text for code, text in labels.items() if isinstance(own := meaning(code), float)}
         else:
             columns[name] = np.array(label_cells(cells).to_pylist(), object)
+            if any("\0" in text for text in columns[name]):
+                raise MisspaError(f"{program.name} would end a text of {title!r} at its NUL. {INSTEAD}")
         if program is STATA:
             whole = {int(own): text for own, text in labels.items() if isinstance(own, float) and not own % 1}
             unlabelled, labels = unlabelled + [title] * (len(whole) < len(labels)), whole
