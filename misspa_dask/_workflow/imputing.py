@@ -61,7 +61,7 @@ def impute_file(
     with (
         exiting_on_signals(),
         _recording() as warned,
-        FileRun(source, destination, given, estimator, groups) as run,
+        FileRun(source, destination, given, estimator, groups, keys) as run,
     ):
         planner = for_fitting(estimator, groups, panels)
         if early := run.start("impute", settings, planner, extras=extras, model=model):
@@ -88,7 +88,7 @@ def apply_file(
     estimator = load(model, storage_options=given.peek("storage_options"))
     with (
         exiting_on_signals(),
-        FileRun(source, path_of("destination", destination), given, estimator, groups) as run,
+        FileRun(source, path_of("destination", destination), given, estimator, groups, keys) as run,
     ):
         early = run.start("apply", {"groups": groups, **keys}, for_applying(estimator), inputs=[model])
         return early or run.write(run.results(estimator, groups), estimator)

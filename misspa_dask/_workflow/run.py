@@ -53,11 +53,10 @@ class FileRun(ExitStack):
         given: Options,
         estimator: BaseImputer,
         groups: Any,
-        keys: Keys | None = None,
+        keys: Keys,
     ) -> None:
         """Takes the options that are left in `given`."""
         super().__init__()
-        keys = keys or {}
         self._source, self._target, self._started = source, target, time.monotonic()
         wanted: Running = given.of(Running)
         wanted["draws"] = whole("draws", wanted["draws"] or 0, 0)
