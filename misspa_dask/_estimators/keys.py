@@ -8,7 +8,7 @@ import pandas as pd
 
 from misspa_dask._data.document import Document, LabelledMatrix
 from misspa_dask._errors import MisspaError
-from misspa_dask._estimators.labels import annotation
+from misspa_dask._estimators.labels import of_samples
 from misspa_dask._statistics.visits import Visits
 
 Keys = dict[str, Any]
@@ -58,10 +58,7 @@ def with_visits(document: Document, keys: Keys, dated: bool | None = None) -> Do
 
 def _visits(matrix: LabelledMatrix, keys: Keys) -> Visits:
     n = matrix.values.shape[0]
-    found = {
-        name: annotation(name, value, matrix.sample_notes, matrix.samples, n, may_lack=True)
-        for name, value in keys.items()
-    }
+    found = {name: of_samples(name, value, matrix, may_lack=True) for name, value in keys.items()}
     subjects = _numbered(found["subjects"]) if "subjects" in found else np.zeros(n, np.int64)
     times, dated = _times(found["time"]) if "time" in found else (np.full(n, np.nan), None)
     return replace(Visits.of(subjects, times), dated=dated)

@@ -1,12 +1,13 @@
 """Matching features, groups and panels by their labels."""
 
-from collections import Counter
+from collections import ChainMap, Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from misspa_dask._data.document import LabelledMatrix
 from misspa_dask._errors import MisspaError
 from misspa_dask._warning import warn
 from misspa_dask._wording import listed
@@ -84,3 +85,14 @@ def annotation(
         names = unlabelled if labels is None else labels[unlabelled]
         raise MisspaError(f"{argument} has no label for the {each}s {listed(names)}. Give each one a label.")
     return values
+
+
+def of_samples(argument: str, value: Any, matrix: LabelledMatrix, may_lack: bool = False) -> np.ndarray:
+    """An `annotation` of the samples. In a file, the column that names the rows may be one."""
+    notes: Any = matrix.sample_notes
+    if isinstance(value, str) and value not in notes and matrix.attributes and matrix.samples is not None:
+        from misspa_dask._data.tables.arrangement import Arrangement
+
+        if (table := Arrangement.of(matrix)).label and table.samples_in == "rows":
+            notes = ChainMap({table.label: matrix.samples}, notes)
+    return annotation(argument, value, notes, matrix.samples, matrix.values.shape[0], may_lack)

@@ -169,15 +169,16 @@ def _joined(parts: tuple[list[tuple[int, np.ndarray]], ...]) -> Wholes:
     return wholes
 
 
-def sampled(graph: Graph, key: Any, reader: Reader, plan: Plan, columns: Columns, visits: Visits) -> Task:
-    """An argument that becomes the tile of these visits, wherever their rows lie."""
-    rows, parts = np.sort(visits.rows), []
+def sampled(graph: Graph, key: Any, reader: Reader, plan: Plan, columns: Columns, rows: np.ndarray) -> Task:
+    """An argument that becomes the tile of these `rows`, which ascend."""
+    parts = []
     for i, some in enumerate(np.split(rows, np.flatnonzero(np.diff(rows // plan.block_rows)) + 1)):
         tile = reader.tile(graph, range(some[0], some[-1] + 1), columns)
         parts.append(graph.add((*key, i), Tile.of_rows, tile, some - some[0]))
-    return inline(_as_visited, together(parts), visits)
+    return inline(_stacked, together(parts))
 
 
-def _as_visited(parts: tuple[Tile, ...], visits: Visits) -> Tile:
-    values = np.concatenate([part.values for part in parts])[np.argsort(np.argsort(visits.rows))]
-    return Tile(values, visits.rows, parts[0].columns, (visits,))
+def _stacked(parts: tuple[Tile, ...]) -> Tile:
+    return Tile(
+        np.vstack([one.values for one in parts]), np.hstack([one.rows for one in parts]), parts[0].columns
+    )

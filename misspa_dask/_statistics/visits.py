@@ -11,7 +11,7 @@ from misspa_dask._statistics.randomness import Resampling
 PIECE, HALO = 2048, 256
 """A subject with more rows than a piece is cut into such pieces, each of which also reads a halo of rows
 on either side. That bounds a task's memory for a quarter more work."""
-_RUNS = 32
+_RUNS, _GOLDEN = 32, (5**0.5 - 1) / 2
 _FEWEST_TO_RESAMPLE = 5
 """With fewer subjects, a bootstrap would have too few degrees of freedom to give a variance."""
 
@@ -99,7 +99,10 @@ class Visits:
         lone, places = self.spread(self.sizes == 1), []
         for kind in np.flatnonzero(lone), np.flatnonzero(~lone):
             wanted = max(size * kind.size // len(self), size // 2)
-            runs = np.arange(_RUNS)[:, None] * kind.size // _RUNS + np.arange(wanted // _RUNS)
+            # Runs at even steps would begin where those of the blend's own sample do.
+            shifts = np.arange(1, _RUNS + 1) * _GOLDEN % 1 * ((kind.size - wanted) // _RUNS)
+            starts = np.arange(_RUNS) * kind.size // _RUNS + shifts.astype(np.int64)
+            runs = starts[:, None] + np.arange(wanted // _RUNS)
             places.append(kind if kind.size <= wanted else kind[runs.ravel()])
         return self[np.sort(np.concatenate(places))]
 
