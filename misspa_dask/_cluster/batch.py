@@ -14,12 +14,20 @@ from typing import Any
 
 import dask
 from distributed import Client, Scheduler, Security, SpecCluster
+from distributed.utils import get_ip_interface
 
 from misspa_dask._cluster.jobs import BatchSystem
 from misspa_dask._cluster.local import CLUSTER_SETTINGS, LOOPBACK
 from misspa_dask._cluster.request import BatchRequest
 from misspa_dask._cluster.supervisor import Supervisor
 from misspa_dask._errors import MisspaError
+
+# Run on a node: the address of its name or, where that is loopback as on Debian, the one that leads to the
+# driver. Connecting a datagram socket sends nothing.
+_OWN_ADDRESS = (
+    "import socket as s, sys; own = s.gethostbyname(s.gethostname()); way = s.socket(type=s.SOCK_DGRAM); "
+    'print(way.connect((sys.argv[1], 9)) or way.getsockname()[0] if own.startswith("127.") else own)'
+)
 
 logger = logging.getLogger(__name__)
 
@@ -137,4 +145,7 @@ def _worker_host(request: BatchRequest, scheduler_options: dict[str, Any]) -> li
         return []
     host = str(scheduler_options.get("host"))
     on_loopback = host.startswith(("127.", "localhost")) or scheduler_options.get("interface") == "lo"
-    return ["--host", LOOPBACK if on_loopback else '"$(hostname)"']
+    if on_loopback:
+        return ["--host", LOOPBACK]
+    driver = scheduler_options.get("host") or get_ip_interface(scheduler_options["interface"])
+    return ["--host", f'"$({request.python} -c {shlex.quote(_OWN_ADDRESS)} {shlex.quote(driver)})"']

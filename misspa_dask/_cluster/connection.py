@@ -97,7 +97,13 @@ def _check_workers(client: Client) -> None:
             return "no misspa-dask"
         return f"misspa-dask {__version__}"
 
+    asked = set(client.nthreads())
     found: Any = client.run(release, on_error="ignore")
+    if not found and (silent := asked & set(client.nthreads())):  # their results would be awaited for ever
+        raise MisspaError(
+            f"The worker at {min(silent)} has joined, but cannot be reached there. Name a network that all "
+            "hosts share (--interface), and check that no firewall closes the workers' ports."
+        )
     for address, theirs in found.items():
         if theirs != release():
             raise MisspaError(

@@ -9,7 +9,6 @@ import re
 import shlex
 import shutil
 import subprocess
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -46,9 +45,7 @@ class BatchSystem:
         classes = {"slurm": slurm.SLURMJob, "pbs": pbs.PBSJob, "sge": sge.SGEJob, "lsf": lsf.LSFJob}
         self._class: Any = classes[request.system]
         self._options["worker_extra_args"] += worker_arguments
-        # dask-jobqueue quotes nothing. A configured `python` may be several words.
-        python = request.configured("python") or shlex.quote(sys.executable)
-        self._options.update(python=python, interface=request.interface, log_directory=logs)
+        self._options.update(python=request.python, interface=request.interface, log_directory=logs)
 
     def check_installed(self) -> None:
         if not shutil.which(self._class.submit_command):
@@ -66,6 +63,8 @@ class BatchSystem:
             job.job_header = re.sub(
                 rf"{re.escape(self._logs)}(/.*)", lambda path: f'"{folder}{path[1]}"', job.job_header
             )
+        if self.name == "sge" and "bash" in job.shebang and "-S " not in job.job_header:
+            job.job_header += "\n#$ -S /bin/bash"  # else the queue's shell runs it, which is often csh
         return job
 
     def submit(self, scheduler: str, name: str) -> str:
@@ -98,7 +97,8 @@ class BatchSystem:
                 return None
             if done.returncode and not _NO_JOBS.search(done.stdout + done.stderr):
                 return None
-            numbers = re.findall(r"^\s*(\d+)", done.stdout, re.MULTILINE)
+            # Grid Engine keeps a job that failed to start in the state Eqw, in which it never will.
+            numbers = re.findall(r"^\s*(\d+)(?!.* E\w*qw )", done.stdout, re.MULTILINE)
             ids |= {str(JobId(number, servers.get(number, ""), cluster)) for number in numbers}
         return ids
 

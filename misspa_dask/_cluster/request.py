@@ -2,7 +2,9 @@
 
 import math
 import re
+import shlex
 import signal
+import sys
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -59,7 +61,15 @@ class BatchRequest:
 
     def configured(self, key: str) -> Any:
         _import_jobqueue()
+        # A user's `with dask.config.set(...)` round that import takes the defaults away when it ends.
+        for defaults in (one for one in dask.config.defaults if "jobqueue" in one):
+            dask.config.update(dask.config.config, defaults, priority="old")
         return dask.config.get(f"jobqueue.{self.system}.{key}", None)
+
+    @property
+    def python(self) -> str:
+        """For the job's shell. dask-jobqueue quotes nothing, and a configured one may be several words."""
+        return self.configured("python") or shlex.quote(sys.executable)
 
     def size(self) -> tuple[int, int, int]:
         """The cores, the worker processes and the bytes of one job."""

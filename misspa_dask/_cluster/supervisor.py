@@ -167,7 +167,8 @@ class Supervisor:
             if self._never_connected >= limit:
                 raise MisspaError(
                     f"{self._never_connected} jobs in a row ended before their workers connected. Check that "
-                    "the nodes see this Python and this folder, and can reach this host (--interface)."
+                    "the nodes see this Python and can reach this host (--interface). Work in a folder that "
+                    f"they see, or name one in jobqueue.{self._request.system}.shared-temp-directory."
                     f"{self._system.log_of(job.id)}"
                 )
         else:

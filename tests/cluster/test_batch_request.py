@@ -1,4 +1,4 @@
-"""The job scripts for all four systems. Only Slurm's are also run, in test_slurm.py."""
+"""The job scripts for all four systems. Slurm's and Grid Engine's are also run, in other files."""
 
 import os
 import shlex
@@ -184,6 +184,24 @@ def test_behind_a_banner_our_job_is_listed_and_no_other_is_cancelled(
     assert batch.log_of(job).endswith("ends:\nthis is 51")
     batch.cancel([job])
     assert (tmp_path / "cancelled").read_text() == f"{cancelled}\n"
+
+
+def test_a_job_that_grid_engine_failed_to_start_counts_as_ended(mock):
+    mock("qstat", "echo '  7 0.5 w me qw 1'; echo '  8 0.5 w me Eqw 1'; echo ' 19 0.5 w me r 1'")
+    assert BatchSystem(BatchRequest("sge"), ".").listed() == {"7", "19"}
+
+
+@pytest.mark.parametrize(("own", "shell"), [([], "/bin/bash"), (["-S /opt/bash"], "/opt/bash")])
+def test_grid_engine_is_told_the_scripts_shell_once(own, shell):
+    with dask.config.set({"jobqueue.sge.job-extra-directives": own}):
+        lines = job_for(BatchRequest("sge")).job_script().splitlines()
+    assert [line for line in lines if line.startswith("#$ -S")] == [f"#$ -S {shell}"]
+
+
+def test_the_defaults_outlive_a_block_of_settings_in_which_they_were_first_loaded(monkeypatch):
+    expected = job_for(BatchRequest("slurm")).job_script()
+    monkeypatch.delitem(dask.config.config, "jobqueue")  # as the end of such a block does
+    assert job_for(BatchRequest("slurm")).job_script() == expected
 
 
 def test_an_answer_that_names_no_job_is_shown_with_a_remedy(mock):
