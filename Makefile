@@ -1,7 +1,8 @@
 PYTHON ?= python3
+SYSTEM = slurm
 PIP = -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint docs versions clean
+.PHONY: demo test hosts lint docs versions clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python examples/demo.py
@@ -11,6 +12,10 @@ demo: .venv-demo/ready
 test: .venv/ready
 	.venv/bin/python -m compileall -q misspa_dask
 	.venv/bin/python -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
+
+# As root: a head and two nodes in network namespaces, under SYSTEM=slurm or SYSTEM=sge.
+hosts: .venv/ready
+	deploy/three-hosts.sh $(SYSTEM) .venv/bin/python -m pytest tests/hosts $(ARGS)
 
 lint: .venv/ready
 	.venv/bin/ruff check .
