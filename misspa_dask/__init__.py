@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from misspa_dask._evaluation.pooling import pool
     from misspa_dask._report.writing import write_report
     from misspa_dask._workflow.converting import convert_file, simulate_file
+    from misspa_dask._workflow.describing import codebook
     from misspa_dask._workflow.evaluating import evaluate_file
     from misspa_dask._workflow.imputing import apply_file, impute_file
     from misspa_dask._workflow.inspecting import inspect_file
@@ -32,6 +33,7 @@ __all__ = [
     "MisspaWarning",
     "__version__",
     "apply_file",
+    "codebook",
     "convert_file",
     "evaluate",
     "evaluate_file",
@@ -62,6 +64,7 @@ _MODULES = {
     "impute_file": "_workflow.imputing",
     "convert_file": "_workflow.converting",
     "simulate_file": "_workflow.converting",
+    "codebook": "_workflow.describing",
     "evaluate_file": "_workflow.evaluating",
     "inspect_file": "_workflow.inspecting",
     "open_file": "_workflow.opening",

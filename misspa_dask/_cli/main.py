@@ -18,6 +18,7 @@ from misspa_dask._cli import short_help
 COMMANDS = {
     "impute": "fill the gaps of a file or store",
     "apply": "fill the gaps with a saved model, without fitting",
+    "codebook": "write what will be done to each column, to edit and give back",
     "inspect": "show the shape, the gaps and the plan",
     "evaluate": "hide observed cells and compare methods on them",
     "convert": "write a file or store in another format",

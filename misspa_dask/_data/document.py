@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from misspa_dask._codebook.book import Codebook, split_marks
 from misspa_dask._data.declared import Declared
 from misspa_dask._data.formats.registry import ZARR, Format, extension, named_format
 from misspa_dask._data.gaps import parse_markers
@@ -52,6 +53,8 @@ class ReadOptions:
     read_limits: bool = False
     """Whether to use a table's rows of limits, and cells such as `<0.5`."""
     categorical: Categorical = field(default_factory=Categorical)
+    codebook: Codebook = field(default_factory=Codebook)
+    """Readers take roles, kinds and levels from it. Its marks stay values until the estimator masks them."""
     genotypes: bool | None = None
     """None takes only VCF Zarr, or a dataset like it, as genotypes."""
     genotype_fields: tuple[str, ...] = ()
@@ -70,9 +73,23 @@ class ReadOptions:
     """The estimator's: whether an Arrow or Polars table stays one although it holds only numbers."""
     progress: Listener = field(default=silent, repr=False)
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "categorical", replace(self.categorical, book=self.codebook))
+
+    def for_table(self, samples_in: str) -> Self:
+        """A codebook names features, which are a table's columns only if its samples are its rows."""
+        return self if samples_in == "rows" else replace(self, codebook=self.codebook.for_cells())
+
+    @property
+    def is_marked(self) -> bool:
+        """Whether integers may hold gaps."""
+        return bool(self.markers or self.codebook.all_marks.texts)
+
     @classmethod
     def of(cls, **given: Any) -> Self:
         """The options as users give them: one value may stand for a list, and a number for its spelling."""
+        given["missing_values"], by_column = split_marks(given.get("missing_values"))
+        given["codebook"] = given.get("codebook", Codebook()).with_marks(by_column)
         for name, value in given.items():
             if isinstance(getattr(cls, name, None), tuple):
                 values = () if value is None else [value] if np.ndim(value) == 0 else value

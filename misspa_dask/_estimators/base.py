@@ -8,20 +8,23 @@ from importlib import import_module
 from typing import Any, Self, Unpack
 
 import numpy as np
-import pandas as pd
 from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from misspa_dask._codebook.book import split_marks
 from misspa_dask._data.containers import is_columnar, open_container
 from misspa_dask._data.document import Document, LabelledMatrix, ReadOptions, WriteOptions
 from misspa_dask._data.gaps import parse_markers
 from misspa_dask._data.levels.choice import Categorical
+from misspa_dask._data.levels.matrices import feature_names
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.categories import labelled_probabilities, level_figures
+from misspa_dask._estimators.codebook_checks import check_columns
 from misspa_dask._estimators.groups import summarise
 from misspa_dask._estimators.keys import Keys, given_keys, like_the_fit, names_of, with_visits
 from misspa_dask._estimators.labels import as_text, feature_order
+from misspa_dask._estimators.ruling import Ruled, annotations, true_gaps
 from misspa_dask._estimators.saving import save
 from misspa_dask._estimators.schema import Schema
 from misspa_dask._estimators.settings import identifying_settings
@@ -40,7 +43,6 @@ Path = str | os.PathLike[str]
 class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
     """An imputer for any container. Results have the input's kind and labels, and are lazy if it is."""
 
-    missing_values: Any
     add_indicator: bool
     sample_dim: Hashable | None
 
@@ -184,9 +186,16 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         """The constructor's arguments that also say how any input is read, in memory or on disk."""
         shared = {field.name for field in fields(ReadOptions)} - {"missing_values", "sample_dim"}
         arguments = {name: value for name, value in self.get_params().items() if name in shared}
+        arguments["codebook"] = self._book()
         if hasattr(self, "_schema") and self._schema.levels:
             return arguments | {"categorical": Categorical(fitted=self._schema.levels)}
-        return arguments | {"categorical": False if hasattr(self, "_schema") else self._categorical()}
+        return arguments | {
+            "categorical": Categorical(fitted={})
+            if hasattr(self, "_schema") and self._book()
+            else False
+            if hasattr(self, "_schema")
+            else self._categorical()
+        }
 
     def _known_columns(self, groups: Any, *keys: Any) -> dict[str, Any]:
         """The reading options that say which columns are features, as far as a fit and these names tell."""
@@ -201,9 +210,7 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         }
 
     def _reading(self, **choices: Any) -> ReadOptions:
-        given = list(self.missing_values) if isinstance(self.missing_values, set) else self.missing_values
-        markers = [marker for marker in np.ravel(np.array(given, dtype=object)) if not pd.isna(marker)]
-        spellings = tuple(map(repr, parse_markers(markers)))
+        spellings = tuple(map(repr, parse_markers(split_marks(self.missing_values)[0])))
         options = ReadOptions.of(**self._reading_arguments())
         return replace(options, sample_dim=self.sample_dim, missing_values=spellings, **choices)
 
@@ -229,8 +236,9 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         once: bool = False,
     ) -> Document:
         """`once` says that the fit is used to fill `X` at once, so that large models need not be kept."""
-        for name in ("_schema", "_fit", "estimators_"):
+        for name in ("_schema", "_fit", "estimators_", "_read_book"):
             self.__dict__.pop(name, None)
+        self._read_book = self._book()
         names = (variables,) if isinstance(variables, str) else tuple(() if variables is None else variables)
         container = open_container(
             X, self._reading(**self._known_columns(groups, subjects, time), variables=names, layer=layer)
@@ -241,6 +249,7 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         inputs = [FitInput(not_empty(matrix), groups, panels) for matrix in container.matrices]
         for text in container.warnings:
             warn(text)
+        check_columns(self._book(), container.matrices)
         container.examine()
         with self._checkpointed(runtime or Runtime(), checkpoint, resume, inputs) as runtime:
             if len(inputs) == 1:
@@ -248,6 +257,7 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
             else:
                 self._fit_each("variable", [(given.matrix.name, given) for given in inputs], runtime, once)
                 schema = Schema(sum(given.matrix.values.shape[1] for given in inputs), split="variable")
+                schema.codebook = self._book().entries
         names_taken = [matrix.name for matrix in container.matrices] if len(inputs) > 1 else []
         schema.variables, schema.layer = list(container.variables) or names_taken, layer
         schema.sample_dim = container.sample_dim
@@ -279,6 +289,8 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
             for part in (given.matrix.values, as_text(given.groups), as_text(given.panels))
         ]
         data += [(one.rows, one.subjects, one.times) for given in inputs if (one := given.matrix.visits)]
+        beside = (annotations(given.matrix) for given in inputs)
+        data += [as_text(get()) for one in beside for name, get in one.items() if name in self._book().read]
         identity = fingerprint(type(self).__name__, identifying_settings(self), *data)
         with checkpoint(os.fspath(folder), identity, resume) as stored:
             yield replace(runtime, checkpoint=stored)
@@ -342,8 +354,10 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         _check_appendable(container)
         order = feature_order(schema.features, as_text(matrix.features), quiet=True)
         columns = schema.with_gaps if order is None else order[schema.with_gaps]
+        names = schema.features if matrix.features is None else None
+        seen = Ruled(matrix, schema.book, names or feature_names(matrix), schema.levels).seen(deduces=False)
         return container.append(
-            filled, ~np.isfinite(as_cells(matrix.values)[:, columns]), schema.indicator_names()
+            filled, true_gaps(as_cells(seen.values)[:, columns]), schema.indicator_names()
         )
 
 

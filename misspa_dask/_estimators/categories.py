@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from misspa_dask._codebook.book import Codebook
 from misspa_dask._data.document import Document, LabelledMatrix
 from misspa_dask._data.levels.matrices import feature_names
 from misspa_dask._errors import MisspaError
@@ -24,7 +25,9 @@ def categories_of(matrix: LabelledMatrix) -> Categories:
     return Categories(tuple(levels), tuple(levels.values()), tuple(names[j] for j in levels))
 
 
-def check_levels(matrix: LabelledMatrix, names: list[str], fitted: Mapping[str, Levels]) -> None:
+def check_levels(
+    matrix: LabelledMatrix, names: list[str], fitted: Mapping[str, Levels], book: Codebook
+) -> None:
     """The matrix must have the codes of the fit. Any further ones are new levels."""
     given = {names[j]: levels.labels for j, levels in (matrix.levels or {}).items()}
     new = []
@@ -35,8 +38,8 @@ def check_levels(matrix: LabelledMatrix, names: list[str], fitted: Mapping[str, 
                 f"The column {name!r} was not read with the levels of the fit. Give the samples in rows, and "
                 "leave out categorical (--categorical), which the fitted model sets."
             )
-        if len(given[name]) > len(known):
-            new.append(f"{name!r} ({listed(given[name][len(known) :])})")
+        if unseen := [label for label in given[name][len(known) :] if label not in book.marks(name)]:
+            new.append(f"{name!r} ({listed(unseen)})")
     if new:
         warn(
             f"Levels that the fit has not seen: {'; '.join(new[:10])}. Those cells stay as they are, but "
@@ -50,7 +53,7 @@ def warnings_about(fit: Fit) -> list[str]:
         one = fit.features.indicators[j]
         assert one is not None
         seen = int(np.count_nonzero(one.counts))
-        if fit.survey.count[j] < fit.survey.rows and fit.features.fillable[j]:
+        if fit.survey.gaps[j] and fit.features.fillable[j]:
             single += [name] * (seen == 1)
             rare += [name] * (seen > one.shares.size)
     texts = {
@@ -73,7 +76,7 @@ def level_figures(fits: Iterable[Fit]) -> dict[str, Any]:
         for j, levels, name in zip(categories.features, categories.levels, categories.names, strict=True):
             found[name] = {"levels": list(levels.labels), "ordered": levels.ordered}
             cells, weight, wrong, commonest = counts.get(j, np.zeros(4))
-            gaps = (fit.survey.rows - fit.survey.count[j] + 1e-3) * bool(cells)
+            gaps = (fit.survey.gaps[j] + 1e-3) * bool(cells)
             row = np.array([cells, gaps, *(gaps * np.array([wrong, commonest]) / max(weight, 1e-300))])
             sums[name] = sums.get(name, 0) + row
     if not found:

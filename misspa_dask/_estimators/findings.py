@@ -48,11 +48,11 @@ def curves(fit: Fit) -> list[Curve]:
 def unmodelled(fit: Fit) -> dict[str, np.ndarray]:
     count, left = fit.survey.count, np.isnan(fit.features.plain)
     rare = (count > 0) & (count < min(FEWEST_TO_MODEL, fit.survey.rows)) & ~left & ~fit.features.modelled
-    return {"empty": count == 0, "skipped": left & (count > 0), "rare": rare}
+    return {"empty": (count == 0) & (fit.survey.gaps > 0), "skipped": left & (count > 0), "rare": rare}
 
 
 def never_observed(fit: Fit, labels: np.ndarray | None) -> list[str]:
-    empty, filled, constant = fit.survey.count == 0, ~np.isnan(fit.features.plain), fit.controls.fill_empty
+    empty, filled, constant = unmodelled(fit)["empty"], ~np.isnan(fit.features.plain), fit.controls.fill_empty
     left = "Left missing; fill_empty (--fill-empty) gives a constant."
     fates = {
         left if constant is None else f"Filled with {constant}.": empty & ~filled,
@@ -117,7 +117,7 @@ def _beyond_limits(fit: Fit, labels: np.ndarray | None) -> list[str]:
     least, most = fit.description.ends(fit.first_survey)
     slack = 1e-6 * np.fmax(np.abs(least), np.abs(most))
     beyond = (least < known.lower - slack) | (most > known.upper + slack)
-    beyond &= (known.loss == 0) & (fit.survey.count < fit.survey.rows)
+    beyond &= (known.loss == 0) & (fit.survey.gaps > 0)
     if not beyond.any():
         return []
     named = _named("feature", int(beyond.sum()), np.flatnonzero(beyond), labels)
@@ -164,7 +164,8 @@ def _seen_apart(fit: Fit, labels: np.ndarray | None) -> list[str]:
             modelled = fit.window(index).modelled
             apart.append(modelled[tuning.overlap.features.any(axis=0)])
             pair = pair or " and ".join(_name(modelled[place], labels) for place in tuning.overlap.example())
-    if not apart:
+    # Features that apply to different samples are meant to lie apart.
+    if not apart or fit.description.stated("idle")[np.concatenate(apart)].all():
         return []
     others = np.unique(np.concatenate(apart)).size - 2
     return [
@@ -175,8 +176,8 @@ def _seen_apart(fit: Fit, labels: np.ndarray | None) -> list[str]:
 
 
 def _few_values(fit: Fit, labels: np.ndarray | None) -> list[str]:
-    few = has_few_values(fit.survey) & fit.features.modelled & (fit.survey.count < fit.survey.rows)
-    few &= continuous(fit.description)
+    few = has_few_values(fit.survey) & fit.features.modelled & (fit.survey.gaps > 0)
+    few &= continuous(fit.description) & ~fit.description.stated("kind")
     if not fit.method.blends or not few.any():
         return []
     return [

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
+from misspa_dask._codebook.book import Codebook, split_marks
+from misspa_dask._data.codebook_files import read_codebook
 from misspa_dask._data.document import LabelledMatrix, ReadOptions
 from misspa_dask._data.levels.choice import Categorical
 from misspa_dask._detection.limits import Limits
@@ -66,20 +68,33 @@ class MatrixImputer(ABC):
     max_feature_missing: float | None
     max_sample_missing: float | None
     categorical: Any
+    codebook: Any
+    missing_values: Any
     mechanism: str
     lower_limit: Any
     upper_limit: Any
 
     _fit: Fit
+    _read_book: Codebook
 
     @abstractmethod
     def _method(self) -> Method:
         """The checked settings of the algorithm."""
 
+    def _book(self) -> Codebook:
+        """The codebook, with the marks that `missing_values` gives to columns. A fit reads its file once."""
+        if hasattr(self, "_schema"):
+            return self._schema.book
+        if hasattr(self, "_read_book"):
+            return self._read_book
+        return read_codebook(self.codebook).with_marks(split_marks(self.missing_values)[1])
+
     def _categorical(self) -> Categorical:
         given = (self.scale, self.lower_limit, self.upper_limit)
         numbers = frozenset(str(name) for one in given if options.is_mapping(one) for name, _ in one.items())
-        return replace(ReadOptions.of(categorical=self.categorical).categorical, numbers=numbers)
+        return replace(
+            ReadOptions.of(categorical=self.categorical).categorical, numbers=numbers, book=self._book()
+        )
 
     def _controls(self, method: Method) -> Controls:
         def optional(name: str, *limits: float) -> float | None:
@@ -91,7 +106,7 @@ class MatrixImputer(ABC):
             optional("fill_empty"),
             optional("max_feature_missing", 0, 1),
             optional("max_sample_missing", 0, 1),
-            guesses_kinds=method.blends or bool(self._categorical()),
+            guesses_kinds=method.blends or bool(self._categorical().choice) or self._book().states_levels,
         )
         return genotypes.controls_for_calls(controls, self) if method.kind == "genotypes" else controls
 
@@ -104,7 +119,7 @@ class MatrixImputer(ABC):
         samples, features, controls = matrix.samples, matrix.features, self._controls(method)
         stated = self._described(matrix, method.kind == "genotypes")
         method = replace(method, mechanism=self.mechanism)
-        job.limits = options.limits(self.lower_limit, self.upper_limit, matrix, stated.categories)
+        job.limits = options.limits(self, matrix, stated.categories)
         checkpoint = with_todays_steps(job.runtime.checkpoint, method, stated, controls, panels)
         if method.kind == "genotypes" and checkpoint is job.runtime.checkpoint:
             panels = genotypes.packed(panels)  # An earlier format's job goes on with a panel a contig.
@@ -141,7 +156,7 @@ class MatrixImputer(ABC):
         """The limits of an input to fill. The arguments come before them, as they did at `fit`."""
         if matrix.limits is None:
             return None
-        return options.limits(self.lower_limit, self.upper_limit, matrix, self._fitted.description.categories)
+        return options.limits(self, matrix, self._fitted.description.categories)
 
     def _plan_matrix(
         self,

@@ -7,13 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from misspa_dask._codebook.book import COUNT, KEEP, NUMBER, clash
 from misspa_dask._data.document import LabelledMatrix
+from misspa_dask._data.levels.matrices import feature_names
 from misspa_dask._detection.limits import Limits
 from misspa_dask._errors import MisspaError
 from misspa_dask._kinds.call import Call
+from misspa_dask._kinds.censored import Censored
+from misspa_dask._kinds.count import Count
 from misspa_dask._kinds.description import STATED, Categories, Description
 from misspa_dask._kinds.level import Level
-from misspa_dask._kinds.scales import LINEAR, LOG, LOGIT
+from misspa_dask._kinds.scales import LINEAR, LOG, LOGIT, SCALES
+from misspa_dask._wording import flag
 
 _SCALES = (None, LOG, LOGIT, LINEAR)
 
@@ -62,19 +67,33 @@ def is_mapping(value: Any) -> bool:
     return isinstance(value, Mapping) or hasattr(value, "to_dict")
 
 
-def _numbers(name: str, value: Any, p: int, features: np.ndarray | None) -> np.ndarray:
-    """One for each feature, NaN where none is given."""
-    value = _by_feature(name, value, p, features) if is_mapping(value) else value
+def _by_column(estimator: Any, name: str, matrix: LabelledMatrix, given: np.ndarray, none: Any) -> np.ndarray:
+    """What an option `given` for each feature and the codebook's field of that name state together."""
+    book, found = estimator._book(), given
+    for value, places in book.by_value(feature_names(matrix), name).items() if name in book.fields else ():
+        is_set = (given[places] == given[places]) & (given[places] != none)
+        for j in places[is_set & (given[places] != value)][:1]:
+            raise clash(feature_names(matrix)[j], f"the {name} {value}", f"{name}={given[j]} ({flag(name)})")
+        found = found.copy() if found is given else found
+        found[places] = value
+    return found
+
+
+def numbers(estimator: Any, name: str, matrix: LabelledMatrix) -> np.ndarray:
+    """A bound or a limit for each feature, NaN where none is given."""
+    value, p = getattr(estimator, name), matrix.values.shape[1]
+    value = _by_feature(name, value, p, matrix.features) if is_mapping(value) else value
     try:
-        return np.broadcast_to(np.array(value, dtype=np.float64), p)
+        given = np.broadcast_to(np.array(value, dtype=np.float64), p)
     except (TypeError, ValueError):
         raise MisspaError(
             f"{name} must be a number, {p:,} numbers (one a feature) or a mapping from features to numbers."
         ) from None
+    return _by_column(estimator, name, matrix, given, np.nan)
 
 
 def description(estimator: Any, matrix: LabelledMatrix, categories: Categories, calls: bool) -> Description:
-    """What the arguments and the input state of each feature, but for the limits, which need a survey."""
+    """What the arguments, the codebook and the input state of each feature. The limits need a survey."""
     p, labels = matrix.values.shape[1], matrix.features
     marks = (
         (-np.inf, np.inf) if one_of("infinite", estimator.infinite, ("error", "missing")) == "missing" else ()
@@ -82,8 +101,17 @@ def description(estimator: Any, matrix: LabelledMatrix, categories: Categories, 
     found = replace(Description.of_numbers(p, marks), categories=categories)
     coded = categories.among(np.arange(p))
     found = found.where(coded, STATED, kind=Level.name).where(~coded & calls, STATED, kind=Call.name)
+    if book := estimator._book():
+        if calls:
+            raise MisspaError("Genotypes take no codebook: every variant is treated alike. Leave it out.")
+        names = feature_names(matrix)
+        # Without a limit or a curve, a censored number is a plain one.
+        for word, kind in (NUMBER, Censored), (COUNT, Count):
+            found = found.where(book.have(names, "kind", word) & ~coded, STATED, kind=kind.name)
+        found = found.noting("idle", book.have(names, "only_if") | book.have(names, "role", KEEP))
+        found = found.noting("read", np.array([name.strip() in book.read for name in names]))
     for name in "min_value", "max_value":
-        bound = _numbers(name, getattr(estimator, name), p, labels)
+        bound = numbers(estimator, name, matrix)
         found = found.where(~np.isnan(bound) & ~coded, STATED, **{name: bound})
     if (crossed := np.flatnonzero(found.min_value > found.max_value)).size:
         j = crossed[0]
@@ -91,19 +119,21 @@ def description(estimator: Any, matrix: LabelledMatrix, categories: Categories, 
             f"min_value {found.min_value[j]:g} exceeds max_value {found.max_value[j]:g} for feature "
             f"{_label(j, labels)}. Correct one."
         )
-    return _with_scales(found, estimator.scale, labels, coded)
+    return _with_scales(found, estimator, matrix, coded)
 
 
-def _with_scales(found: Description, scale: Any, labels: np.ndarray | None, coded: np.ndarray) -> Description:
-    if not is_mapping(scale):
-        return found if one_of("scale", scale, _SCALES) is None else found.where(~coded, STATED, scale=scale)
-    scales = np.array(
-        [one_of("A scale", one, _SCALES) or "" for one in _by_feature("scale", scale, coded.size, labels)]
-    )
-    if (levels := np.flatnonzero(coded & (scales != ""))).size:
+def _with_scales(
+    found: Description, estimator: Any, matrix: LabelledMatrix, coded: np.ndarray
+) -> Description:
+    scale, labels = estimator.scale, matrix.features
+    each = _by_feature("scale", scale, coded.size, labels) if is_mapping(scale) else [scale]
+    name = "A scale" if is_mapping(scale) else "scale"
+    scales = np.broadcast_to(np.array([one_of(name, one, _SCALES) or "" for one in each], object), coded.size)
+    if is_mapping(scale) and (levels := np.flatnonzero(coded & (scales != ""))).size:
         raise MisspaError(f"scale names {_label(levels[0], labels)}, whose values are levels. Leave it out.")
-    for name in _SCALES[1:]:
-        found = found.where(scales == name, STATED, scale=name)
+    scales = _by_column(estimator, "scale", matrix, scales, "")
+    for name in (*SCALES, LINEAR):
+        found = found.where(~coded & (scales == name), STATED, scale=name)
     return found
 
 
@@ -111,12 +141,12 @@ def _label(place: int, labels: np.ndarray | None) -> str:
     return str(place) if labels is None else repr(str(labels[place]))
 
 
-def limits(lower: Any, upper: Any, matrix: LabelledMatrix, categories: Categories) -> Limits:
+def limits(estimator: Any, matrix: LabelledMatrix, categories: Categories) -> Limits:
     """The detection limits that the arguments give, and elsewhere those that the matrix states."""
     stated, p = matrix.limits or Limits(), matrix.values.shape[1]
     sides = []
-    for name, given, own in ("lower_limit", lower, stated.lower), ("upper_limit", upper, stated.upper):
-        side = _numbers(name, given, p, matrix.features)
+    for name, own in ("lower_limit", stated.lower), ("upper_limit", stated.upper):
+        side = numbers(estimator, name, matrix)
         side = side if own is None else np.where(np.isnan(side), own, side)
         sides.append(np.where(categories.among(np.arange(p)), np.nan, side))
     if (crossed := np.flatnonzero(sides[0] >= sides[1])).size:

@@ -1,9 +1,13 @@
 """What a fitted estimator remembers of its input, in order to read new input the same way."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from misspa_dask._codebook.book import Codebook
+from misspa_dask._codebook.evidence import Evidence
 from misspa_dask._data.document import LabelledMatrix
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.labels import as_text, feature_order
@@ -42,6 +46,13 @@ class Schema:
     """What was noticed in each of some columns, for the codebook's `why`."""
     warnings: list[str] = field(default_factory=list)
     """Those about the input as a whole, and not about one group's fit."""
+    codebook: dict[str, dict[str, Any]] = field(default_factory=dict)
+    evidence: Evidence | None = None
+    """What the rows of the fit showed of the codebook's rules."""
+
+    @cached_property
+    def book(self) -> Codebook:
+        return Codebook(self.codebook)
 
     def order_of(self, matrix: LabelledMatrix, estimator: str) -> np.ndarray | None:
         """The columns of a new matrix in the order of the fit, or None if they are in that order."""

@@ -17,7 +17,10 @@ _ALWAYS_IDENTIFYING = frozenset({
 
 def settings(estimator: Any) -> dict[str, Any]:
     """The constructor's arguments, as a record can hold them."""
-    return {name: _plain(value) for name, value in estimator.get_params().items()}
+    given = estimator.get_params()
+    if given.get("codebook") is not None:  # what it says, wherever it came from
+        given["codebook"] = estimator._book().entries
+    return {name: _plain(value) for name, value in given.items()}
 
 
 def identifying_settings(estimator: Any) -> dict[str, Any]:
@@ -27,7 +30,7 @@ def identifying_settings(estimator: Any) -> dict[str, Any]:
     """
     defaults = inspect.signature(public_class(estimator)).parameters
     return {
-        name: value
+        name: list(value.items()) if name == "codebook" else value  # the order of its patterns counts
         for name, value in settings(estimator).items()
         if name in _ALWAYS_IDENTIFYING
         or name not in defaults

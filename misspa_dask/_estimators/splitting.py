@@ -8,17 +8,22 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import clone
 
+from misspa_dask._codebook.book import Codebook
+from misspa_dask._codebook.treating import Request
 from misspa_dask._data.document import Document, LabelledMatrix
 from misspa_dask._data.levels.choice import Categorical
 from misspa_dask._data.levels.matrices import NumericLevels, feature_names
 from misspa_dask._errors import MisspaError
+from misspa_dask._estimators import options
 from misspa_dask._estimators.absent import with_absent
-from misspa_dask._estimators.categories import check_levels
+from misspa_dask._estimators.categories import categories_of, check_levels
+from misspa_dask._estimators.codebook_checks import warn_of_unmet_marks
 from misspa_dask._estimators.findings import never_observed
 from misspa_dask._estimators.groups import merge, split
 from misspa_dask._estimators.labels import annotation, as_text
 from misspa_dask._estimators.noticing import further_warnings, noticed_in, with_exclusive_sets
 from misspa_dask._estimators.numeric import MatrixImputer, report
+from misspa_dask._estimators.ruling import Ruled
 from misspa_dask._estimators.schema import Schema
 from misspa_dask._execution.blocks import as_dask
 from misspa_dask._execution.runtime import Runtime
@@ -72,12 +77,20 @@ class SplitImputer(MatrixImputer):
         for estimator in self.estimators_.values():
             yield from estimator._leaves()
 
-    def _fit_input(self, given: FitInput, runtime: Runtime, once: bool) -> Schema:
-        matrix = NumericLevels(given.matrix, self._categorical()).matrix
-        noticed = given.whole or noticed_in(matrix, lambda name, title: None)
+    def _read_input(self, given: FitInput) -> tuple[LabelledMatrix, Schema, Noticed]:
+        """The matrix as the models see it, and what a fit must remember of that. No model is fitted."""
+        matrix, book, evidence = NumericLevels(given.matrix, self._categorical()).matrix, self._book(), None
+        if book and not given.is_group:
+            warn_of_unmet_marks(book, matrix)
+            ruled = Ruled(matrix, book, feature_names(matrix))
+            evidence = ruled.learn(self._described(matrix))
+            matrix = self._seen(ruled, matrix)
+        noticed = given.whole or noticed_in(matrix, book.says)
         matrix, labels = with_exclusive_sets(matrix, noticed), matrix.features
         named = labels is not None and all(isinstance(label, str) for label in labels)
-        schema = Schema(matrix.values.shape[1], as_text(labels), named)
+        schema = Schema(
+            matrix.values.shape[1], as_text(labels), named, codebook=book.entries, evidence=evidence
+        )
         if matrix.levels:
             names = feature_names(matrix)
             schema.levels = {names[j]: matrix.levels[j] for j in sorted(matrix.levels)}
@@ -85,17 +98,40 @@ class SplitImputer(MatrixImputer):
                 schema.levels
             ):
                 raise MisspaError("A categorical column has the name of another column. Give each its own.")
+        schema.doubts = {} if given.is_group else noticed.doubts
+        return matrix, schema, noticed
+
+    def _seen(self, ruled: Ruled, matrix: LabelledMatrix) -> LabelledMatrix:
+        return ruled.with_limits(lambda: options.limits(self, matrix, categories_of(matrix)))
+
+    def _add_marks(self, book: Codebook) -> None:
+        """New samples may spell their gaps in other ways. All else is as it was at the fit."""
+        own = self._book()
+        if any(
+            own.own(name).get(k) != v
+            for name, one in book.without("missing").entries.items()
+            for k, v in one.items()
+        ):
+            raise MisspaError(
+                "A model keeps the codebook of its fit, to which only marks can be added. Fit again."
+            )
+        self._schema = replace(self._schema, codebook=own.with_marks(book).entries)
+        for member in self.estimators_.values() if self._schema.split == "variable" else ():
+            member._add_marks(book)
+
+    def _fit_input(self, given: FitInput, runtime: Runtime, once: bool) -> Schema:
+        matrix, schema, noticed = self._read_input(given)
+        labels = matrix.features
         if given.groups is None:
             self._fit_matrix(matrix, given.panels, runtime, once, given.is_group, noticed.ambiguous)
             survey = self._fit.survey
-            schema.with_gaps = np.flatnonzero(survey.count < survey.rows)
+            schema.with_gaps = np.flatnonzero(survey.gaps)
         else:
             parts = split(matrix, given.groups)
             inputs = ((label, FitInput(part, None, given.panels, noticed)) for label, _, part in parts)
             self._fit_groups(inputs, labels, schema, runtime, once)
         if not given.is_group:
             leaves = self.estimators_.values() if schema.split else [self]
-            schema.doubts = noticed.doubts
             schema.warnings = further_warnings(
                 noticed, (text for one in leaves for text in one._fit.warnings)
             )
@@ -114,7 +150,7 @@ class SplitImputer(MatrixImputer):
         self._fill_absent(labels, self._fit_each("group", parts, runtime, once))
         of_groups = [estimator._schema for estimator in self.estimators_.values()]
         for own in of_groups:
-            own.features = schema.features
+            own.features, own.evidence = schema.features, schema.evidence
         schema.with_gaps = np.unique(np.concatenate([own.with_gaps for own in of_groups]))
         schema.split = "group"
 
@@ -134,6 +170,7 @@ class SplitImputer(MatrixImputer):
         estimators, relay = {}, Relay()
         for number, (label, given) in enumerate(inputs):
             estimator = estimators[label] = clone(self)
+            estimator._read_book = self._book()
             own = replace(runtime, checkpoint=runtime.checkpoint.within(f"{kind}-{number}"))
             with relay.about(f"{kind} {label!r}"):
                 estimator._schema = estimator._fit_input(given, own, once)
@@ -147,7 +184,7 @@ class SplitImputer(MatrixImputer):
         groups = self._schema.groups if groups is None else groups
         streams = {id(leaf): number for number, leaf in enumerate(self._leaves())}
 
-        def compute(leaf: SplitImputer, matrix: LabelledMatrix) -> Cells:
+        def compute(field: str, leaf: SplitImputer, matrix: LabelledMatrix) -> Cells:
             if document.from_probabilities and not leaf._fit.description.kind.are(Call.name).all():
                 raise MisspaError(
                     "These are genotype calls, and the model was fitted to numbers. Fit it to calls."
@@ -177,7 +214,7 @@ class SplitImputer(MatrixImputer):
             if order is not None:
                 matrix = matrix.in_order(order, as_cells(matrix.values)[:, order])
             coded = estimator._with_levels(matrix)
-            result = estimator._for_each_group(coded.matrix, groups, compute)
+            result = estimator._ruled_result(coded.matrix, field, groups, compute)
             result = coded.restore(result) if field in ("values", "draws") else result
             by_feature = field != "probabilities" or document.from_probabilities
             if order is not None and document.keeps_labels and by_feature:
@@ -185,14 +222,36 @@ class SplitImputer(MatrixImputer):
             cells.append(result)
         return cells
 
+    def _ruled_result(
+        self,
+        matrix: LabelledMatrix,
+        field: str,
+        groups: Any,
+        compute: Callable[[str, Self, LabelledMatrix], Cells],
+    ) -> Cells:
+        schema = self._schema
+        if matrix.features is None and schema.features and schema.codebook:
+            matrix = replace(matrix, features=np.array(schema.features, object))
+        ruled = Ruled(
+            matrix,
+            schema.book,
+            feature_names(matrix) if schema.codebook else (),
+            schema.levels,
+            schema.evidence,
+        )
+        seen, seed = self._seen(ruled, matrix), next(self._leaves())._fit.method.seed
+        return ruled.result(
+            Request(field, (seed,)), lambda name: self._for_each_group(seen, groups, partial(compute, name))
+        )
+
     def _with_levels(self, matrix: LabelledMatrix) -> NumericLevels:
         """Give the fit's codes to a matrix that has the fit's features, in their order."""
         schema = self._schema
         if not schema.levels and not matrix.levels:
             return NumericLevels(matrix, Categorical())
         names = schema.features or [str(j) for j in range(schema.n_features)]
-        coded = NumericLevels(matrix, Categorical(fitted=schema.levels), names)
-        check_levels(coded.matrix, names, schema.levels)
+        coded = NumericLevels(matrix, Categorical(fitted=schema.levels, book=schema.book), names)
+        check_levels(coded.matrix, names, schema.levels, schema.book)
         return coded
 
     def _for_each_group(

@@ -16,7 +16,7 @@ from misspa_dask._kinds.scales import LINEAR
 
 def _shares(fit: Fit) -> np.ndarray:
     """What each window counts for: its gaps, or its features where there are none."""
-    gaps = (fit.survey.rows - fit.survey.count + 1e-3) * fit.features.modelled
+    gaps = (fit.survey.gaps + 1e-3) * fit.features.modelled
     return np.array([gaps[columns].sum() + 1e-9 for columns in fit.windows.filled])
 
 
@@ -139,7 +139,7 @@ def summarise(fit: Fit, settings: dict[str, Any]) -> dict[str, Any]:
         "trials": {name: [dict(trial) for trial in trials] for name, trials in searched.trials.items()},
         "samples": survey.rows,
         "features": survey.count.size,
-        "missing": int(survey.rows * survey.count.size - survey.count.sum()),
+        "missing": int(survey.gaps.sum()),
         **{f"{kind}_features": int(chosen.sum()) for kind, chosen in findings.unmodelled(fit).items()},
         "empty_samples": survey.empty_samples.count,
         "skipped_samples": survey.skipped_samples.count,

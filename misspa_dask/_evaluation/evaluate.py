@@ -10,21 +10,23 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from misspa_dask._codebook.book import FOR_NUMBERS, USE, Codebook
 from misspa_dask._data.containers import open_container
 from misspa_dask._data.document import LabelledMatrix, ReadOptions
-from misspa_dask._data.levels.matrices import NumericLevels
+from misspa_dask._data.levels.matrices import NumericLevels, feature_names
 from misspa_dask._errors import MisspaError, MisspaWarning
 from misspa_dask._estimators import options as checks
 from misspa_dask._estimators.auto import AutoImputer
 from misspa_dask._estimators.base import BaseImputer
+from misspa_dask._estimators.codebook_checks import check_columns, warn_of_unmet_marks
 from misspa_dask._estimators.impute import METHODS, estimator_class
+from misspa_dask._estimators.ruling import Ruled
 from misspa_dask._estimators.summary import setting_names
 from misspa_dask._evaluation.blocks import loaded
 from misspa_dask._evaluation.comparators.low_fills import LOW_FILLS
 from misspa_dask._evaluation.comparators.tuned import COMPARATORS, Comparator, check_cells
 from misspa_dask._evaluation.hiding import Exam, Hiding, Score
 from misspa_dask._execution.progress import silent
-from misspa_dask._execution.runtime import Runtime
 from misspa_dask._kinds.description import Description
 from misspa_dask._options.declaring import declared, settled, with_keywords
 from misspa_dask._options.estimators import Basics, EvaluateOptions
@@ -107,7 +109,18 @@ def evaluate(
         warnings.warn(remark, MisspaWarning, stacklevel=2)
 
     matrix = NumericLevels(matrix, reading.categorical).matrix
+    book, names = reading.codebook, feature_names(matrix)
+    if given["scale"] and book.fields & {*FOR_NUMBERS, "only_if", "formula"}:
+        raise MisspaError(
+            "scale changes the units that the codebook speaks of. Give each column's scale there."
+        )
+    check_columns(book, [matrix])
+    warn_of_unmet_marks(book, matrix)
+    ruled = Ruled(matrix, book, names)
+    ruled.learn(reader._described(matrix))
+    matrix, reader._read_book = ruled.seen(deduces=False), Codebook()
     hiding = Hiding(float(hide), reader._method().seed, reader._described(matrix))
+    hiding = replace(hiding, spared=book.have(names, "role", USE) if "role" in book.fields else None)
     if checks.one_of("hide_by", hide_by, ("cell", "pattern", "intensity")) == "pattern":
         hiding = hiding.by_patterns_of(matrix.values)
     elif hide_by == "intensity":
@@ -128,6 +141,8 @@ def evaluate(
         )
     kept = LabelledMatrix(matrix.name, hiding.kept(matrix.values), matrix.samples, matrix.features)
     kept = replace(kept, contigs=matrix.contigs, levels=matrix.levels)
+    if book:
+        kept = replace(matrix, values=kept.values, limits=None)
     rows, by_feature = {}, {}
     for done, (label, method) in enumerate(chosen.items()):
         progress("methods", done, len(chosen))
@@ -135,7 +150,7 @@ def evaluate(
             if isinstance(method, str) and method == "mean":
                 score, seconds, settings = exam.score_of_the_mean(), surveying, ""
             else:
-                score, seconds, settings = _run(method, kept, exam, hiding)
+                score, seconds, settings = _run(method, kept, exam, hiding, book)
         except MisspaError as reason:
             rows[label] = np.nan, np.nan, np.nan, np.nan, 0, "", str(reason)
         else:
@@ -182,6 +197,8 @@ def _checked(method: Any) -> Any:
     elif isinstance(method, BaseImputer):
         if method.sample_dim is not None or not np.all(pd.isna(method.missing_values)):
             raise MisspaError("Give sample_dim and missing_values to evaluate, and not to its estimators.")
+        if method.codebook is not None:
+            raise MisspaError("Give the codebook to evaluate, and not to its estimators.")
         if ReadOptions.of(categorical=method.categorical).categorical:
             raise MisspaError("Give categorical to evaluate, and not to its estimators.")
         return method
@@ -190,13 +207,17 @@ def _checked(method: Any) -> Any:
     raise MisspaError(f"There is no method {method!r}. Choose from {listed(NAMES)}, or give an estimator.")
 
 
-def _run(method: Any, kept: LabelledMatrix, exam: Exam, hiding: Hiding) -> tuple[Score, float, str]:
+def _run(
+    method: Any, kept: LabelledMatrix, exam: Exam, hiding: Hiding, book: Codebook
+) -> tuple[Score, float, str]:
     """The score, the time taken to tune, fit and fill, and the chosen settings."""
     seed = hiding.seed
     if isinstance(method, str) and method not in LOW_FILLS:
         method = COMPARATORS.get(method) or estimator_class(method)().set_params(random_state=seed)
     if isinstance(method, BaseImputer):
-        return _run_own(clone(method), kept, exam)
+        own = clone(method)
+        own.codebook = book.without_marks_of(feature_names(kept)) if book else own.codebook
+        return _run_own(own, kept, exam)
     (method.check_size if isinstance(method, Comparator) else check_cells)(*kept.values.shape)
     values = loaded(kept.values)
     start = time.perf_counter()
@@ -218,9 +239,9 @@ def _run(method: Any, kept: LabelledMatrix, exam: Exam, hiding: Hiding) -> tuple
 
 def _run_own(imputer: BaseImputer, kept: LabelledMatrix, exam: Exam) -> tuple[Score, float, str]:
     start = time.perf_counter()
-    filled = imputer.fit(kept)._fill_matrix(kept.values, Runtime())
+    filled = imputer.fit(kept).set_output(transform="default").transform(kept)
     end = time.perf_counter()
-    score = exam.score(filled, imputer._standard_error_matrix(kept.values, Runtime()))
+    score = exam.score(filled, imputer.standard_error(kept))
     if not isinstance(filled, np.ndarray):  # A lazy result is worked out only as it is scored.
         end = time.perf_counter()
     choices = imputer.summary_["choices"]

@@ -37,6 +37,8 @@ class Hiding:
     """(donors, features / 8): real patterns of gaps, as packed bits, which a share of the rows is lent."""
     quantiles: np.ndarray | None = None
     """The quantiles of all the values, at `_SCORES`, where low ones are the likeliest to be hidden."""
+    spared: np.ndarray | None = None
+    """The features that only predict."""
 
     def by_intensity_in(self, values: Matrix) -> "Hiding":
         (n, p), blocks = values.shape, in_blocks(values)
@@ -82,6 +84,7 @@ class Hiding:
         """What the methods get and what is hidden from them, on the chosen scale, with NaN elsewhere."""
         values = self._on_scale(tile).astype(tile.values.dtype, copy=False)
         hidden = self._hidden(tile.rows, tile.columns, values)
+        hidden = hidden if self.spared is None else hidden & ~self.spared[tile.columns]
         return np.where(hidden, np.nan, values), np.where(hidden, values, np.nan)
 
     def kept(self, values: Matrix) -> Matrix:

@@ -23,7 +23,13 @@ _FEATURES_A_STEP = 32
 def _training(window: Window, pending: Pending, rows: np.ndarray, seed: int, sample: Resident) -> Training:
     gaussian = pending.gaussians()[0]
     assert gaussian is not None
-    return Training(sample.z, rows, window.features.expansion, gaussian, pending.rows, seed)
+    # What an empty follow-up says of its condition is weighed by the codebook, and must not count twice.
+    read, idle = (
+        np.flatnonzero(window.features.description.stated(name)[window.features.modelled])
+        for name in ("read", "idle")
+    )
+    barred = dict.fromkeys(read.tolist(), idle)
+    return Training(sample.z, rows, window.features.expansion, gaussian, pending.rows, seed, barred)
 
 
 def grow(

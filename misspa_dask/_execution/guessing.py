@@ -62,9 +62,13 @@ class Guesser:
         # Adjacent features are the likeliest to explain each other, so they stay together in the sample.
         most = _FEATURES_OF_FEW_ROWS if self.survey.rows < _FEW_ROWS else _FEATURES
         columns = usable[np.arange(usable.size) // _ADJACENT % -(-usable.size // most) == 0]
-        gapped = ((self.survey.count < self.survey.rows) & ~description.limited)[usable].any()
-        if gapped and self._method.mechanism != "random":
-            description = self._with_mechanism(description, numbers, columns)
+        # Cells that do not apply would pass for values too low to detect.
+        everywhere = ~description.stated("idle")
+        gapped = ((self.survey.gaps > 0) & ~description.limited & everywhere)[usable].any()
+        if gapped and self._method.mechanism != "random" and everywhere[columns].any():
+            description = self._with_mechanism(
+                description, numbers & everywhere, columns[everywhere[columns]]
+            )
         return self._with_scales(description, numbers, columns)
 
     @property

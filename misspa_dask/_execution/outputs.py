@@ -27,13 +27,13 @@ from misspa_dask._kinds.description import Description
 from misspa_dask._kinds.features import Controls
 from misspa_dask._kinds.kind import Layout
 from misspa_dask._kinds.number import Validation
-from misspa_dask._kinds.tile import Tile
+from misspa_dask._kinds.tile import Tile, is_idle
 
 _WEIGHTS, _NOISE = 201, 202
 
 
 def _row_gaps(description: Description, tile: Tile) -> np.ndarray:
-    return description.gaps(tile.values).sum(axis=1)
+    return (description.gaps(tile.values) & ~is_idle(tile.values)).sum(axis=1)
 
 
 def _skipped(controls: Controls, features: int, gaps: Sequence[np.ndarray]) -> np.ndarray:

@@ -15,7 +15,7 @@ from misspa_dask._execution.reader import Reader, numbers
 from misspa_dask._kinds.catalogue import kinds_of
 from misspa_dask._kinds.description import Description
 from misspa_dask._kinds.features import Controls
-from misspa_dask._kinds.tile import Tile
+from misspa_dask._kinds.tile import Tile, is_idle
 from misspa_dask._statistics.survey import FeatureSummary, RowList, Survey
 
 
@@ -42,7 +42,10 @@ def _summarise(description: Description, levels: int, tile: Tile) -> tuple[Featu
     for part in map(tile.of_rows, batch_spans(*tile.values.shape)):
         for kind, mine in kinds_of(description):
             kind.check(part, mine)
-        found.append(FeatureSummary.of(description.on_scale(part), part.values, coded, levels))
+        idle, counts = is_idle(part.values[:, description.conditional]), np.zeros(len(description), np.int64)
+        counts[description.conditional] = idle.sum(axis=0)
+        summary, gaps = FeatureSummary.of(description.on_scale(part), part.values, coded, levels, counts)
+        found.append((summary, gaps - idle.sum(axis=1) if idle.size else gaps))
     summaries, row_gaps = zip(*found, strict=True)
     return sum(summaries[1:], summaries[0]), np.concatenate(row_gaps)
 

@@ -134,8 +134,11 @@ class Description(Compact):
     def with_limits(self, limits: KnownLimits | None) -> "Description":
         if limits is None:
             return self
-        reasons = self.reasons("limits").where(limits.loss < 1, STATED)
-        return replace(self, limits=limits, why=self.why | {"limits": reasons})
+        return replace(self, limits=limits).noting("limits", limits.loss < 1)
+
+    def noting(self, name: str, chosen: np.ndarray) -> "Description":
+        """A copy in which `name` is stated of the chosen features."""
+        return replace(self, why=self.why | {name: self.reasons(name).where(chosen, STATED)})
 
     @property
     def limited(self) -> np.ndarray:
@@ -149,6 +152,11 @@ class Description(Compact):
     @property
     def censored(self) -> np.ndarray:
         return self.limited | self.curved
+
+    @cached_property
+    def conditional(self) -> np.ndarray:
+        """The places of the features that may have idle cells."""
+        return np.flatnonzero(self.stated("idle"))
 
     def gaps(self, values: np.ndarray) -> np.ndarray:
         gaps = np.isnan(values)

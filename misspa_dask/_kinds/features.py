@@ -57,7 +57,7 @@ class Features:
     def of(cls, description: Description, survey: Survey, controls: Controls, centred: bool) -> "Features":
         """As if all were plain numbers. Each kind's `encode` then has its say."""
         limit = 1.0 if controls.max_feature_missing is None else controls.max_feature_missing
-        kept = (survey.rows - survey.count) / survey.rows <= limit
+        kept = survey.gaps / np.maximum(survey.gaps + survey.count, 1) <= limit
         modelled = kept & (survey.count >= FEWEST_TO_MODEL) & (survey.sd > 0)
         centre = np.zeros(kept.size) if centred else survey.mean
         spread = np.hypot(survey.sd, survey.mean) if centred else survey.sd

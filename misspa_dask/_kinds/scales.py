@@ -36,10 +36,11 @@ def _from_root(degree: int, values: np.ndarray, variances: np.ndarray) -> tuple[
     return back, degree * np.maximum(back, variances ** (degree / 2)) ** (1 - 1 / degree)
 
 
+_NOT_NEGATIVE = (-1e-30, np.inf), "of at least 0"
 SCALES = {
     LOG: Scale(np.log, _from_log),
     LOGIT: Scale(logit, _from_logit, (0.0, 1.0), "strictly between 0 and 1"),
-    SQUARE_ROOT: Scale(np.sqrt, partial(_from_root, 2)),
-    CUBE_ROOT: Scale(np.cbrt, partial(_from_root, 3)),
+    SQUARE_ROOT: Scale(np.sqrt, partial(_from_root, 2), *_NOT_NEGATIVE),
+    CUBE_ROOT: Scale(np.cbrt, partial(_from_root, 3), *_NOT_NEGATIVE),
 }
 """All but the linear one, which needs no arithmetic."""

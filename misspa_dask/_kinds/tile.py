@@ -8,6 +8,18 @@ import numpy as np
 from misspa_dask._errors import MisspaError
 from misspa_dask._statistics.visits import Visits
 
+_IDLE = {4: np.uint32(0x7FE00000), 8: np.uint64(0x7FFC000000000000)}
+"""By size in bytes, a NaN that arithmetic never makes, and that stays itself when copied or cast."""
+
+
+def idle(dtype: np.dtype) -> np.ndarray:
+    """What a cell holds that does not apply. The models see no value there, and it counts as no gap."""
+    return np.array(_IDLE[dtype.itemsize]).view(dtype)
+
+
+def is_idle(values: np.ndarray) -> np.ndarray:
+    return values.view(_IDLE[values.itemsize].dtype) == _IDLE[values.itemsize]
+
 
 class BadCell(MisspaError):
     """A value that cannot be modelled. The driver, which has the labels, can name it."""

@@ -58,6 +58,10 @@ class InspectOptions(Reading, AnyMethod, Placing, total=False):
     waves: int
 
 
+class CodebookOptions(Overwriting, Splitting, Reading, AnyMethod, total=False):
+    pass
+
+
 class ImputeFileOptions(Running, Splitting, InspectOptions, total=False):
     save_model: Annotated[
         Path | None, Option("Keep the fitted model, to apply it to new samples.", MODEL, metavar="PATH")

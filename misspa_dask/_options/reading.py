@@ -35,7 +35,8 @@ class Cells(TypedDict, total=False):
     missing_values: Annotated[
         float | str | Iterable[float | str] | None,
         Option(
-            "A further mark for a gap, such as 0, -999 or, in a file, '<LOD'.",
+            "A further mark for a gap, such as 0, -999 or, in a file, '<LOD'. COLUMN=VALUE gives one "
+            "for a single column.",
             READING,
             default=math.nan,
             flag="--missing-value",
@@ -59,6 +60,16 @@ class Columns(Cells, total=False):
             nargs="*",
             action=words.AllOrNames,
             metavar="NAME",
+        ),
+    ]
+    codebook: Annotated[
+        Any,
+        Option(
+            "A CSV or xlsx file that says what to do with each column, or with some: its role, kind, levels, "
+            "scale, marks for a gap, bounds, limits, condition and formula. `misspa codebook` writes one.",
+            READING,
+            python='It may also be such a DataFrame, or a mapping: ``{"sleep": {"missing": [-1]}}``.',
+            metavar="FILE",
         ),
     ]
 

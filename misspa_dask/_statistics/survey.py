@@ -49,10 +49,11 @@ class FeatureSummary:
     fractional: np.ndarray
     """Whether some value is no whole number, in the user's units."""
     least_positive: np.ndarray
+    idle: np.ndarray
 
     @classmethod
     def of(
-        cls, x: np.ndarray, given: np.ndarray, coded: np.ndarray, levels: int
+        cls, x: np.ndarray, given: np.ndarray, coded: np.ndarray, levels: int, idle: np.ndarray
     ) -> tuple["FeatureSummary", np.ndarray]:
         """x has the `given` values on the scale of the fit. Also returns each row's number of gaps."""
         moments, row_gaps = FeatureMoments.of(x)
@@ -60,7 +61,7 @@ class FeatureSummary:
         least, from_zero = low.copy(), np.compress(low == 0, x, axis=1)
         least[low == 0] = np.fmin.reduce(from_zero, axis=0, where=from_zero > 0, initial=np.inf)
         counts = *count_values(x, low, high), tally(given, coded, levels)
-        return cls(moments, *counts, _has_fraction(given), least), row_gaps
+        return cls(moments, *counts, _has_fraction(given), least, idle), row_gaps
 
     @classmethod
     def side_by_side(cls, parts: list["FeatureSummary"]) -> "FeatureSummary":
@@ -78,6 +79,7 @@ class FeatureSummary:
             self.tallies + other.tallies,
             self.fractional | other.fractional,
             np.minimum(self.least_positive, other.least_positive),
+            self.idle + other.idle,
         )
 
 
@@ -140,6 +142,12 @@ class Survey:
     """Whether all the values are whole numbers, in the user's units."""
     least_positive: np.ndarray
     """The least value above 0 of a feature that has none below; infinite if there is none."""
+    idle: np.ndarray | None = None
+    """The number of cells that do not apply."""
+
+    @property
+    def gaps(self) -> np.ndarray:
+        return self.rows - self.count - (0 if self.idle is None else self.idle)
 
     @classmethod
     def of(cls, rows: int, summary: FeatureSummary, empty: RowList, skipped: RowList) -> "Survey":
@@ -159,6 +167,7 @@ class Survey:
             summary.tallies,
             whole,
             summary.least_positive,
+            summary.idle,
         )
         return cls(rows, counts, *moments, empty, skipped, *values)
 

@@ -33,7 +33,7 @@ def convert_file(source: Path, destination: Path, **options: Unpack[ConvertOptio
     given.finish()
     writing = WriteOptions(overwrite, storage_options=reading.storage_options, progress=reading.progress)
     check_target(destination, [source], overwrite=overwrite, storage_options=reading.storage_options)
-    with exiting_on_signals(), closing(open_input(source, reading)) as document:
+    with exiting_on_signals(), closing(open_input(source, reading, masks=True)) as document:
         results = [Filled(as_cells(matrix.values)) for matrix in document.matrices]
         write_document(document, destination, results, writing)
     logger.info("Wrote %s.", redact(destination))

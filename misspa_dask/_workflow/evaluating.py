@@ -38,6 +38,7 @@ def evaluate_file(
     names = declared(Comparison).keys() - declared(Cells).keys()  # the latter are used up in reading
     settings = {name: given.peek(name) for name in names if given.peek(name) is not None}
     reading, placement = given.reading(), given.placement()
+    settings["codebook"] = reading.codebook
     by_feature, overwrite = given.peek("by_feature"), given.of(Overwriting)["overwrite"]
     given.take([*names, "by_feature"])
     given.finish()

@@ -37,7 +37,7 @@ def inspect_file(
     given.finish()
     with (
         exiting_on_signals(),
-        closing(open_input(path_of("source", source), reading, log=False)) as document,
+        closing(open_input(path_of("source", source), reading, log=False, masks=True)) as document,
     ):
         entries = [_facts(document, matrix, reading.progress) for matrix in document.matrices]
         # Only a running cluster has to be asked for its size.

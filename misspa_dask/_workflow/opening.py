@@ -8,6 +8,8 @@ import numpy as np
 
 from misspa_dask._data.document import Document, Filled, ReadOptions
 from misspa_dask._data.formats.opening import open_document
+from misspa_dask._data.levels.matrices import feature_names
+from misspa_dask._estimators.ruling import Ruled, annotations
 from misspa_dask._estimators.splitting import as_cells
 from misspa_dask._options.declaring import with_keywords
 from misspa_dask._options.reading import Path, Reading
@@ -20,14 +22,20 @@ if TYPE_CHECKING:
 logger = logging.getLogger("misspa_dask")
 
 
-def open_input(path: str, options: ReadOptions, log: bool = True) -> Document:
-    """Open a document, and tell the user how it was read."""
+def open_input(path: str, options: ReadOptions, log: bool = True, masks: bool = False) -> Document:
+    """Open a document, and tell the user how it was read. If no estimator follows, it `masks` the marks."""
     document = open_document(path, options)
     try:
         for remark in document.remarks if log else ():
             logger.info("%s", remark)
         for text in document.warnings:
             warn(text)
+        if masks and options.codebook:
+            options.codebook.check_names(
+                [name for one in document.matrices for name in (*feature_names(one), *annotations(one))]
+            )
+            book = options.codebook.without("role", "only_if", "formula")
+            document.matrices = [Ruled(one, book, feature_names(one)).seen() for one in document.matrices]
     except BaseException:  # a warning may have been made an error
         document.close()
         raise
@@ -52,7 +60,7 @@ def open_file(source: Path, **options: Unpack[Reading]) -> "xr.DataArray | xr.Da
     given = Options("open_file", options)
     reading = given.reading()
     given.finish()
-    document = open_input(path_of("source", source), reading)
+    document = open_input(path_of("source", source), reading, masks=True)
     try:
         opened = _as_xarray(document)
     except BaseException:

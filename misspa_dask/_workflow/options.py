@@ -11,11 +11,11 @@ from dataclasses import fields, replace
 from numbers import Integral
 from typing import Any
 
-import numpy as np
-import pandas as pd
 from sklearn.base import clone
 
 from misspa_dask._cluster.placement import Placement
+from misspa_dask._codebook.book import split_marks
+from misspa_dask._data.codebook_files import read_codebook
 from misspa_dask._data.document import ReadOptions
 from misspa_dask._errors import MalformedOption, MisspaError
 from misspa_dask._estimators.base import BaseImputer
@@ -75,6 +75,9 @@ class Options:
         if settings.get("max_predictors") == "all":
             settings["max_predictors"] = None
         estimator.set_params(**settings)
+        book = read_codebook(estimator.codebook, self.peek("storage_options"))
+        if book := book.with_marks(split_marks(self.peek("missing_values"))[1]):
+            estimator.codebook = book
         if estimator.add_indicator:
             raise MisspaError("add_indicator adds no columns to a file. Give mask=True instead.")
         if estimator.sample_dim is not None:
@@ -89,8 +92,12 @@ class Options:
 
     def reading(self, destination: Path | None = None, estimator: BaseImputer | None = None) -> ReadOptions:
         given = {name: value for name, value in self.take(_READING).items() if value is not None}
+        book = read_codebook(given.pop("codebook", None), given.get("storage_options"))
         if estimator is not None:
+            if hasattr(estimator, "_schema"):
+                estimator._add_marks(book.with_marks(split_marks(given.get("missing_values"))[1]))
             given = estimator._reading_arguments() | given
+        given.setdefault("codebook", book)
         for name in given.keys() & _PARSERS:
             given[name] = _PARSERS[name](given[name])
         return ReadOptions.of(**given | {"scratch": _scratch(given.get("scratch"), destination)})
@@ -142,11 +149,6 @@ def _samples_in(value: Any) -> str:
     return value
 
 
-def _missing_values(value: Any) -> list[Any]:
-    markers = np.ravel(np.array(list(value) if isinstance(value, set) else value, dtype=object))
-    return [marker for marker in markers if not pd.isna(marker)]
-
-
 def _progress(value: Any) -> Listener:
     if not callable(value):
         raise MalformedOption(
@@ -160,7 +162,6 @@ _PARSERS = {
     "separator": _separator,
     "decimal": _decimal,
     "samples_in": _samples_in,
-    "missing_values": _missing_values,
     "progress": _progress,
     "sample_dim": lambda dim: str(dim) if isinstance(dim, Integral) else dim,
 }

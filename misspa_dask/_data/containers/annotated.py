@@ -18,7 +18,7 @@ class AnnDataContainer(Document):
         self._layer = choose_layer(options.layer, list(data.layers), has_x=self._data.X is not None)
         self._stored = self._data.X if self._layer == "X" else self._data.layers[self._layer]
         self._by_obs = samples_are_obs(options.sample_dim)
-        self._marked = bool(options.markers)
+        self._marked = options.is_marked
         values = as_gaps(self._stored, options.markers)
         self.matrices = [
             annotated_matrix(

@@ -30,7 +30,7 @@ class ArrayContainer(Document):
             self.warnings = doubt_about_axes(self._array.shape, self._axis)
         block = meta_from_array(self._array) if isinstance(self._array, da.Array) else self._array
         self._masked = isinstance(block, np.ma.MaskedArray)
-        self._marked = bool(options.markers) or self._masked
+        self._marked = options.is_marked or self._masked
         self.is_tabular = self._array.ndim == 2 and self._axis == 0
         values = flatten(as_gaps(self._array, options.markers), self._axis)
         features = np.array(list(names), dtype=object) if names is not None and self.is_tabular else None
@@ -54,7 +54,7 @@ class SparseContainer(Document):
         check_dimensions(data.shape)
         self._sparse = data
         self._dense = ArrayContainer(as_gaps(data, options.markers), replace(options, missing_values=()))
-        self._marked = bool(options.markers)
+        self._marked = options.is_marked
         self.matrices, self.is_tabular = self._dense.matrices, self._dense.is_tabular
 
     def restore(self, cells: Sequence[Cells], field: str) -> Any:

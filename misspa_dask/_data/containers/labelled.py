@@ -24,13 +24,13 @@ class DataArrayContainer(Document):
         if isinstance(sample_dim, int) and sample_dim not in data.dims:
             sample_dim = data.dims[sample_axis(sample_dim, data.ndim)]
         self._labelled = LabelledArray(within_memory(data), sample_dim, options.markers)
-        self.matrices = [self._labelled.matrix]
+        self.matrices, self._marked = [self._labelled.matrix], bool(options.codebook.all_marks.texts)
         self.sample_dim = _own_name(self._labelled.sample_dim)
         self.warnings = _doubts(data, sample_dim)
         self.is_tabular = data.ndim == 2 and self._labelled.sample_dim == data.dims[0]
 
     def restore(self, cells: Sequence[Cells], field: str) -> xr.DataArray:
-        return _like(self._labelled.restore(cells[0], field), self._labelled, field)
+        return _like(self._labelled.restore(cells[0], field), self._labelled, field, self._marked)
 
 
 class DatasetContainer(Document):
@@ -39,7 +39,7 @@ class DatasetContainer(Document):
         sample_dim = _sample_dim(data, options)
         chosen = replace(options, sample_dim=sample_dim)
         self._labelled = LabelledDataset(data, chosen, annotations=options.annotations)
-        self.matrices = self._labelled.matrices
+        self.matrices, self._marked = self._labelled.matrices, bool(options.codebook.all_marks.texts)
         self.sample_dim = _own_name(self._labelled.sample_dim)
         self.variables = list(self._labelled.arrays)
         doubts = [_doubts(part.array, sample_dim) for part in self._labelled.arrays.values()]
@@ -49,7 +49,7 @@ class DatasetContainer(Document):
         """Filled values and draws stand among the other variables; errors and masks stand alone."""
         dataset = self._labelled.dataset
         variables = {
-            name: _like(array, self._labelled.arrays[str(name)], field).variable
+            name: _like(array, self._labelled.arrays[str(name)], field, self._marked).variable
             for name, array in self._labelled.restore(cells, field).items()
         }
         result = dataset.assign(variables)
@@ -69,10 +69,10 @@ def _own_name(dim: Hashable) -> str | None:
     return dim if isinstance(dim, str) and not re.fullmatch(r"dim_\d+", dim) else None
 
 
-def _like(result: xr.DataArray, labelled: LabelledArray, field: str) -> xr.DataArray:
+def _like(result: xr.DataArray, labelled: LabelledArray, field: str, marked: bool) -> xr.DataArray:
     if not isinstance(labelled.array.dtype, np.dtype):  # levels, which have been given their type
         return result
-    data = like(result.data, labelled.array.data, field, bool(labelled.markers))
+    data = like(result.data, labelled.array.data, field, marked or bool(labelled.markers))
     if labelled.nullable is not None and field == "values":  # pandas' arrays have one axis, and draws two
         data = pd.array(np.asarray(data), in_family(data.dtype, labelled.nullable))
     return result.copy(deep=False, data=data)

@@ -2,15 +2,19 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from misspa_dask._codebook.book import KEEP, LEVEL, ORDERED, Codebook, clash
+from misspa_dask._codebook.spelling import label_of, meaning
 from misspa_dask._data.levels.codec import CellType, Codec
 from misspa_dask._errors import MisspaError
 from misspa_dask._kinds.description import Levels
+from misspa_dask._wording import listed
 
 MOST_LEVELS = 100
 MOST_GATHERED = 10_000
@@ -34,6 +38,8 @@ class Categorical:
     """The columns that have been given a scale or a limit, and are never guessed to be categories."""
     also: tuple[str, ...] = ()
     """The columns that are named beside a `choice` of True."""
+    book: Codebook = field(default_factory=Codebook, repr=False, compare=False)
+    """What is stated here comes before the choice. `ReadOptions` sets it."""
 
     @classmethod
     def of(cls, given: Any) -> "Categorical":
@@ -51,18 +57,29 @@ class Categorical:
         return replace(self, choice=(*(self.choice or ()), *names))
 
     def __bool__(self) -> bool:
-        return bool(self.choice if self.fitted is None else self.fitted)
+        return bool(self.choice or self.book.may_have_levels if self.fitted is None else self.fitted)
 
     @property
-    def names(self) -> Collection[str]:
-        """The columns that must be categories."""
-        if self.fitted is not None:
-            return self.fitted.keys()
+    def _chosen(self) -> tuple[str, ...]:
         return self.also if isinstance(self.choice, bool) else self.choice
 
+    @cached_property
+    def names(self) -> Collection[str]:
+        """The columns that must be categories, but for those that only a pattern names."""
+        if self.fitted is not None:
+            return frozenset(self.fitted)
+        return frozenset([*self._chosen, *filter(self.must_be, self.book.entries)])
+
+    def must_be(self, name: str) -> bool:
+        if self.fitted is not None:
+            return name in self.fitted
+        return name in self._chosen or self.book.kind(name) in (LEVEL, ORDERED)
+
     def check(self, columns: Collection[str]) -> None:
-        """Refuse a chosen name that is not among the columns."""
-        for name in self.names if self.fitted is None else ():
+        """Refuse a chosen name that is not among the columns, or that the codebook treats otherwise."""
+        for name in self._chosen if self.fitted is None else ():
+            if self.book.says(name, "role") == KEEP or self.book.kind(name) not in (None, LEVEL, ORDERED):
+                raise clash(name, "the role keep or a number's kind", "categorical (--categorical)")
             if name not in columns:
                 raise MisspaError(
                     f"categorical (--categorical) names {name!r}, which is not a column to fill. "
@@ -71,11 +88,14 @@ class Categorical:
 
     def most_values(self, name: str, cell_type: CellType) -> int:
         """How many distinct values to gather from a column: 0 for none, and else stop at one more."""
-        if name in self.names:
+        if self.must_be(name):
             return MOST_GATHERED
-        if self.fitted is not None or self.choice is not True:
+        if self.fitted is not None or self.book.kind(name) or self.book.says(name, "role") == KEEP:
             return 0
-        return 2 * (name not in self.numbers) if cell_type == "number" else MOST_LEVELS
+        marks = MOST_LEVELS * bool(self.book.marks(name).texts)
+        if cell_type == "number":
+            return (2 + marks) * (self.choice is True and name not in self.numbers)
+        return (MOST_LEVELS + marks) * (self.choice is True or self.book.asks_for(name))
 
     def fitted_type(self, name: str, stored: str) -> CellType:
         """Guess the type of a fitted column that now has no value, from its labels and its NumPy kind."""
@@ -98,9 +118,14 @@ class Categorical:
         """
         if not self.most_values(name, cell_type):
             return None
+        marks = self.book.marks(name)
+        # The column's marks get the last codes, so that one that is not filled can come back as it was.
+        marked = [value for value in _in_order(counts, ()) if label_of(value) in marks]
+        counts = {value: count for value, count in counts.items() if value not in marked}
         if self.fitted is not None:
-            return _after_fit(name, cell_type, self.fitted[name], _in_order(counts, declared), declared)
-        if name in self.names:
+            seen = [*_in_order(counts, declared), *marked]
+            return _after_fit(name, cell_type, self.fitted[name], seen, declared)
+        if self.must_be(name):
             if len(counts) > MOST_LEVELS:
                 raise MisspaError(
                     f"The column {name!r} has more than {MOST_LEVELS} distinct values, the limit for a "
@@ -111,8 +136,23 @@ class Categorical:
                 return None
         elif reason := _reason_to_stay_out(cell_type, counts):
             return reason
-        values = _in_order(counts, declared if ordered else ())
-        return _codec(tuple(map(label_of, values)), ordered or cell_type == "number", values, cell_type)
+        kind = self.book.kind(name)
+        values = _in_order(counts, declared if ordered or kind == ORDERED else ())
+        if stated := tuple(label for label in self.book.says(name, "levels") or () if label not in marks):
+            values = _after_fit(name, cell_type, Levels(stated), values, declared).cells.tolist()
+            if unlisted := values[len(stated) :]:
+                raise MisspaError(
+                    f"The column {name!r} holds {listed(map(label_of, unlisted))}, and the codebook gives it "
+                    f"the levels {listed(stated)}. Add each to levels or to missing, with | between them."
+                )
+        elif (
+            kind == ORDERED
+            and cell_type == "text"
+            and any(isinstance(meaning(label_of(v)), str) for v in values)
+        ):
+            raise MisspaError(f"The order of {name!r} is not known. Give its levels, as in low|mid|high.")
+        ordered = kind == ORDERED if kind else ordered or cell_type == "number"
+        return _codec(tuple(map(label_of, [*values, *marked])), ordered, [*values, *marked], cell_type)
 
 
 def _codec(labels: tuple[str, ...], ordered: bool, values: list[Any], cell_type: CellType) -> Codec:
@@ -133,13 +173,6 @@ def cannot_hold(name: Any, dtype: Any) -> MisspaError:
         f"The column {name!r} is of type {dtype}, which cannot hold all the levels of the fit. "
         "Give it the type that it had."
     )
-
-
-def label_of(value: Any) -> str:
-    """A level's name, which is the same whether 1 was read as an integer or as a float."""
-    if isinstance(value, float | np.floating) and float(value).is_integer():
-        return str(int(value))
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def _number(label: str) -> float | None:
@@ -178,21 +211,15 @@ def _reason_to_stay_out(cell_type: CellType, counts: Mapping[Any, int]) -> str |
     return None
 
 
-def _meaning(label: str) -> Any:
-    """The number or truth value behind a label, which formats spell in different ways."""
-    number = _number(label)
-    return {"true": 1.0, "false": 0.0}.get(label.lower(), label) if number is None else number
-
-
 def _after_fit(
     name: str, cell_type: CellType, fitted: Levels, seen: list[Any], declared: Sequence[Any]
 ) -> Codec:
     """The codec of a fitted column: the fit's levels keep their codes, and new ones follow them."""
     own = {label_of(value): value for value in (*seen, *declared)}
-    respelled = {_meaning(label): label for label in reversed(own) if label not in fitted.labels}
+    respelled = {meaning(label): label for label in reversed(own) if label not in fitted.labels}
     values = []
     for label in fitted.labels:
-        spelling = label if label in own else respelled.pop(_meaning(label), None)
+        spelling = label if label in own else respelled.pop(meaning(label), None)
         values.append(_from_label(name, cell_type, label, own) if spelling is None else own.pop(spelling))
     new = [value for value in seen if label_of(value) in own]
     if len(new) > MOST_GATHERED - len(values):
@@ -204,15 +231,15 @@ def _after_fit(
 
 
 def _from_label(name: str, cell_type: CellType, label: str, own: Mapping[str, Any]) -> Any:
-    meaning = _meaning(label)
-    numbers = cell_type == "category" and bool(own) and all(isinstance(value, Real) for value in own.values())
-    if cell_type in ("text", "category") and not (numbers and isinstance(meaning, float)):
+    value = meaning(label)
+    numbers = cell_type == "category" and bool(own) and all(isinstance(one, Real) for one in own.values())
+    if cell_type in ("text", "category") and not (numbers and isinstance(value, float)):
         return label
-    if not isinstance(meaning, float) or (cell_type == "boolean" and meaning not in (0, 1)):
+    if not isinstance(value, float) or (cell_type == "boolean" and value not in (0, 1)):
         raise MisspaError(
             f"The column {name!r} had levels such as {label!r} at fit, and now holds "
             f"{'truth values' if cell_type == 'boolean' else 'numbers'}. Give it the type that it had."
         )
     if cell_type == "boolean":
-        return bool(meaning)
-    return int(meaning) if meaning.is_integer() else meaning
+        return bool(value)
+    return int(value) if value.is_integer() else value

@@ -6,8 +6,8 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
+from misspa_dask._codebook.spelling import label_of
 from misspa_dask._data.document import Filled, LabelledMatrix
-from misspa_dask._data.levels.choice import label_of
 from misspa_dask._data.levels.codec import Codec
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Cells

@@ -63,7 +63,9 @@ def _decode(result: np.ndarray, block: np.ndarray, start: int, codecs: Mapping[i
     out = np.array(result)
     for j in codecs.keys() & range(start, start + block.shape[-1]):
         cells = block[..., j - start]
-        out[..., j - start] = np.where(np.isfinite(cells), cells, codecs[j].decode(result[..., j - start]))
+        out[..., j - start] = codecs[j].decode(
+            result[..., j - start], np.where(np.isinf(cells), np.nan, cells)
+        )
     return out
 
 
@@ -90,9 +92,10 @@ class NumericLevels:
         names = names or feature_names(matrix)
         request.check(set(names))
         values = self._values = as_dask(matrix.values) if isinstance(matrix.values, Source) else matrix.values
-        named = [j for j, name in enumerate(names) if name in request.names]
+        named = [j for j, name in enumerate(names) if request.most_values(name, "number") > 2]
         if request.fitted is not None and not isinstance(values, np.ndarray):
-            found = {j: Counter[float]() for j in named}  # A lazy input is not read before its result is.
+            # A lazy input is not read before its result is, so any mark may turn up.
+            found = {j: Counter(request.book.marks(names[j]).examples) for j in named}
         else:
             found = _gather(values, named, request.choice is True and request.fitted is None)
         for j in sorted(found):

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from misspa_dask._data.levels.choice import Categorical, label_of
+from misspa_dask._codebook.spelling import label_of
+from misspa_dask._data.levels.choice import Categorical
 from misspa_dask._data.levels.codec import CellType, Codec, count
 from misspa_dask._errors import MisspaError
 

@@ -31,6 +31,7 @@ def find_layout(grid: Grid, file_name: str, options: ReadOptions) -> TableLayout
         )
         note_rows = {name for name, _ in layout.note_rows} - set(layout.names)
         options = replace(options, exclude=tuple(name for name in options.exclude if name not in note_rows))
+        options = options.for_table(options.samples_in or layout.samples_in)
         layout.data = choose_columns(layout.names, layout.data, options, grid.name)
         if layout.guessed is not None:
             layout.guessed &= ~left_alone(layout.names, options, grid.name) & (not options.columns)

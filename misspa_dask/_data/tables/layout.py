@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
+from misspa_dask._codebook.book import KEEP, USE, clash
 from misspa_dask._data.document import ReadOptions
 from misspa_dask._data.tables.grid import TEXT, RowBlock
 from misspa_dask._data.tables.hapmap import HapMapCalls
@@ -102,15 +103,24 @@ def identifiers(names: Sequence[str], first: int | None, samples_in: str) -> np.
 
 
 def choose_columns(names: Sequence[str], data: np.ndarray, options: ReadOptions, where: str) -> np.ndarray:
-    """Apply --columns and --exclude to the columns that the format would take."""
-    chosen = matching(names, options.columns, where) if options.columns else data
+    """Apply --columns, --exclude and the codebook's roles to the columns that the format would take."""
+    book, chosen = options.codebook, matching(names, options.columns, where) if options.columns else data
+    for name in (name for name in options.columns if book.own(name).get("role") == KEEP):
+        raise clash(name, "the role keep", "--columns")
+    if book:
+        asked = np.array([book.asks_for(name) for name in names])
+        chosen = chosen | ((asked | data) & book.have(names, "role", USE) if options.columns else asked)
     return chosen & ~left_alone(names, options, where)
 
 
 def left_alone(names: Sequence[str], options: ReadOptions, where: str) -> np.ndarray:
-    """The columns that --exclude names, and those that the job itself needs as annotations."""
-    annotations = set(options.annotations)
-    return matching(names, options.exclude, where) | np.array([name in annotations for name in names], bool)
+    """The columns that --exclude names or the codebook keeps, and those that the job needs as annotations."""
+    annotations, kept = set(options.annotations), options.codebook.have(names, "role", KEEP)
+    return (
+        matching(names, options.exclude, where)
+        | kept
+        | np.array([name in annotations for name in names], bool)
+    )
 
 
 def matching(names: Sequence[str], patterns: Iterable[str], where: str) -> np.ndarray:

@@ -144,12 +144,14 @@ def too_large(where: str, size: str) -> MisspaError:
 
 def as_one_column(options: ReadOptions) -> ReadOptions:
     """The options that read a long table's values, and keep all else."""
-    if options.columns or options.exclude or options.samples_in == "columns" or options.categorical:
+    if options.columns or options.exclude or options.samples_in == "columns" or options.categorical.choice:
         raise MisspaError(
             "--long names the columns to read, so leave out --columns, --exclude, --samples-in and "
             "--categorical."
         )
-    return replace(options, columns=(str(options.long[2]),), samples_in="rows")
+    return replace(
+        options, columns=(str(options.long[2]),), samples_in="rows", codebook=options.codebook.for_cells()
+    )
 
 
 class LongDocument(Document):

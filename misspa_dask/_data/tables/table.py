@@ -45,8 +45,10 @@ class Table:
 
     def __init__(self, grid: Grid, file_name: str, options: ReadOptions, scratch: Scratch) -> None:
         self.grid, self._options, self._scratch = grid, options, scratch
-        self.layout = layout = find_layout(grid, file_name, options)
-        self._missing_values = (*options.missing_values, *layout.missing_values)
+        # Among numbers, a word that marks a gap has no other way into the matrix.
+        marks = (*options.missing_values, *options.codebook.all_marks.words)
+        self.layout = layout = find_layout(grid, file_name, replace(options, missing_values=marks))
+        self._missing_values, options = (*marks, *layout.missing_values), options.for_table(layout.samples_in)
         self._guessed = np.zeros_like(layout.data) if layout.guessed is None else layout.guessed
         self._flaws: list[str] = []
         self.coded: dict[int, Codec] = {}
@@ -88,6 +90,8 @@ class Table:
     def _changed(self, rows: RowBlock, places: np.ndarray, results: np.ndarray) -> np.ndarray:
         """Return which cells are gaps that have a result. A gap that stays one keeps its spelling."""
         changed = np.isfinite(results)
+        if self._options.codebook.all_marks.texts:
+            return changed & (results != self.values(rows, places)[0])
         if rows.numbers is None and self.numbers.digits_are_values:
             changed &= ~end_in_digits(rows.cells)[places]
         coded = self._coded_positions()

@@ -78,6 +78,7 @@ class ParquetDocument(Document):
         metadata = self._schema.metadata or {}
         stored = Arrangement.decode(metadata.get(ATTRIBUTE.encode()))
         samples_in = options.samples_in or stored.samples_in
+        self._options = options = options.for_table(samples_in)
         declared = [
             name for name in (self._schema.pandas_metadata or {}).get("index_columns", []) if name in names
         ]
@@ -87,7 +88,7 @@ class ParquetDocument(Document):
         named = identifiers(names, None if index or has_fractions else 0, samples_in)
         kept = np.isin(names, [*index, *stored.note_positions])
         self._data = choose_columns(names, numeric & ~named & ~kept, options, self._name)
-        measured = self._data & ~np.isin(names, list(options.categorical.names))
+        measured = self._data & numeric & ~np.isin(names, list(options.categorical.names))
         if measured.any() and not options.columns and ATTRIBUTE.encode() not in metadata:
             top = partial(self._top, np.flatnonzero(measured).tolist())
             self.warnings = check_is_matrix(self._name, names, measured, options.samples_in, top, self._cells)
@@ -180,10 +181,13 @@ class ParquetDocument(Document):
         done, total = 0, length * len(columns)
         for start in range(0, len(columns), spool.strip):
             strip = columns[start : start + spool.strip]
+            marks = [self._options.codebook.marks(self._schema.field(at).name) for at in strip.tolist()]
             for batch in self._parts.batches(strip):
                 block = np.empty((len(batch), len(strip)), dtype, order="F")
                 for index, (column, cells) in enumerate(zip(strip.tolist(), batch.columns, strict=True)):
                     block[:, index] = self._as_floats(cells, column)
+                    if marks[index].spans and not self._has_gaps[column]:
+                        self._has_gaps[column] = marks[index].among(block[:, index]).any()
                 self._has_gaps[strip] |= ~np.isfinite(block).all(axis=0)
                 spool.append(block)
                 done += block.size

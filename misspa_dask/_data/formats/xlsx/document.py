@@ -105,10 +105,44 @@ def _text(cell: Any) -> str:
     return "" if cell is None else sheet_xml.unescaped(str(cell)).strip()
 
 
+@contextmanager
+def _opened(path: Path, name: str, data_only: bool = True) -> Iterator[Any]:
+    try:
+        with open(path, "rb") as file, warnings.catch_warnings():
+            # It warns of what it would drop on saving, and it is never used to save this workbook.
+            warnings.filterwarnings("ignore", module="openpyxl")
+            _check_expansion(path, name)
+            reader = _BookReader(file, read_only=True, data_only=data_only, keep_links=False)
+            with closing(reader.archive):
+                reader.read()
+                yield reader
+    except MisspaError:
+        raise
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        SyntaxError,
+        LookupError,
+        ValueError,
+        TypeError,
+    ) as error:
+        raise MisspaError(
+            f"{name} is not a whole .xlsx workbook ({error}). If it is cut off, copy it again; "
+            "if it has a password or another format, save it as a plain .xlsx or .csv."
+        ) from None
+
+
+def sheet_texts(file: InputFile) -> list[list[list[str]]]:
+    """Every sheet's rows, with formulas as they were typed."""
+    with _opened(file.local, file.name, data_only=False) as reader:
+        return [[list(map(_text, row)) for row in _rows(sheet)] for sheet in reader.wb.worksheets]
+
+
 class WorkbookDocument(Document):
     def __init__(self, file: InputFile, options: ReadOptions) -> None:
         self._input, self._name, self._path = file, file.name, file.local
-        with self._open() as reader:
+        with _opened(self._path, self._name) as reader:
             book, self._main_part = reader.wb, reader.parser.workbook_part_name
             parts = {sheet.name: link.target for sheet, link in reader.parser.find_sheets()}
             sheets = {sheet.title: sheet for sheet in book.worksheets}
@@ -134,33 +168,6 @@ class WorkbookDocument(Document):
         self.warnings = [text for table in self._tables for text in table.warnings]
         self.only_in_own_format = others + [rows for table in self._tables for rows in table.kept_rows]
         self.remarks = remarks
-
-    @contextmanager
-    def _open(self) -> Iterator[Any]:
-        try:
-            with open(self._path, "rb") as file, warnings.catch_warnings():
-                # It warns of what it would drop on saving, and it is never used to save this workbook.
-                warnings.filterwarnings("ignore", module="openpyxl")
-                _check_expansion(self._path, self._name)
-                reader = _BookReader(file, read_only=True, data_only=True, keep_links=False)
-                with closing(reader.archive):
-                    reader.read()
-                    yield reader
-        except MisspaError:
-            raise
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            SyntaxError,
-            LookupError,
-            ValueError,
-            TypeError,
-        ) as error:
-            raise MisspaError(
-                f"{self._name} is not a whole .xlsx workbook ({error}). If it is cut off, copy it again; "
-                "if it has a password or another format, save it as a plain .xlsx or .csv."
-            ) from None
 
     def _refuse_hidden_values(self, table: Table, grid: SheetGrid) -> None:
         """Refuse cells that only look like gaps: uncomputed formulas, and cells beneath a merged one."""

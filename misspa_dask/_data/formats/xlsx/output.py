@@ -46,20 +46,20 @@ def _write(path: Path, frames: dict[str, Frame], results: Sequence[Bands]) -> No
         for at, levels in frame.levels.items():
             kinds[len(frame.notes) + at] = "b" if (own := typed(levels)).dtype == bool else _kind(own)
         for row in frame.top():
-            sheet.append([_cell(sheet, text, "s") for text in row])
+            sheet.append([sheet_cell(sheet, text, "s") for text in row])
         for rows, values in result.all(2**16):
             notes = [label_cells(cells).to_pylist() for cells in frame.beside(rows)]
             texts, width = frame.spell(values).to_pylist(), len(frame.names)
             for index in range(len(values)):
                 row = [*(own[index] for own in notes), *texts[index * width : (index + 1) * width]]
-                sheet.append([_cell(sheet, row[place], kinds[place]) for place in order])
+                sheet.append([sheet_cell(sheet, row[place], kinds[place]) for place in order])
     book.save(path)
 
 
 write_workbook = partial(write_frames, plain_frame, _write)
 
 
-def _cell(sheet: Any, text: str, kind: str) -> Any:
+def sheet_cell(sheet: Any, text: str, kind: str) -> Any:
     """A cell to append. `kind` is n for a number, b for a truth value and s for text."""
     if kind == "b" and text in ("True", "False"):
         return text == "True"
