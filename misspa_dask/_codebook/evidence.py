@@ -42,12 +42,12 @@ class Evidence:
             if 2 * counts.max(initial=0) > counts.sum():
                 found.placeholders[name] = float(distinct[counts.argmax()])
         for text, states in found.states(rules, known, marked).items():
-            counts = np.bincount(4 * truths[text] + states, minlength=16).reshape(4, 4).astype(float)
+            table = np.bincount(4 * truths[text] + states, minlength=16).reshape(4, 4).astype(float)
             # What was never seen where a cell does not apply is taken not to occur there.
-            counts[TRUE] += 0.5
-            counts[[FALSE, UNKNOWABLE], EMPTY] += 0.5
-            counts[OPEN] = counts.sum(axis=0)
-            found.chances[text] = counts / counts.sum(axis=1, keepdims=True)
+            table[TRUE] += 0.5
+            table[[FALSE, UNKNOWABLE], EMPTY] += 0.5
+            table[OPEN] = table.sum(axis=0)
+            found.chances[text] = table / table.sum(axis=1, keepdims=True)
         for name, (low, high) in bounds.items():
             if (distinct := np.unique(seen := _seen(known[name]))).size:
                 least, most, width = distinct[0], distinct[-1], np.ptp(distinct)

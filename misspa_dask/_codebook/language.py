@@ -84,11 +84,11 @@ def _as_texts(value: Value) -> Texts:
     return Texts(np.zeros(()), [value]) if isinstance(value, str) else value
 
 
-_ARITHMETIC = {
+_ARITHMETIC: dict[type, Any] = {
     ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Mod: np.mod,
     ast.Pow: lambda base, power: np.where(np.isnan(base + power), np.nan, np.power(base, power)),
 }  # fmt: skip
-_COMPARISONS = {
+_COMPARISONS: dict[type, Any] = {
     ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le,
     ast.Gt: operator.gt, ast.GtE: operator.ge,
 }  # fmt: skip
@@ -180,7 +180,7 @@ class _Walk(NamedTuple):
         among = reduce(_either, (self._compare(first, ast.Eq, self.value(one)) for one in choices))
         return among if isinstance(sign, ast.In) else 1 - among
 
-    def _compare(self, first: Value, sign: type, second: Value) -> Any:
+    def _compare(self, first: Any, sign: type, second: Any) -> Any:
         by_order = sign not in (ast.Eq, ast.NotEq)
         if isinstance(first, str) and isinstance(second, Texts):
             second, first = self._placed(second, first, by_order)
@@ -212,9 +212,9 @@ def _comparable(*sides: Value) -> list[Any]:
     words = [one for one in dict.fromkeys(labels) if isinstance(one, str)]
     if 0 < len(words) == len(set(labels)) and not all(isinstance(side, Texts) for side in sides):
         raise MisspaError(f"a column of {listed(words)} is compared with a number. Put text in quotes")
-    numbered: dict[Any, float] = {word: 1e300 * (1 + k) for k, word in enumerate(words)}
+    numbered: dict[Any, Any] = {word: 1e300 * (1 + k) for k, word in enumerate(words)}
     return [
-        side.mapped([numbered.get(one, one) for one in map(meaning, side.labels)])  # type: ignore[misc]
+        side.mapped([numbered.get(one, one) for one in map(meaning, side.labels)])
         if isinstance(side, Texts)
         else side
         for side in sides

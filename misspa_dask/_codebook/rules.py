@@ -79,7 +79,7 @@ class Rules:
         found = [code_of.get(meaning(own.aliases.get(label, label)), np.nan) for label in value.labels]
         if strict and np.isnan(found).any():
             raise MisspaError(
-                f"The formula of {shown(name)} gives {shown(value.labels[np.argmax(np.isnan(found))])}, and "
+                f"The formula of {shown(name)} gives {shown(value.labels[found.index(np.nan)])}, and "
                 f"its levels are {listed(own.labels)}. List them all under levels, or make its kind number."
             )
         return value.mapped(found)

@@ -9,7 +9,7 @@ import numpy as np
 
 from misspa_dask._codebook.book import FILL, KEEP, Marks
 from misspa_dask._codebook.evidence import Evidence
-from misspa_dask._codebook.rules import FALSE, TRUE, UNKNOWABLE, Cells, Rules
+from misspa_dask._codebook.rules import FALSE, TRUE, UNKNOWABLE, Cells, Rules, of_rows
 from misspa_dask._codebook.settling import Settling
 from misspa_dask._kinds.tile import Tile, idle
 from misspa_dask._statistics.randomness import uniform
@@ -152,13 +152,13 @@ class Treatments:
         truths: Cells,
     ) -> Cells:
         """The asked field of the core's fillable columns in some rows. Their `truths` are settled too."""
-        fills, errors, table, own, other = (
-            None if one is None else one[rows].astype(float) for one in beliefs
-        )
+        parts: list[Any] = [None if one is None else one[rows].astype(float) for one in beliefs]
+        fills, errors, table, own, other = parts
         state = Settling(
             self.rules,
             self.evidence,
-            *({name: column[rows] for name, column in cells.items()} for cells in (known, marked)),
+            of_rows(known, rows),
+            of_rows(marked, rows),
             {} if fills is None else self._by_name(fills.copy()),
             {} if errors is None else self._by_name(errors),
             {} if table is None else self._chances(table),

@@ -63,8 +63,8 @@ class Ruled:
         self._levels, each = dict(sorted((matrix.levels or {}).items())), np.zeros((3, len(names)), int)
         choices: list[list[Any]] = [[None], [None], [None]]
         for own, values, title in zip(each, choices, ("missing", "role", "only_if"), strict=True):
-            for value, places in book.by_value(names, title).items():
-                own[places] = len(values)
+            for value, chosen in book.by_value(names, title).items():
+                own[chosen] = len(values)
                 values.append(value)
         for j, levels in self._levels.items():
             is_marked = list(map(book.marks(names[j]).__contains__, levels.labels))
@@ -121,7 +121,7 @@ class Ruled:
             raise MisspaError(
                 f"The codebook's rules concern {listed(repeated)}, which several columns are named."
             )
-        places, levels, notes = {name: own[0] for name, own in place_of.items()}, {}, {}
+        places, levels, notes = {name: own[0] for name, own in place_of.items()}, dict[str, Levels](), {}
         for name in wanted:
             if name not in places:
                 if name not in (stripped := {one.strip(): get for one, get in beside.items()}):
@@ -175,8 +175,9 @@ class Ruled:
         if not ((lower | upper) & self._book.have(self._names, "only_if")).any():
             return matrix
         if (lower & upper).any():
+            name = self._names[int(np.argmax(lower & upper))]
             raise MisspaError(
-                f"{shown(self._names[np.argmax(lower & upper)])} has two limits, beside a column that has a "
+                f"{shown(name)} has two limits, beside a column that has a "
                 "limit and a condition. Leave out the limit that explains the fewer gaps."
             )
         limited = np.flatnonzero(lower | upper)
@@ -225,11 +226,11 @@ class Ruled:
         """
         raw, sides = self._raw.values, (self._notes, *more)
         if isinstance(like, np.ndarray):
-            out, step = np.empty(like.shape, like.dtype), max(_BATCH_CELLS // like.shape[1], 1)
+            out, step = np.empty(like.shape, like.dtype), max(_BATCH_CELLS // like[0].size, 1)
             for rows in (slice(start, min(start + step, len(out))) for start in range(0, len(out), step)):
                 parts = (None if one is None else one[rows] for one in sides)
                 out[rows] = _on_tile(
-                    work, self._core, columns, (rows, slice(0, out.shape[1])), raw, None, *parts
+                    work, self._core, columns, (rows, slice(0, out[0].size)), raw, None, *parts
                 )
             return out
         core = None

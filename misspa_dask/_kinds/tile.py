@@ -8,7 +8,7 @@ import numpy as np
 from misspa_dask._errors import MisspaError
 from misspa_dask._statistics.visits import Visits
 
-_IDLE = {4: np.uint32(0x7FE00000), 8: np.uint64(0x7FFC000000000000)}
+_IDLE: dict[int, np.generic] = {4: np.uint32(0x7FE00000), 8: np.uint64(0x7FFC000000000000)}
 """By size in bytes, a NaN that arithmetic never makes, and that stays itself when copied or cast."""
 
 

@@ -1,12 +1,14 @@
 """pandas tables. Numbers are filled, and categories on request. All other columns pass through."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype, is_bool_dtype, is_numeric_dtype
 
+from misspa_dask._codebook.book import KEEP
 from misspa_dask._data.containers.container import sample_axis
 from misspa_dask._data.document import Document, LabelledMatrix, ReadOptions
 from misspa_dask._data.gaps import as_gaps, working_dtype
@@ -27,6 +29,10 @@ class FrameContainer(Document):
         self._data = data
         self._frame = frame = data.to_frame() if isinstance(data, pd.Series) else data
         self.is_tabular = sample_axis(options.sample_dim, 2) == 0
+        if self.is_tabular and (book := options.codebook):
+            kept = [str(name) for name in frame.columns if book.says(str(name), "role") == KEEP]
+            options = replace(options, annotations={*options.annotations, *kept})  # type: ignore[arg-type]
+            self._frame = frame = _without_marking_words(frame, options)
         self._dtypes = list(frame.dtypes)
         self._coded, reasons = _categories(frame, options) if self.is_tabular else ({}, {})
         numeric = _numeric_columns(frame, options, self._coded)
@@ -87,7 +93,7 @@ class FrameContainer(Document):
         """The filled frame. Columns with gaps are rebuilt, all those of one type at once."""
         frame = self._frame
         features, is_coded = self._features, np.isin(self._features, list(self._coded))
-        has_gaps = ~np.isfinite(self._values).all(axis=0)
+        has_gaps = ~(np.isfinite(self._values) & (self._values == values)).all(axis=0)
         untouched = np.setdiff1d(np.arange(frame.shape[1]), features[has_gaps])
         pieces, places = [frame.iloc[:, untouched].reset_index(drop=True)], [untouched]
         numbers = np.flatnonzero(has_gaps & ~is_coded)
@@ -97,13 +103,27 @@ class FrameContainer(Document):
         for j in np.flatnonzero(has_gaps & is_coded):
             codec, codes = self._coded[features[j]]
             pieces.append(
-                with_levels(frame.iloc[:, features[j]], np.isnan(codes), codec, values[:, j]).to_frame()
+                with_levels(frame.iloc[:, features[j]], codes != values[:, j], codec, values[:, j]).to_frame()
             )
             places.append(features[j : j + 1])
         pieces = [piece.set_axis(place, axis=1) for piece, place in zip(pieces, places, strict=True)]
         table = pd.concat(pieces, axis=1).take(np.argsort(np.concatenate(places)), axis=1)
         table.index, table.columns, table.attrs = frame.index, frame.columns, frame.attrs
         return table
+
+
+def _without_marking_words(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
+    """Make numbers of the columns that are text only through their own marks for a gap."""
+    frame = frame.copy(deep=False)
+    for position, name in enumerate(map(str, frame.columns) if options.codebook.all_marks.words else ()):
+        words = options.codebook.marks(name).words
+        if words and name not in options.annotations and not options.categorical.must_be(name):
+            column = frame.iloc[:, position]
+            rest = column.astype(object).mask(column.astype(str).str.strip().str.lower().isin(words))
+            numbers = pd.to_numeric(rest, errors="coerce")
+            if column.dtype.kind in "OU" and 0 < numbers.count() == rest.count():
+                frame.isetitem(position, numbers)
+    return frame
 
 
 def _categories(
