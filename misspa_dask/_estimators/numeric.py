@@ -210,11 +210,11 @@ class MatrixImputer(ABC):
         stream: int = 0,
         limits: Limits | None = None,
         visits: Visits | None = None,
+        refit: bool = True,
     ) -> Cells:
         fit, job = self._fitted, Job(values, runtime, limits, visits)
-        if lead_model(
-            fit.method
-        ).sweeps:  # the probabilities are already an average over the model's own draws
+        # A sampler's probabilities are already an average over the model's own draws.
+        if not refit or lead_model(fit.method).sweeps:
             return outputs.draws(fit, job, n_draws, stream, refit=False)
         refit = outputs.is_training_data(fit, job, stream)
         if not refit:

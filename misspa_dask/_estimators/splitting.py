@@ -178,9 +178,15 @@ class SplitImputer(MatrixImputer):
         return relay
 
     def _cells(
-        self, document: Document, field: str, groups: Any, runtime: Runtime, n_draws: int = 0
+        self,
+        document: Document,
+        field: str,
+        groups: Any,
+        runtime: Runtime,
+        n_draws: int = 0,
+        refit: bool = True,
     ) -> list[Cells]:
-        """One field of `Filled` for each of the document's matrices."""
+        """One field of `Filled` for each of the document's matrices. Draws for display need no `refit`."""
         groups = self._schema.groups if groups is None else groups
         streams = {id(leaf): number for number, leaf in enumerate(self._leaves())}
 
@@ -192,7 +198,7 @@ class SplitImputer(MatrixImputer):
             limits = leaf._stated_limits(matrix)
             if field == "draws":
                 return leaf._draw_matrix(
-                    matrix.values, runtime, n_draws, streams[id(leaf)], limits, matrix.visits
+                    matrix.values, runtime, n_draws, streams[id(leaf)], limits, matrix.visits, refit
                 )
             methods: dict[str, Callable[[Matrix, Runtime], Cells]] = {
                 "values": partial(leaf._fill_matrix, limits=limits, visits=matrix.visits),

@@ -8,6 +8,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from misspa_dask._evaluation.blocks import compute, in_blocks, region
 from misspa_dask._execution.fit import Fit
@@ -105,15 +106,19 @@ def distributions(
     borders = np.cumsum((0, *after.chunks[1]))
     strips = [j for j in range(after.numblocks[1]) if features.missing[borders[j] : borders[j + 1]].any()]
     places = [(i, j) for j in strips or [0] for i in range(after.numblocks[0])]
-    if isinstance(filled, da.Array) and len(places) > _SAMPLED_BLOCKS:
-        places = [places[k] for k in np.linspace(0, len(places) - 1, _SAMPLED_BLOCKS).round().astype(int)]
     counts = []
-    for i, j in places:
+    for i, j in evenly(places) if isinstance(filled, da.Array) else places:
         columns = slice(borders[j], borders[j + 1])
         parts = before.blocks[i, j], after.blocks[i, j], features.mean[columns], features.sd[columns]
         counts.append(dask.delayed(_histograms)(*parts, description[np.arange(*borders[j : j + 2])]))
     observed, imputed = np.sum(compute(values, *counts), axis=0)
     return observed, imputed
+
+
+def evenly(blocks: Sequence[Any]) -> list[Any]:
+    """A few of the blocks, from the first to the last."""
+    count = min(len(blocks), _SAMPLED_BLOCKS)
+    return [blocks[k] for k in np.linspace(0, len(blocks) - 1, count).round().astype(int)]
 
 
 def _histograms(
@@ -133,6 +138,17 @@ def _histograms(
 
 def held_out(fits: Sequence[Fit]) -> Validation:
     return Validation.joined([fit.validation for fit in fits])
+
+
+def covered(cells: Validation, level: float) -> np.ndarray:
+    """Which held-out cells lie in their interval."""
+    return np.abs(cells.prediction - cells.truth) <= ndtri((1 + level) / 2) * cells.standard_error
+
+
+def coverage_by_size(cells: Validation, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """The covered cells, and all cells, in each fifth from the lowest standardised fills to the highest."""
+    fifths = np.array_split(covered(cells, level)[np.argsort(cells.prediction, kind="stable")], 5)
+    return np.array([fifth.sum() for fifth in fifths]), np.array([fifth.size for fifth in fifths])
 
 
 def least_reliable(fits: Sequence[Fit], most: int) -> pd.DataFrame:

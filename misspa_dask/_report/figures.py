@@ -10,14 +10,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
-from scipy.special import ndtri
+from scipy.special import betaincinv
 
 from misspa_dask._kinds.number import Validation
 from misspa_dask._report.detection import CurveCheck
-from misspa_dask._report.evidence import EDGES
+from misspa_dask._report.drawn import DrawnFeature
+from misspa_dask._report.evidence import EDGES, coverage_by_size, covered
 
 _BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9741a", "#7a828c"
-_MOST_POINTS = 3000
+_MOST_POINTS, _MOST_BARS = 3000, 20
 _STYLE = {
     "svg.fonttype": "none",
     "font.size": 9,
@@ -103,13 +104,56 @@ def coverage(axes: Axes, cells: Validation) -> None:
     if not cells.truth.size:
         return note(axes, "Too few cells to hold any out.")
     levels = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
-    errors = np.abs(cells.prediction - cells.truth)
-    covered = [np.mean(errors <= reach * cells.standard_error) for reach in ndtri((1 + levels) / 2)]
     axes.plot([0, 1], [0, 1], color=_GREY, linewidth=0.8)
-    axes.plot(levels, covered, "o-", color=_BLUE, markersize=3)
+    axes.plot(levels, [covered(cells, level).mean() for level in levels], "o-", color=_BLUE, markersize=3)
     for axis in axes.xaxis, axes.yaxis:
         axis.set_major_formatter(PercentFormatter(1))
     axes.set(xlabel="nominal level", ylabel="held-out cells covered")
+
+
+def coverage_by_fill(axes: Axes, cells: Validation) -> None:
+    inside, counts = coverage_by_size(cells, 0.9)
+    if not counts.all():
+        return note(axes, "Too few cells to hold any out.")
+    fifths = np.arange(counts.size)
+    # Jeffreys's interval for a share
+    low, high = (betaincinv(inside + 0.5, counts - inside + 0.5, tail) for tail in (0.025, 0.975))
+    axes.axhline(0.9, color=_GREY, linewidth=0.8)
+    axes.vlines(fifths, low, high, color=_BLUE, alpha=0.4, linewidth=3)
+    axes.plot(fifths, inside / counts, "o-", color=_BLUE, markersize=3)
+    axes.set_xticks(fifths, ["lowest", "", "middle", "", "highest"])
+    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axes.set(xlabel="fifths of the fills", ylabel="covered at 90%", ylim=(min(low.min(), 0.7), 1.005))
+
+
+def draws(axes: Axes, feature: DrawnFeature) -> None:
+    """Shares by value where there are few values, and else by bin. The outer bins take all beyond them."""
+    samples = [np.asarray(values, float) for values in (feature.observed, feature.drawn)]
+    if (distinct := np.unique(np.concatenate(samples))).size <= _MOST_BARS or feature.levels:
+        samples = [np.searchsorted(distinct, values) for values in samples]
+        edges = np.arange(distinct.size + 1) - 0.5
+        shown = np.arange(distinct.size)[:: -(-distinct.size // 7)]
+        axes.set_xticks(shown, [f"{value + bool(feature.levels):.4g}" for value in distinct[shown]])
+    else:
+        ends = np.array([np.quantile(values, [0.005, 0.5, 0.995]) for values in samples])
+        low, middle, high = ends[:, 0].min(), ends[0, 1], ends[:, 2].max()
+        low, high = (low, high) if low < high else distinct[[0, -1]]
+        bins = int(np.clip(2 * min(map(len, samples)) ** (1 / 3), 8, 30))
+        if low > 0 and high > 30 * low and high - middle > 3 * (middle - low):
+            edges = np.geomspace(low, high, bins + 1)
+            axes.set_xscale("log")
+        elif (distinct % 1).any():
+            edges = np.linspace(low, high, bins + 1)
+        else:  # Each bin must hold equally many whole numbers.
+            step = np.ceil((high - low) / bins)
+            edges = np.arange(np.floor(low), high + step + 1, step) - 0.5
+    observed, drawn = (np.histogram(v.clip(edges[0], edges[-1]), edges)[0] / v.size for v in samples)
+    axes.stairs(observed, edges, fill=True, color=_BLUE, alpha=0.3, label="observed")
+    axes.stairs(drawn, edges, color=_ORANGE, linewidth=1.5, label="drawn")
+    axes.set_ylim(0, 1.15 * max(observed.max(), drawn.max()))
+    axes.legend(ncols=2, loc="upper right", borderaxespad=0)
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.set(xlabel="level" if feature.levels else "value", ylabel="share")
 
 
 def convergence(axes: Axes, histories: Sequence[Mapping[str, Any]]) -> None:

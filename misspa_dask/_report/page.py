@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from misspa_dask._data.document import LabelledMatrix
+from misspa_dask._data.document import Document, LabelledMatrix
 from misspa_dask._estimators.base import BaseImputer
 from misspa_dask._estimators.summary import setting_names
 from misspa_dask._execution.fit import Fit
 from misspa_dask._execution.source import Cells
 from misspa_dask._report import evidence, figures
 from misspa_dask._report.detection import curve_check
+from misspa_dask._report.drawn import DrawnFeature, drawn_features
 from misspa_dask._version import __version__
 
 # Each list is cut off, and says so, to keep the page's size bounded.
@@ -25,7 +26,7 @@ _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 1080px;
   margin: 24px auto; padding: 0 20px; overflow-wrap: anywhere }
 h1 { font-size: 24px; margin: 0 } h2 { font-size: 19px; margin: 24px 0 4px }
-h3 { font-size: 15px; margin: 18px 0 2px }
+h3 { font-size: 15px; margin: 18px 0 2px } h4 { font-size: 14px; margin: 10px 0 0 }
 p { margin: 2px 0 8px } .aside, figcaption, dt { color: #566070; font-size: 13px }
 dl { display: flex; flex-wrap: wrap; gap: 10px; margin: 14px 0 0 }
 dl div { flex: 1 0 auto; background: #f1f4f8; border-radius: 6px; padding: 8px 14px }
@@ -46,6 +47,14 @@ class Subject:
     matrix: LabelledMatrix
     imputer: BaseImputer
     filled: Cells
+    drawn: Sequence[DrawnFeature]
+
+
+def subjects_of(
+    imputer: BaseImputer, document: Document, filled: Sequence[Cells], groups: Any
+) -> list[Subject]:
+    parts = zip(document.matrices, filled, drawn_features(imputer, document, groups), strict=True)
+    return [Subject(matrix, imputer._of_variable(matrix.name), *rest) for matrix, *rest in parts]
 
 
 def render(title: str, subjects: Sequence[Subject], warnings: Sequence[str] = ()) -> str:
@@ -120,6 +129,10 @@ def _section(subject: Subject, number: int) -> Iterator[str]:
     yield figure("Observed and imputed values", caption, figures.distributions, *counts)
     caption = "The standard errors were scaled to cover 90% of these cells. Other levels test the shape."
     yield figure("Interval coverage", caption, figures.coverage, cells)
+    caption = (
+        "Intervals should hold for high fills as for low ones. The bars show what chance allows, at 95%."
+    )
+    yield figure("Coverage by the size of the fill", caption, figures.coverage_by_fill, cells)
     censored = next((fit for fit in fits if fit.description.censored.any()), None)
     caption = 'Gaps were taken as random. If they fall from left to right, try mechanism="censored".'
     if censored is not None:
@@ -136,6 +149,7 @@ def _section(subject: Subject, number: int) -> Iterator[str]:
     yield figure("Penalty path", f"A ring marks the choice.{groups}", figures.penalty_path, summaries)
     yield "</div>"
 
+    yield from _draws(subject.drawn, number)
     yield from _wrong_calls(imputer.summary_.get("calls"))
     yield from _wrong_levels(imputer.summary_, fits)
     worst = evidence.least_reliable(fits, _MOST_ROWS)
@@ -152,6 +166,23 @@ def _section(subject: Subject, number: int) -> Iterator[str]:
     heads = "feature", "error share", "gaps", "held-out error (SD)", "held-out cells"
     yield _table(heads, rows) if rows else "<p>No fill is in doubt.</p>"
     yield from _choices(imputer, summaries[0])
+
+
+def _draws(features: Sequence[DrawnFeature], number: int) -> Iterator[str]:
+    if not features:
+        return
+    yield "<h3>Draws of the features with most gaps</h3>"
+    yield (
+        '<p class="aside">Draws should be values that the feature could have. They may rightly lie higher or '
+        "lower than the observed ones, where the samples with gaps differ from the others, or gaps lie "
+        'beyond a limit.</p><div class="figures">'
+    )
+    for place, feature in enumerate(features):
+        key = ", ".join(f"{code}\N{NO-BREAK SPACE}{label}" for code, label in enumerate(feature.levels, 1))
+        title, caption = _text(feature.label, _LONGEST_LABEL), f"{feature.missing:.1%} missing. {key}"
+        picture = figures.svg(f"{number} draws {place}", figures.draws, feature)
+        yield f"<figure><h4>{title}</h4>{picture}<figcaption>{_text(caption, 300)}</figcaption></figure>"
+    yield "</div>"
 
 
 def _wrong_calls(calls: dict[str, Any] | None) -> Iterator[str]:

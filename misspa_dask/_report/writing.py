@@ -53,7 +53,7 @@ def write_report(
         As for `transform`.
     """
     check_installed()
-    from misspa_dask._report.page import Subject
+    from misspa_dask._report.page import subjects_of
 
     if not isinstance(imputer, BaseImputer):
         raise MisspaError(f"Give a fitted estimator first and then the data, not a {type(imputer).__name__}.")
@@ -66,7 +66,6 @@ def write_report(
                 f"The report describes a fit. Give the {rows:,} samples that the estimator was fitted to, "
                 "with the features in the same order."
             )
-    filled = zip(document.matrices, imputer._cells(document, "values", groups, Runtime()), strict=True)
-    subjects = [Subject(matrix, imputer._of_variable(matrix.name), cells) for matrix, cells in filled]
+    subjects = subjects_of(imputer, document, imputer._cells(document, "values", groups, Runtime()), groups)
     options = WriteOptions(overwrite, storage_options=storage_options or {})
     write_page(os.fspath(path), title, subjects, (), options)

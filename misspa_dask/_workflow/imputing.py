@@ -69,7 +69,7 @@ def impute_file(
         estimator._learn(run.document, groups, panels, runtime=run.runtime, once=True, **keys)
         results = run.results(estimator if model is None else _saved(estimator, model, run), groups)
         if page is not None:
-            _write_report(page, Location.of(source).name, run, estimator, results, warned)
+            _write_report(page, Location.of(source).name, run, estimator, groups, results, warned)
         return run.write(results, estimator)
 
 
@@ -103,14 +103,18 @@ def _checked_report(path: str) -> str:
 
 
 def _write_report(
-    path: str, title: str, run: FileRun, estimator: BaseImputer, results: Sequence[Filled], warned: list[str]
+    path: str,
+    title: str,
+    run: FileRun,
+    estimator: BaseImputer,
+    groups: Any,
+    results: Sequence[Filled],
+    warned: list[str],
 ) -> None:
-    from misspa_dask._report.page import Subject
+    from misspa_dask._report.page import subjects_of
 
-    subjects = [
-        Subject(matrix, estimator._of_variable(matrix.name), result.values)
-        for matrix, result in zip(run.document.matrices, results, strict=True)
-    ]
+    filled = [result.values for result in results]
+    subjects = subjects_of(estimator, estimator._open(run.document, groups), filled, groups)
     write_page(path, title, subjects, warned, run.folder.begin(path))
 
 

@@ -11,12 +11,15 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from PIL import Image
 
 from misspa_dask import AutoImputer, MissPA, MisspaError, MissPALasso, write_report
 from misspa_dask._cli.main import main
 from misspa_dask._evaluation.simulation import simulate
-from misspa_dask._report import evidence
+from misspa_dask._kinds.number import Validation
+from misspa_dask._report import evidence, figures
+from misspa_dask._report.drawn import DrawnFeature, drawn_features
 
 pytestmark = pytest.mark.filterwarnings("ignore::misspa_dask.MisspaWarning")
 
@@ -76,11 +79,43 @@ def test_the_least_reliable_feature_has_many_gaps_and_no_predictor():
     assert worst.share[2] < 0.15 and not {7, 8} & set(worst.index)
 
 
+def test_coverage_is_counted_from_the_lowest_fills_to_the_highest():
+    fills = np.random.default_rng(0).permutation(np.linspace(-2, 2, 100))
+    cells = Validation(fills + np.where(fills > 1.6, 1.7, -1.6), fills, np.ones(100), np.zeros(100, int))
+    inside, counts = evidence.coverage_by_size(cells, 0.9)
+    assert (inside.tolist(), counts.tolist()) == ([20, 20, 20, 20, 10], [20] * 5)
+
+
+def test_the_draws_shown_are_of_the_gaps_of_the_features_with_most():
+    x = VALUES[:, 0][~np.isnan(VALUES[:, 0])]
+    frame = pd.DataFrame(
+        {"x": x, "y": np.where(x > 0.5, np.nan, 2 * x + np.cos(99 * x) / 10), "none": np.nan}
+    )
+    frame["side"] = pd.Series(np.where(x > 0, MARKUP, "left")).mask(np.arange(x.size) < 10)
+    imputer = MissPA(categorical=True).fit(frame)
+    ((y, side),) = drawn_features(imputer, imputer._open(frame, None), None)
+    np.testing.assert_array_equal(y.observed, frame.y.dropna())
+    assert (y.label, y.missing) == ("y", pytest.approx(np.mean(x > 0.5)))
+    assert y.drawn.mean() == pytest.approx(2 * x[x > 0.5].mean(), abs=0.2)
+    assert (side.levels, side.drawn.size, set(side.drawn)) == ((MARKUP, "left"), 100, {0, 1})
+
+
+@pytest.mark.parametrize(
+    "values",
+    [np.ones(9), np.arange(300.0), np.exp(np.linspace(-9, 9, 99)), np.r_[np.zeros(9999), np.arange(30) / 7]],
+)
+@pytest.mark.filterwarnings("error")
+def test_every_value_is_in_the_picture_of_draws(values):
+    axes = Figure().subplots()
+    figures.draws(axes, DrawnFeature("x", 0.1, values, values[::2], ()))
+    assert [stairs.get_data().values.sum() for stairs in axes.patches] == pytest.approx([1, 1])
+
+
 def test_the_page_holds_every_part_loads_nothing_and_keeps_labels_as_text(tmp_path):
     frame = pd.DataFrame(VALUES, columns=[MARKUP, "x" * 10_000, *"abcd"]).assign(**{"<i>empty": np.nan})
     imputer = MissPALasso()
     page = report(imputer, frame, tmp_path)
-    assert page.tags.count("svg") == 7 and "lasso penalty" in page.texts and "tolerance" in page.texts
+    assert page.tags.count("svg") == 14 and "lasso penalty" in page.texts and "tolerance" in page.texts
     assert MARKUP in page.texts and not {"script", "b", "i", "link"} & set(page.tags)
     assert page.links and all(link.startswith(("#", "data:")) for link in page.links)
     assert imputer.summary_["warnings"][0] in page.texts and "<i>empty" in page.text
@@ -98,7 +133,9 @@ def test_long_labels_are_shortened_and_alone_may_break_within_a_word(tmp_path):
 @pytest.mark.parametrize("shape", [(60_000, 4), (12, 6000)])
 def test_the_size_is_bounded(shape, tmp_path):
     values = da.from_array(simulate(4, *shape, 0.1, 0)[1], (50_000, 2000))
-    assert report(MissPALasso(0.3, max_predictors=5), values, tmp_path).tags.count("svg") == 7
+    assert report(MissPALasso(0.3, max_predictors=5), values, tmp_path).tags.count("svg") == 8 + min(
+        shape[1], 6
+    )
     assert (tmp_path / "report.html").stat().st_size < 400_000
 
 
@@ -116,7 +153,7 @@ def test_variables_and_groups_each_appear(tmp_path):
     data = xr.Dataset(dict.fromkeys(("rna", "protein"), (("sample", "gene"), VALUES)))
     data = data.assign_coords(batch=("sample", np.repeat(["early", "late"], 100)))
     page = report(MissPA(), data, tmp_path, groups="batch")
-    assert page.tags.count("svg") == 14 and {"rna", "protein", "early", "late"} <= set(page.texts)
+    assert page.tags.count("svg") == 28 and {"rna", "protein", "early", "late"} <= set(page.texts)
 
 
 def test_other_data_and_an_existing_file_are_refused(tmp_path):
