@@ -15,7 +15,7 @@ from misspa_dask._execution.guessing import Guesser
 from misspa_dask._execution.inputs import choose_inputs, stretches
 from misspa_dask._execution.plan import Plan, make_plan
 from misspa_dask._execution.reader import numbers, open_reader
-from misspa_dask._execution.relating import related
+from misspa_dask._execution.relating import on_carried, related
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.scratch import InScratch, ScratchFolder
 from misspa_dask._execution.source import Matrix
@@ -163,6 +163,8 @@ class Job:
             work = partial(
                 fit_window, *data, fit.method, tuning.choice, bootstrap, start, censoring=censoring
             )
+            if fit.wide and self.visits and tuning.subjects and tuning.subjects.constant.any():
+                work = partial(on_carried, self.visits, window, tuning.subjects, work)
             if sweeps:
                 window = replace(window, single=True)  # Dosages are exact in it.
                 work = partial(

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from misspa_dask._em.rows import Resident, sample_size, sample_spans
+from misspa_dask._em.rows import Resident, Rows, sample_size, sample_spans
 from misspa_dask._execution.fit import Fit
 from misspa_dask._execution.graph import Graph, inline
 from misspa_dask._execution.pipeline import Pipeline, Seed
@@ -20,12 +20,13 @@ from misspa_dask._kinds.censored import Tilt
 from misspa_dask._kinds.features import Controls
 from misspa_dask._kinds.law import Law, infer
 from misspa_dask._kinds.tile import Tile
+from misspa_dask._models.blend import Blend
 from misspa_dask._models.censoring import Censoring
 from misspa_dask._models.method import Method
 from misspa_dask._models.refinement import Refined
 from misspa_dask._models.window import fit_window
 from misspa_dask._statistics.visits import Visits
-from misspa_dask._subjects.constants import Constants, find_constants
+from misspa_dask._subjects.constants import Constants, ends, find_constants
 from misspa_dask._subjects.evidence import Evidence
 from misspa_dask._subjects.stage import Subjects, with_stand_ins
 from misspa_dask._tuning.result import Tuning
@@ -148,3 +149,17 @@ def related(
             tunings[index] = found
         runtime.progress("subjects", begin + len(some), len(waiting))
     return tunings
+
+
+def on_carried(
+    visits: Visits, window: Window, subjects: Subjects, work: Callable[[Rows], Blend], rows: Rows
+) -> Blend:
+    """Fit a wide window to its rows with their constants carried, so that it knows them when it fills."""
+    assert isinstance(rows, Resident)
+    z, features = rows.z.copy(), window.features
+    for feature in np.flatnonzero(subjects.constant[features.modelled]):
+        span = features.expansion.span(feature)
+        least, most = map(visits.spread, ends(z[visits.rows, span], visits))
+        agreed = (least == most).all(axis=1)
+        z[visits.rows[agreed], span] = least[agreed]
+    return work(replace(rows, z=z))

@@ -13,14 +13,14 @@ _MOST_CONTRADICTED = 0.05
 """Of the contradictions that chance would give. A few subjects may have a slip of the pen."""
 
 
-def _ends(values: np.ndarray, visits: Visits) -> np.ndarray:
+def ends(values: np.ndarray, visits: Visits) -> np.ndarray:
     """(2, subjects, features): each subject's least and greatest value, or NaN."""
     return np.array([end.reduceat(values, visits.starts) for end in (np.fmin, np.fmax)])
 
 
 def find_constants(values: np.ndarray, visits: Visits) -> np.ndarray:
     """The features whose values agree within nearly every subject, as chance could not make them."""
-    least, most = _ends(values, visits)
+    least, most = ends(values, visits)
     repeats = np.maximum(np.add.reduceat(~np.isnan(values), visits.starts, dtype=np.int64) - 1, 0)
     contradicted, found = np.sum(least < most, axis=0), np.zeros(values.shape[1], bool)
     for j in np.flatnonzero(contradicted < _MOST_CONTRADICTED * np.count_nonzero(repeats, axis=0)):
@@ -44,7 +44,7 @@ class Constants(NamedTuple):
     def ends(self, batch: Tile) -> np.ndarray:
         """(2, subjects, constants), over all of a subject's rows where it is cut into pieces."""
         (visits,) = batch.visits
-        return _ends(self._values(batch), visits) if visits.whole is None else visits.whole[:2, None]
+        return ends(self._values(batch), visits) if visits.whole is None else visits.whole[:2, None]
 
     def carried(self, tile: Tile, skipped: np.ndarray | None) -> tuple[Tile, np.ndarray]:
         """With a subject's value in its gaps, unless its rows disagree; and the places of those gaps."""

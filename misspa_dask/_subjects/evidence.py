@@ -12,7 +12,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,9 @@ from misspa_dask._subjects.trend import Trend
 
 Seed = tuple[int, ...]
 _LEAST_VARIANCE = 1e-12
+_LITTLE = 0.05
+"""Where the other rows explain much less than this share of a gap's variance, each prediction becomes the
+own row's, plus that little. Subjects or times that mean nothing then cost nothing, whatever the weights."""
 
 
 @record("row-law")
@@ -58,18 +61,31 @@ class RowLaw:
 
 
 class Opinions(NamedTuple):
-    """(predictions, gaps), but for the own row's, which is not known yet."""
+    """(predictions, gaps), in the order of the table."""
 
     values: np.ndarray
-    variances: np.ndarray
+    logs: np.ndarray
+    """Of the variances."""
 
-    def beside(self, own: Prediction) -> "Opinions":
-        """All the predictions, in the order of the table."""
-        values, variances = (np.vstack([first, rest]) for first, rest in zip(own, self, strict=True))
-        values[4:] += own.values
-        variances[4:] *= own.variances
-        variances[5:] = np.minimum(variances[5:], variances[3:4])
-        return Opinions(values, np.maximum(variances, _LEAST_VARIANCE))
+
+class Others(NamedTuple):
+    """The `Opinions` but for the own row's, which is not known yet. Each lacks its share of that."""
+
+    values: np.ndarray
+    logs: np.ndarray
+    shares: np.ndarray
+
+    def beside(self, own: Prediction) -> Opinions:
+        log = _log(own.variances)
+        values, logs = np.vstack([own.values, self.values]), np.vstack([log, self.logs])
+        values[1:] += self.shares * own.values
+        logs[1:] += self.shares * log
+        logs[5:] = np.minimum(logs[5:], logs[3:4])
+        return Opinions(values, logs)
+
+
+def _log(variances: np.ndarray) -> np.ndarray:
+    return np.log(np.maximum(variances, _LEAST_VARIANCE))
 
 
 @record("subject-evidence")
@@ -114,31 +130,46 @@ class Evidence:
         standing = RowLaw.fit(visits.means(z), bootstrap) if constant.any() else None
         return cls(constant, trend, series, news, row, like.residual if like else residual, standing)
 
-    def of(self, z: np.ndarray, known: np.ndarray, visits: Visits) -> Opinions:
+    def of(self, z: np.ndarray, known: np.ndarray, visits: Visits) -> Others:
         """For the gaps of `z`. The other rows are seen as in `known`, which may have values for some."""
-        cells, course = np.flatnonzero(np.isnan(z)), None
+        cells = np.flatnonzero(np.isnan(z))
+        columns, course, told = cells % z.shape[1], np.zeros(cells.size), np.zeros(cells.size)
         if self.trend is not None:
-            course = self.trend.at(visits.times)
-            z, known = (z - course,) * 2 if known is z else (z - course, known - course)
+            shared = self.trend.at(visits.times)
+            z, known = (z - shared,) * 2 if known is z else (z - shared, known - shared)
+            course, told = shared.take(cells), self.trend.values.var(axis=0)[columns]
         means, variances = self.series.predict(known, visits)
-        found = [(means.take(cells), variances.take(cells))]
+        series, alone = variances.take(cells), self.series.variances[columns]
+        told += 1 - series / alone
+        # Each prediction's values and log variances, and then those that it would have without other rows.
+        found: list[tuple[Any, ...]] = [(means.take(cells) + course, _log(series), 0.0, _log(alone))]
         if self.news and self.row and self.residual:
-            row, columns = self.row, cells % z.shape[1]
+            row = self.row
             completed, doubts, news, plain = _completed(self.news, row, z, cells, means, variances)
             explained = (completed - row.mean) @ row.slopes + row.mean
             shift, left = (part.take(cells) for part in self.residual.predict(known - explained, visits))
-            values, doubt = explained.take(cells) + shift, left + (doubts @ row.slopes**2).take(cells)
-            shifted = shift, np.minimum(left / self.residual.variances[columns], 1)
-            found += [news, (values, doubt), shifted, (values - plain.values, doubt / plain.variances)]
-        opinions = Opinions(*map(np.array, zip(*found, strict=True)))
-        if course is not None:
-            opinions.values[:3] += course.take(cells)
+            ratio, linear = (
+                left / self.residual.variances[columns],
+                (plain.values + course, _log(plain.variances)),
+            )
+            residual = (
+                explained.take(cells) + shift + course,
+                _log(left + (doubts @ row.slopes**2).take(cells)),
+            )
+            found += [(news.values + course, _log(news.variances), *linear), (*residual, *linear)]
+            found += [(shift, _log(ratio), 0.0, 0.0), (*residual, *linear)]
+            told = np.maximum(told, 1 - ratio)
+        others = Others(*np.ones((3, len(found), cells.size)))
+        others.shares[:3] = np.exp(-told / _LITTLE)
+        for k, (values, logs, own_values, own_logs) in enumerate(found):
+            others.values[k] = values - others.shares[k] * own_values
+            others.logs[k] = logs - others.shares[k] * own_logs
         if self.standing is not None:
-            self._of_constants(self.standing, known, visits, cells, opinions)
-        return opinions
+            self._of_constants(self.standing, known, visits, cells, others)
+        return others
 
     def _of_constants(
-        self, standing: RowLaw, z: np.ndarray, visits: Visits, cells: np.ndarray, opinions: Opinions
+        self, standing: RowLaw, z: np.ndarray, visits: Visits, cells: np.ndarray, others: Others
     ) -> None:
         """All predictions but the own row's come from the subject's means."""
         own = np.flatnonzero(self.constant[cells % z.shape[1]])
@@ -149,8 +180,8 @@ class Evidence:
         lacking, found = np.isnan(means[place, columns]), np.zeros((2, *means.shape))
         found[:, np.isnan(means)] = standing.gaussian.predict(means)
         own, (values, variances) = own[lacking], found[:, place[lacking], columns[lacking]]
-        opinions.values[:3, own], opinions.variances[:3, own] = values, variances
-        opinions.values[3:, own], opinions.variances[3:, own] = 0.0, 1.0
+        others.values[:3, own], others.logs[:3, own], others.shares[:3, own] = values, _log(variances), 0.0
+        others.values[3:, own], others.logs[3:, own] = 0.0, 0.0
 
 
 def _completed(

@@ -42,7 +42,7 @@ class Mixer:
 
     @classmethod
     def fit(cls, opinions: Opinions, truth: np.ndarray, columns: np.ndarray, p: int) -> "Mixer":
-        values, logs, k = opinions.values, np.log(opinions.variances), len(opinions.values)
+        values, logs, k = opinions.values, opinions.logs, len(opinions.values)
         prior = np.repeat([_POWER_SPREAD, _SHARED_SPREAD, _OWN_SPREAD], [1, k, k * p]) ** -2.0
 
         def mixer(x: np.ndarray) -> "Mixer":
@@ -74,7 +74,7 @@ class Mixer:
         return cls(mixer(best).biases, mixer(best).power, squares(mixer(best))[2])
 
     def mix(self, opinions: Opinions, columns: np.ndarray) -> Prediction:
-        logs = np.log(opinions.variances)
+        logs = opinions.logs
         weights = _weights(self.biases, self.power, logs, columns)
         variances = np.exp(np.einsum("kc,kc->c", weights, logs)) * self.factors[columns]
         return Prediction(np.einsum("kc,kc->c", weights, opinions.values), variances)

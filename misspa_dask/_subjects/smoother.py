@@ -14,6 +14,9 @@ from misspa_dask._subjects.kernel import FILTER, ROW, SIMULATE, SMOOTH, STATE, r
 _STARTS = np.array(list(product((-1.0,), (-6.0, -2.0, 1.0, 4.0), (-4.0, -2.0, 0.0), (-2.0, 2.0), (-5.0,))))
 """Where the search may start, in the terms of `_laws`."""
 _ENDS = np.array([[-7.0, -12.0, -9.0, -4.0, -12.0], [9.0, 7.0, 2.0, 4.0, -1.0]])
+_NOISE_ALONE = np.array([[-30.0, 30.0, 0.0, 0.0, 0.0]])
+_BY_CHANCE = (2.0, 5.0)
+"""Twice the log-likelihood that few meaningless columns gain: from a level, and from all five parameters."""
 _STRIDES = (2.0, 2.0, 1.0, 1.0, 0.5, 0.25)
 _MOST_SHARING = 256
 _PRIOR_SPREAD = 3.0
@@ -93,6 +96,11 @@ class Smoother:
             points = starts[(losses + doubt(starts)[:, None]).argmin(axis=0)]
         points = _descend(lambda tried: fitted(tried)[0] + doubt(tried), points, axes)
         laws = _laws(points, step)
+        # What chance alone would gain is taken off, as James and Stein do, and becomes noise.
+        gains = fitted(_NOISE_ALONE)[0] - fitted(points)[0]
+        gains = np.full(gains.size, gains.mean()) if wide else (gains + gains.mean()) / 2
+        laws[:, :2] *= np.maximum(1 - (_BY_CHANCE[len(axes) > 1] / np.maximum(gains, 1e-9)) ** 2, 0)[:, None]
+        laws[:, 2] = np.maximum(1 - laws[:, 0] - laws[:, 1], laws[:, 2])
         laws[:, :3] *= fitted(points)[1][:, None]
         return cls(laws)
 

@@ -21,11 +21,11 @@ from misspa_dask._models.level_link import linear_terms
 from misspa_dask._records import record
 from misspa_dask._statistics.randomness import normal
 from misspa_dask._statistics.visits import Visits
-from misspa_dask._subjects.evidence import Evidence, Opinions, Seed
+from misspa_dask._subjects.evidence import Evidence, Opinions, Others, Seed
 from misspa_dask._subjects.mixing import Mixer
 
 _OBSERVED_NOISE, _LOTS = 204, 205
-LINK = np.array([1.0, 0.5, 0.0, 0.0])
+LINK = np.array([1.0, 1.0, 0.5, 0.0, 0.0])
 """The weights of `level_terms`, before held-out cells have spoken."""
 
 
@@ -49,11 +49,12 @@ class Subjects:
 
 
 def level_terms(indicators: Indicators, chances: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """(rows, classes, 4), from the own row's `chances` of the levels, and the indicator `columns` as the
+    """(rows, classes, 5), from the own row's `chances` of the levels, and the indicator `columns` as the
     own row, the series and the mix predict them. The last three are what the other rows add."""
     own, series, mixed = (linear_terms(indicators, one) for one in columns)
     logs, moved = np.log(np.maximum(chances @ (indicators.within > 0).T, 1e-9)), mixed - own
-    return np.stack([logs, moved[..., 0], moved[..., 1], series[..., 0] - series[..., 2]], axis=-1)
+    shares = own[..., 2]
+    return np.stack([shares, logs - shares, moved[..., 0], moved[..., 1], series[..., 0] - shares], axis=-1)
 
 
 def with_stand_ins(law: Law, tilt: Tilt, features: Features) -> np.ndarray:
@@ -97,9 +98,7 @@ class Views(NamedTuple):
         return level_terms(indicators, chances, np.stack([*self.opinions.values[:2, cells], mixed[cells]]))
 
 
-def views(
-    law: Law, others: Opinions, subjects: np.ndarray, constant: np.ndarray, features: Features
-) -> Views:
+def views(law: Law, others: Others, subjects: np.ndarray, constant: np.ndarray, features: Features) -> Views:
     """`subjects` has a number for each of the law's rows. They agree on the `constant` columns."""
     blind, expansion, chances = _is_blind(law), features.expansion, {}
     own = Prediction(np.where(blind, 0.0, law.values), np.where(blind, 1.0, law.variances))
@@ -141,15 +140,15 @@ class Related(Stage):
         return self.batch.visits[0]
 
     @cached_property
-    def _whole(self) -> list[tuple[Law, Opinions]]:
+    def _whole(self) -> list[tuple[Law, Others]]:
         """The batch before any level is drawn, once it has been asked about."""
         return []
 
-    def _others(self, law: Law) -> Opinions:
+    def _others(self, law: Law) -> Others:
         known = law.z if self.tilt is None else with_stand_ins(law, self.tilt, self.features)
         return self.evidence.of(law.z, known, self._visits)
 
-    def _for_some_rows(self, law: Law, earlier: Sequence[Stage]) -> tuple[Opinions, np.ndarray]:
+    def _for_some_rows(self, law: Law, earlier: Sequence[Stage]) -> tuple[Others, np.ndarray]:
         """Levels are drawn in turn, on some of the batch's rows. Also returns the places of those."""
         assert self.batch is not None
         if not self._whole:
@@ -159,7 +158,7 @@ class Related(Stage):
         (whole, others), order = self._whole[0], np.argsort(self.batch.rows)
         places = order[np.searchsorted(self.batch.rows, law.rows, sorter=order)]
         rows, columns = np.nonzero(law.gaps)
-        return Opinions(*(part[:, whole.places(places[rows], columns)] for part in others)), places
+        return Others(*(part[:, whole.places(places[rows], columns)] for part in others)), places
 
     def apply(self, law: Law, earlier: Sequence[Stage]) -> None:
         is_whole = law.wanted is law.gaps

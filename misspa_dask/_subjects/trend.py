@@ -11,6 +11,7 @@ from misspa_dask._statistics.visits import Visits
 _MOST_KNOTS = 24
 _STIFFNESSES = 10.0 ** np.arange(-2, 6)
 _ROUNDS = 3
+_CLEAR_GAIN = 20.0
 _PRICE = 4.0
 """Of a degree of freedom, in the criterion that chooses the stiffness. Twice Akaike's, since a subject's
 rows are not independent."""
@@ -51,23 +52,27 @@ class Trend:
         bends = np.diff(slopes / np.diff(knots)[:, None], axis=0) * np.diff(knots).mean()
         # The stiffest course is flat, and a straight one comes before it.
         roughness = bends.T @ bends + 0.01 * slopes.T @ slopes + 1e-7 * np.eye(knots.size)
-        values, least = np.zeros((z.shape[1], knots.size)), np.full(z.shape[1], np.inf)
-        sizes = np.add.reduceat(~np.isnan(z), visits.starts, dtype=float)
+        values, sizes = (
+            np.zeros((z.shape[1], knots.size)),
+            np.add.reduceat(~np.isnan(z), visits.starts, dtype=float),
+        )
         for _ in range(_ROUNDS):
             # A lone row cannot tell its level from the course.
             left = np.add.reduceat(np.nan_to_num(z - hats @ values.T), visits.starts)
             rest = known - visits.spread(left * (sizes > 1) / (sizes + 0.5))
-            sums, squares = (hats.T @ (seen * rest)).T, np.sum(seen * rest**2, axis=0)
-            least[:] = np.inf
+            sums, squares = (hats.T @ (seen * rest)).T, np.sum(seen * rest**2, axis=0) + 1e-9 * counts
+            values, best = np.zeros_like(values), np.zeros(z.shape[1])
             for stiffness in _STIFFNESSES:
                 inverse = np.linalg.inv(gram + stiffness * roughness)
                 tried = np.einsum("jab,jb->ja", inverse, sums)
-                error = squares - np.sum(tried * (2 * sums - np.einsum("jab,jb->ja", gram, tried)), axis=1)
-                loss = counts * np.log(np.maximum(error, 1e-9 * counts)) + _PRICE * np.sum(
-                    inverse * gram, (1, 2)
-                )
-                values, least = np.where((loss < least)[:, None], tried, values), np.minimum(loss, least)
-        return cls(knots, np.ascontiguousarray(values.T) * varying)
+                saved = np.sum(tried * (2 * sums - np.einsum("jab,jb->ja", gram, tried)), axis=1)
+                gain = -counts * np.log(np.maximum(1 - saved / squares, 1e-9))
+                net = gain - _PRICE * np.sum(inverse * gram, (1, 2))
+                # A course that barely pays its price is shrunk, so that none appears with a jump.
+                tried *= np.minimum(net / _CLEAR_GAIN, 1)[:, None]
+                values, best = np.where((net > best)[:, None], tried, values), np.maximum(net, best)
+        values *= varying[:, None]
+        return cls(knots, np.ascontiguousarray(values.T)) if values.any() else None
 
     def at(self, times: np.ndarray) -> np.ndarray:
         return _hats(self.knots, times) @ self.values
