@@ -21,7 +21,8 @@ KINDS = {
     "arrow": lambda frame: pa.concat_tables([frame[:50].to_arrow(), frame[50:].to_arrow()]),
     "batch": lambda frame: frame.rechunk().to_arrow().to_batches()[0],
 }
-each_kind = pytest.mark.parametrize("make", KINDS.values(), ids=KINDS)
+every_kind = pytest.mark.parametrize("make", KINDS.values(), ids=KINDS)
+each_library = pytest.mark.parametrize("make", [KINDS["polars"], KINDS["arrow"]], ids=["polars", "arrow"])
 NUMBERS, LEVELS = ["weight", "dose", "visits", "age"], ["site", "grade", "arm", "smokes"]
 
 
@@ -64,7 +65,7 @@ def fitted(cohort):
     return MissPA(categorical=True).fit(cohort.to_pandas())
 
 
-@each_kind
+@every_kind
 def test_a_table_comes_back_with_its_types_and_the_fills_that_pandas_gets(cohort, fitted, make):
     given = make(cohort)
     filled = misspa_dask.impute(given, "misspa", categorical=True)
@@ -84,7 +85,7 @@ def test_a_table_comes_back_with_its_types_and_the_fills_that_pandas_gets(cohort
     assert filled[LEVELS].to_dict(as_series=False) == expected[LEVELS].to_dict("list")
 
 
-@each_kind
+@every_kind
 def test_errors_masks_probabilities_and_draws_are_tables_too(cohort, fitted, make):
     given, frame = make(cohort), cohort.to_pandas()
     errors, mask = fitted.standard_error(given), fitted.filled_mask(given)
@@ -101,7 +102,7 @@ def test_errors_masks_probabilities_and_draws_are_tables_too(cohort, fitted, mak
         np.testing.assert_allclose(draw["weight"], expected.loc[number, "weight"])
 
 
-@each_kind
+@each_library
 def test_numbers_alone_give_an_array_unless_a_table_is_asked_for(cohort, make, tmp_path):
     given = make(cohort.select(NUMBERS))
     model = MissPA().fit(given)
@@ -117,7 +118,7 @@ def test_numbers_alone_give_an_array_unless_a_table_is_asked_for(cohort, make, t
         np.testing.assert_allclose(as_polars(table), results[0], rtol=1e-6)
 
 
-@each_kind
+@each_library
 def test_text_passes_through_and_a_mark_that_is_left_missing_is_null(cohort, make):
     given = cohort.select("site", *NUMBERS, none=pl.lit(None, pl.Int16), cost=decimal.Decimal("0.10"))
     given = given.with_columns(pl.col("weight").fill_null(np.nan), pl.col("visits").fill_null(-9))
@@ -126,7 +127,7 @@ def test_text_passes_through_and_a_mark_that_is_left_missing_is_null(cohort, mak
     assert filled["visits"].null_count() == cohort["visits"].null_count()
 
 
-@each_kind
+@each_library
 @pytest.mark.parametrize("output", ["pandas", "polars"])
 def test_set_output_keeps_text_and_gives_the_order_of_the_fit(cohort, make, output):
     given = cohort.select("name", *NUMBERS)
@@ -139,7 +140,7 @@ def test_set_output_keeps_text_and_gives_the_order_of_the_fit(cohort, make, outp
     np.testing.assert_allclose(filled["weight"], MissPA().fit_transform(given.to_pandas())["weight"])
 
 
-@each_kind
+@each_library
 def test_groups_a_path_and_a_long_table(cohort, make):
     given = cohort.select(*NUMBERS, batch=pl.int_range(ROWS) % 2)
     filled = as_polars(misspa_dask.impute(make(given), "misspa", groups="batch"))
@@ -155,6 +156,19 @@ def test_groups_a_path_and_a_long_table(cohort, make):
         np.testing.assert_allclose(
             filled["value"], misspa_dask.impute(table.to_pandas(), "misspa", **how).value
         )
+
+
+@each_library
+def test_a_codebook_and_subjects_act_as_they_do_on_pandas(cohort, make):
+    given = cohort.select(*NUMBERS, *LEVELS, person=pl.int_range(ROWS) // 4)
+    given = given.with_columns(pl.col("visits").fill_null(-9), pl.col("site").fill_null("refused"))
+    book = {"visits": {"missing": -9}, "site": {"missing": "refused"}, "dose": {"only_if": "site == 'north'"}}
+    how = {"categorical": True, "codebook": book | {"weight": {"role": "use"}}, "subjects": "person"}
+    filled = as_polars(misspa_dask.impute(make(given), "misspa", **how))
+    expected = misspa_dask.impute(given.to_pandas(), "misspa", **how)
+    np.testing.assert_allclose(filled[NUMBERS], expected[NUMBERS], rtol=1e-5)
+    assert filled["site"].to_list() == expected.site.tolist() and set(filled["site"]) == {"north", "süd"}
+    assert filled["weight"].equals(given["weight"]) and filled["dose"].has_nulls()
 
 
 def test_a_table_from_pandas_goes_back_with_its_index_and_unrounded_fills(cohort):

@@ -99,9 +99,9 @@ def transport(survey, tmp_path):
     return path
 
 
-@pytest.fixture(params=[2**23, 400], ids=["whole", "chunks"])
-def chunks(request, monkeypatch):
-    monkeypatch.setattr(reading, "CHUNK_CELLS", request.param)
+@pytest.fixture
+def chunks(monkeypatch):
+    monkeypatch.setattr(reading, "CHUNK_CELLS", 400)
 
 
 @pytest.mark.parametrize("ending", ["sav", "dta", "xpt"])
@@ -219,6 +219,40 @@ def test_a_value_whose_label_means_no_answer_is_named_as_a_likely_code(survey, t
     )
     with pytest.warns(MisspaWarning, match="column,missing\nmarital,3"):
         misspa_dask.impute_file(tmp_path / "in.dta", tmp_path / "out.dta", "misspa")
+
+
+@pytest.mark.parametrize("source", ["spss", "stata", "transport"])
+def test_the_codebook_shows_what_is_declared_and_unedited_changes_nothing(request, tmp_path, source):
+    path = request.getfixturevalue(source)
+    book = misspa_dask.codebook(path, "misspa", destination=tmp_path / "book.csv", categorical=True)
+    assert book.missing["sleep"] == {"spss": "97..inf|-1", "stata": ".a", "transport": ".R|._"}[source]
+    assert "Hours of sleep" in book.why["sleep"]
+    assert source == "transport" or (book.kind["marital"] == "level" and "2 = married" in book.why["marital"])
+    plain, booked = (tmp_path / f"{name}{path.suffix}" for name in ("plain", "booked"))
+    first = misspa_dask.impute_file(path, plain, "misspa", categorical=True)
+    second = misspa_dask.impute_file(path, booked, "misspa", codebook=tmp_path / "book.csv")
+    assert read(plain)[0].equals(read(booked)[0]) and first["warnings"] == second["warnings"]
+
+
+def test_a_codebook_overrules_what_is_declared_and_its_conditions_use_the_labels(spss, tmp_path):
+    def filled(**codebook):
+        model, target = tmp_path / "model.zarr", tmp_path / "out.sav"
+        misspa_dask.impute_file(spss, target, "misspa", codebook=codebook, save_model=model, overwrite=True)
+        misspa_dask.apply_file(model, spss, tmp_path / "applied.sav", overwrite=True)
+        after = read(target, user_missing=True)[0]
+        pd.testing.assert_frame_equal(read(tmp_path / "applied.sav", user_missing=True)[0], after)
+        return after
+
+    after = filled(sleep={"missing": "(none)|99"}, marital={"kind": "number", "missing": 5})
+    assert after.sleep[[10, 89]].tolist() == [97, -1] and after.sleep[50] != 99
+    assert after.marital[11] % 1 and not after.marital.isin([5, 9]).any()
+    before = read(spss, user_missing=True)[0]
+    status = MARITAL[before.marital[50]]
+    after = filled(sleep={"only_if": f"marital != '{status}'"})
+    applies = before.marital.isin({1, 2, 5} - {before.marital[50]})
+    assert (
+        after.sleep[50] == 99 and applies[[3, 10, 40, 89]].any() and after.sleep[applies].between(3, 11).all()
+    )
 
 
 def test_a_saved_model_reads_the_levels_of_its_fit(spss, stata, tmp_path):

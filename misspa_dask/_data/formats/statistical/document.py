@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from misspa_dask._codebook.book import NO_MARKS
 from misspa_dask._data.document import ReadOptions
 from misspa_dask._data.formats.opening import InputFile
 from misspa_dask._data.formats.parquet.document import ParquetDocument
@@ -23,6 +24,11 @@ from misspa_dask._data.tables.layout import choose_columns, identifiers
 from misspa_dask._data.tables.outputs import Bands
 from misspa_dask._warning import warn
 from misspa_dask._wording import listed
+
+_CODES = (
+    "The missing codes that it declares are gaps in {}. Where one means that the question did not apply, "
+    "give the column only_if in a codebook."
+)
 
 
 class StatisticalDocument(ParquetDocument):
@@ -37,15 +43,10 @@ class StatisticalDocument(ParquetDocument):
         super().__init__(staged, replace(options, categorical=options.categorical.including(self._labelled)))
         declared = {name: self._stored.declared(name) for name in self._stored.is_text}
         self.matrices = [replace(self.matrices[0], declared=declared)]
-        coded = [name for name, own in declared.items() if own.missing]
-        found = {
-            "The missing codes that it declares are gaps in": coded,
-            "Every value has a label, and so is a level, in": self._labelled,
-        }
-        self.remarks = [
-            *self.remarks,
-            *(f"{text} {listed(names)}." for text, names in found.items() if names),
-        ]
+        marks = options.codebook.marks
+        coded = [name for name, own in declared.items() if own.missing and NO_MARKS not in marks(name).texts]
+        found = {_CODES: coded, "Every value has a label, and so is a level, in {}.": self._labelled}
+        self.remarks = [*self.remarks, *(text.format(listed(own)) for text, own in found.items() if own)]
 
     def _stage(self, path: Path, options: ReadOptions) -> list[str]:
         """Write the copy, with null for each gap. Return the columns of numbers that all have a label."""
@@ -59,7 +60,7 @@ class StatisticalDocument(ParquetDocument):
         self._starts_whole, self._text_bytes = True, 0
 
         def staged(name: str, cells: np.ndarray) -> pa.Array:
-            is_code = stored.is_code(name, cells)
+            is_code = stored.is_code(name, cells) & (NO_MARKS not in options.codebook.marks(name).texts)
             if stored.is_text[name]:
                 texts = pa.array(cells, pa.large_string(), mask=is_code)
                 self._text_bytes += texts.nbytes
@@ -94,7 +95,7 @@ class StatisticalDocument(ParquetDocument):
         names = self._stored.meta.column_names
         chosen = choose_columns(names, ~identifiers(names, 0, "rows"), options, self._file.name)
         free = set(np.array(names)[chosen]) - options.categorical.numbers
-        return [name for name in labelled if name in free]
+        return [name for name in labelled if name in free and not options.codebook.kind(name)]
 
     def _categories(self) -> dict[str, Any]:
         measures = self._stored.meta.variable_measure
