@@ -22,8 +22,9 @@ class Format:
     endings: tuple[str, ...]
     reader: str
     """Takes an `InputFile` and the `ReadOptions`, and returns a `Document`."""
-    writer: str | None
-    """Converts: takes a `Document` of another format, the target, the results and the `WriteOptions`."""
+    writer: str
+    """Converts: takes a `Document` of another format, the target, the results and the `WriteOptions`.
+    Empty for a format that is only read."""
     holds: tuple[Content, ...] = ()
     refuses: tuple[str, ...] = ("separator", "encoding", "header", "decimal")
     """The options for text tables that mean nothing to the reader."""
@@ -67,7 +68,7 @@ FORMATS = (
     _statistical("spss", (".sav", ".zsav"), "value labels"),
     _statistical("stata", (".dta",), "value labels"),
     _statistical("xport", (".xpt", ".xport")),
-    replace(_statistical("sas7bdat", (".sas7bdat",)), writer=None),
+    replace(_statistical("sas7bdat", (".sas7bdat",)), writer=""),
     Format("npy", (".npy",), "npy:NpyDocument", "npy:write_npy"),
     Format(
         "netcdf", (".nc", ".nc4"), "netcdf.document:open_netcdf", "netcdf.document:write_netcdf", _DATASET

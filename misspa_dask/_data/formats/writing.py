@@ -80,7 +80,7 @@ def write_document(document: Document, target: str, results: Sequence[Filled], o
                 "sheets."
             )
         results, document = [document.results(results[0])], document.unpivoted()
-    if form is None or form.writer is None:
+    if form is None:
         document.write(target, results, options)
         return
     if "words" not in form.holds:

@@ -65,13 +65,13 @@ def _convert(
         if cells.dtype.kind == "f":
             cells = cells.astype(float, copy=False)
             columns[name] = np.where(np.isnan(cells), np.nan, cells) if tags_of(cells).any() else cells
-            labels = {own: text for code, text in labels.items() if isinstance(own := meaning(code), float)}
+            labels = {key: text for code, text in labels.items() if isinstance(key := meaning(code), float)}
         else:
             columns[name] = np.array(label_cells(cells).to_pylist(), object)
             if any("\0" in text for text in columns[name]):
                 raise MisspaError(f"{program.name} would end a text of {title!r} at its NUL. {INSTEAD}")
         if program is STATA:
-            whole = {int(own): text for own, text in labels.items() if isinstance(own, float) and not own % 1}
+            whole = {int(key): text for key, text in labels.items() if isinstance(key, float) and not key % 1}
             unlabelled, labels = unlabelled + [title] * (len(whole) < len(labels)), whole
         meta.variable_value_labels[name] = labels
     if unlabelled:
