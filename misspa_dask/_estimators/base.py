@@ -32,6 +32,7 @@ from misspa_dask._estimators.splitting import FitInput, SplitImputer, as_cells, 
 from misspa_dask._estimators.summary import wrong_calls
 from misspa_dask._execution.checkpoint import Checkpoint
 from misspa_dask._execution.runtime import Runtime
+from misspa_dask._noticing.design import unstated_design
 from misspa_dask._options.declaring import settled, with_keywords
 from misspa_dask._options.estimators import FitOptions
 from misspa_dask._warning import warn
@@ -156,6 +157,7 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
             summary |= wrong_calls(leaf._fit for leaf in self._leaves())
         else:
             summary = super().summary_
+        summary["warnings"] = [*summary["warnings"], *schema.warnings]
         summary |= level_figures(leaf._fit for leaf in self._leaves())
         return {**summary, "passed_through": schema.passed_through} if schema.passed_through else summary
 
@@ -269,6 +271,10 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
             schema.columns = [str(column) for column in container.columns]
             schema.named = all(isinstance(column, str) for column in container.columns)
         self._schema = schema
+        has_gaps = any(leaf._schema.with_gaps.size for leaf in self._leaves())
+        if has_gaps and not keys and (text := unstated_design(container.matrices[0])):
+            schema.warnings.append(text)
+            warn(text)
         return container
 
     @contextmanager

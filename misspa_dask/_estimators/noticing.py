@@ -6,13 +6,12 @@ from typing import Any
 
 from misspa_dask._data.document import LabelledMatrix
 from misspa_dask._data.levels.matrices import feature_names
-from misspa_dask._noticing.identifiers import is_design
 from misspa_dask._noticing.sample import sample_columns
 from misspa_dask._noticing.table import Noticed, notice
 
 
 def noticed_in(matrix: LabelledMatrix, says: Callable[[str, str], Any]) -> Noticed:
-    return notice(sample_columns(matrix, is_design), says)
+    return notice(sample_columns(matrix), says)
 
 
 def with_exclusive_sets(matrix: LabelledMatrix, noticed: Noticed) -> LabelledMatrix:

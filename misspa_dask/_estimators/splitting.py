@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import clone
 
-from misspa_dask._codebook.book import Codebook
+from misspa_dask._codebook.book import USE, Codebook
 from misspa_dask._codebook.treating import Request
 from misspa_dask._data.document import Document, LabelledMatrix
 from misspa_dask._data.levels.choice import Categorical
@@ -86,6 +86,9 @@ class SplitImputer(MatrixImputer):
             evidence = ruled.learn(self._described(matrix))
             matrix = self._seen(ruled, matrix)
         noticed = given.whole or noticed_in(matrix, book.says)
+        if noticed.kept and not given.is_group:
+            # They still predict, so the models see the same, and so does the reader of new samples.
+            book = book.over({name: {"role": USE} for name in noticed.kept})
         matrix, labels = with_exclusive_sets(matrix, noticed), matrix.features
         named = labels is not None and all(isinstance(label, str) for label in labels)
         schema = Schema(

@@ -35,7 +35,9 @@ def formulas(columns: Sequence[Column]) -> list[Notice]:
     tied: set[int] = set()
     for logs in False, True:
         with np.errstate(all="ignore"):
-            cells = np.where(values > 0, np.log(values), np.nan) if logs else values
+            cells = (
+                np.where((values > 0) & ~(values < 0).any(axis=0), np.log(values), np.nan) if logs else values
+            )
             for members, weights in _relations(cells, tied):
                 own = [numbers[j] for j in members]
                 if not all(one.seen.all() for one in own) and (notice := _solved(own, weights, logs)):
@@ -92,13 +94,15 @@ def _needed(cells: np.ndarray) -> list[int]:
 def _solved(members: list[Column], weights: np.ndarray, logs: bool) -> Notice | None:
     """The formula for the member likeliest to be the computed one.
 
-    That one is never observed without the others, is a total rather than a difference, and stands last.
+    That one is never observed without the others, is a total or needs no root, and stands last.
     """
     complete = np.all([one.seen for one in members], axis=0)
 
     def likelihood(k: int) -> tuple[bool, bool, int]:
-        is_total = not logs and (weights * weights[k] > 0).sum() == 1
-        return bool((members[k].seen == complete).all()), bool(is_total), k
+        is_plain = (
+            abs(weights[k]) < 1.2 * np.abs(weights).min() if logs else (weights * weights[k] > 0).sum() == 1
+        )
+        return bool((members[k].seen == complete).all()), bool(is_plain), k
 
     for k in sorted(range(len(members)), key=likelihood, reverse=True):
         ratios = (

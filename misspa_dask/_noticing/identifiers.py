@@ -1,7 +1,6 @@
-"""Numbers that measure nothing, such as record numbers and dates, and identifiers that several rows share."""
+"""Numbers that measure nothing, such as record numbers and dates."""
 
 import re
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,14 +12,6 @@ _RECORD = re.compile(
     r"(.* )?(mrn|ssn|nhs ?(no|number)|seqn|(tele|cell)?phone( number)?|zip( ?code)?|post(al)? ?code|barcode"
     r"|(record|account|case|serial|chart|patient|subject) ?(no|nr|num|number)|(rand|pat|subj|[ep])id"
     r"|dob|(birth|visit) ?date|timestamp)|date( .*)?"
-)
-_SUBJECT = re.compile(
-    r"(subject|patient|participant|person|individual|respondent|donor|animal|mouse|pat|pt|u?subj)"
-    r"( ?(id|no|nr|number|code))?|(record|study|rand|case|e|p)? ?id|mrn|seqn"
-)
-_TIME = re.compile(
-    r"(.* )?(visit|time|timepoint|date|day|week|month|year|wave|period|session|occasion|instance)s?"
-    r"( ?(no|nr|num|number))?|t|avisitn?"
 )
 _DATE_FORMS = {"YYYYMMDD": (10**4, 100, 1), "DDMMYYYY": (1, 10**4, 10**6), "MMDDYYYY": (1, 10**6, 10**4)}
 """The place values of the year, the month and the day."""
@@ -34,11 +25,11 @@ SURE = 3.0
 
 def as_identifier(column: Column) -> tuple[float, str]:
     """The evidence that a column of numbers holds identifiers or dates, and what it is."""
+    if column.name.startswith("redcap_"):
+        return np.inf, "REDCap's own"
     if column.labels is not None or not column.is_whole or not column.seen.any():
         return -np.inf, ""
     (distinct, counts), reasons, evidence = column.tally, [], _PRIOR
-    if column.name.startswith("redcap_"):
-        return np.inf, "one of REDCap's own columns"
     if named_as_identifiers([column.name], None, "rows")[0] or _RECORD.fullmatch(words(column.name)):
         # A few values under such a name are more likely levels, as of a site.
         evidence += _FOR_A_NAME + np.log(distinct.size / 4)
@@ -65,27 +56,3 @@ def _date_form(numbers: np.ndarray) -> str | None:
         if all(least <= part.min() and part.max() <= most for part, least, most in parts):
             return form
     return None
-
-
-def is_design(name: str) -> bool:
-    """Whether a column is named as subjects or times are."""
-    return bool(_SUBJECT.fullmatch(words(name)) or _TIME.fullmatch(words(name)))
-
-
-def repeated_subject(columns: Sequence[Column]) -> tuple[Column, Column | None] | None:
-    """The column that names subjects with several rows, and the one that orders those rows, if any does."""
-    for subject in (one for one in columns if _SUBJECT.fullmatch(words(one.name)) and one.is_whole):
-        counts = subject.tally[1]
-        # A stray duplicate is no design, and two or three values are no subjects.
-        if (counts > 1).sum() > max(3, counts.size / 100):
-            times = (one for one in columns if _TIME.fullmatch(words(one.name)) and _orders(one, subject))
-            return subject, next(times, None)
-    return None
-
-
-def _orders(time: Column, subject: Column) -> bool:
-    """Whether a column holds numbers or dates that tell most of a subject's rows apart."""
-    is_dated = all(label[:1].isdigit() for label in (time.labels or ())[:100] if label)
-    both = time.seen & subject.seen
-    pairs = np.unique(subject.values[both] + 1j * time.values[both]).size
-    return is_dated and 2 * pairs > both.sum() + np.unique(subject.values[both]).size

@@ -1,7 +1,7 @@
 """A bounded sample of a table's rows, column by column, and what can be noticed in one."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -24,7 +24,7 @@ from misspa_dask._kinds.tile import Tile
 _CELLS, _MOST_ROWS, _RUNS = 2**21, 2**14, 16
 """Enough rows to meet a code that one person in 5,000 gives, in runs that cross a table sorted by site."""
 _MOST_NOTES = _FEW_MARKERS = 64
-_ANY_TABLE, _WIDEST = 512, 4096
+_ANY_TABLE, WIDEST = 512, 4096
 """Features. Beyond the first, a matrix with fewer rows than features is an assay, and no questionnaire."""
 
 
@@ -47,12 +47,18 @@ class Column:
     labels: tuple[str, ...] | None = None
     is_feature: bool = True
     """False for one that only stands beside the matrix."""
+    everything: np.ndarray | None = None
+    """All its rows, where they are at hand."""
     meanings: Mapping[str, str] = field(default_factory=dict)
     """The file's value labels."""
 
     @cached_property
     def seen(self) -> np.ndarray:
         return np.isfinite(self.values)
+
+    @property
+    def may_have_gaps(self) -> bool:
+        return self.everything is None or not np.isfinite(self.everything).all()
 
     @cached_property
     def tally(self) -> tuple[np.ndarray, np.ndarray]:
@@ -87,25 +93,30 @@ class Column:
             return None
 
 
-def sample_columns(matrix: LabelledMatrix, is_wanted: Callable[[str], Any]) -> list[Column]:
+def sample_columns(
+    matrix: LabelledMatrix, is_wanted: Callable[[str], bool] = lambda name: False
+) -> list[Column]:
     """The features of a table, and then the rows' labels and annotations, whatever the chunks.
 
     An annotation that would have to be read whole is left out, unless it `is_wanted` by its name.
     """
     (rows, width), levels, columns = matrix.values.shape, matrix.levels or {}, []
-    is_table = width <= max(_ANY_TABLE, min(rows, _WIDEST)) and (levels or _has_names(matrix))
+    is_table = width <= max(_ANY_TABLE, min(rows, WIDEST)) and (levels or _has_names(matrix))
     spans = sample_spans(rows, min(_CELLS // width, _MOST_ROWS) if is_table else _MOST_ROWS, _RUNS)
     runs = [slice(span.start, span.stop) for span in spans]
     if is_table:
-        cells = enumerate(zip(feature_names(matrix), _by_column(matrix.values, spans), strict=True))
-        columns = [Column(name, own, levels[j].labels if j in levels else None) for j, (name, own) in cells]
+        cells = _by_column(matrix.values, spans)
+        whole = (
+            matrix.values.T if isinstance(matrix.values, np.ndarray) else cells if len(spans) == 1 else None
+        )
+        for j, name in enumerate(feature_names(matrix)):
+            labels = levels[j].labels if j in levels else None
+            meanings = matrix.declared[name].value_labels if name in matrix.declared else {}
+            columns.append(
+                Column(name, cells[j], labels, True, None if whole is None else whole[j], meanings)
+            )
         if width > _FEW_MARKERS and all(_is_marker(one) for one in columns):
             columns = []
-        if declared := matrix.declared:
-            columns = [
-                replace(one, meanings=declared[one.name].value_labels) if one.name in declared else one
-                for one in columns
-            ]
     notes, label = matrix.sample_notes, Arrangement.of(matrix).label
     if label and matrix.samples is not None and label not in notes:
         columns.append(_annotation(label, np.concatenate([matrix.samples[run] for run in runs])))

@@ -81,10 +81,16 @@ class Noticed:
 
 def notice(columns: Sequence[Column], says: Callable[[str, str], Any]) -> Noticed:
     """`says` gives a field of a column in the user's codebook. What that settles is not noticed again."""
-    weighed = [(one, *as_identifier(one)) for one in columns if one.is_feature and not says(one.name, "role")]
-    gapped = [(one.name, evidence, why) for one, evidence, why in weighed if not one.seen.all()]
+    weighed = [(one, *as_identifier(one)) for one in columns if one.is_feature]
+    gapped = [
+        (one.name, evidence, why)
+        for one, evidence, why in weighed
+        if evidence > 0
+        and one.may_have_gaps
+        and not any(says(one.name, title) for title in ("role", "formula"))
+    ]
     kept = [Notice(name, why, {"role": "fill"}) for name, evidence, why in gapped if evidence > SURE]
-    doubtful = [Notice(name, why, {"role": "keep"}) for name, evidence, why in gapped if 0 < evidence <= SURE]
+    doubtful = [Notice(name, why, {"role": "keep"}) for name, evidence, why in gapped if evidence <= SURE]
     labels = {one.name for one, evidence, _ in weighed if evidence > SURE}
     columns = [one for one in columns if one.name not in labels and not one.name.startswith("redcap_")]
     features = [one for one in columns if one.is_feature]

@@ -126,7 +126,7 @@ def test_groups_are_warned_of_once_and_the_summary_has_it():
     with pytest.warns(MisspaWarning) as caught:
         fitted = MissPA().fit(table, groups="sex")
     (text,) = (str(one.message) for one in caught if "Likely codes" in str(one.message))
-    assert text.startswith("Likely codes") and text in fitted._schema.warnings
+    assert text.startswith("Likely codes") and text in fitted.summary_["warnings"]
 
 
 def test_the_sample_does_not_depend_on_the_chunks():
@@ -135,7 +135,7 @@ def test_the_sample_does_not_depend_on_the_chunks():
     for rows in 700, 9000:
         array = xr.DataArray(da.from_array(table.to_numpy(), (rows, 3)), {"f": list(table)}, ("s", "f"))
         matrix = open_container(array, ReadOptions()).matrices[0]
-        assert notice(sample_columns(matrix, bool), lambda *_: None) == expected and expected.doubts
+        assert notice(sample_columns(matrix), lambda *_: None) == expected and expected.doubts
 
 
 def test_a_wide_matrix_is_not_read():
@@ -146,7 +146,7 @@ def test_a_wide_matrix_is_not_read():
             raise AssertionError
 
     matrix = LabelledMatrix("values", Unreadable(), features=np.full(10**6, "gene", object))
-    assert sample_columns(matrix, bool) == []
+    assert sample_columns(matrix) == []
 
 
 def test_the_public_matrices_raise_only_true_doubts(shared):

@@ -11,7 +11,7 @@ from misspa_dask._noticing.table import notice
 
 def columns_of(table, categorical=True):
     matrix = open_container(table, ReadOptions.of(categorical=categorical)).matrices[0]
-    return sample_columns(matrix, lambda name: False)
+    return sample_columns(matrix)
 
 
 def noticed(table, categorical=True):

@@ -31,7 +31,8 @@ def cautions(frame: Any, numeric: np.ndarray, values: np.ndarray, samples_in: st
     for column in np.flatnonzero(is_id):
         cells = values[:, np.searchsorted(numeric, column)]
         is_id[column] = column > 0 or bool((cells[np.isfinite(cells)] % 1 == 0).all())
-        if is_id[column] and np.isnan(cells).any():
+        # With the samples in rows, the fit itself notices identifiers.
+        if is_id[column] and samples_in == "columns" and np.isnan(cells).any():
             found.append(names[column])
     if found:
         found = [

@@ -12,7 +12,14 @@ from misspa_dask._data.tables.export_layout import export_layout
 from misspa_dask._data.tables.families import MOST_COLUMNS, find_families
 from misspa_dask._data.tables.grid import Grid, Head
 from misspa_dask._data.tables.known_layouts import known_layout
-from misspa_dask._data.tables.layout import PLAIN, TableLayout, choose_columns, left_alone, refuse_options
+from misspa_dask._data.tables.layout import (
+    PLAIN,
+    TableLayout,
+    choose_columns,
+    left_alone,
+    refuse_options,
+    unused_predictors,
+)
 from misspa_dask._data.tables.long_keys import EXAMINED_ROWS, find_long_keys
 from misspa_dask._data.tables.plain_layout import plain_layout
 from misspa_dask._data.tables.preview import Preview, read_columns
@@ -32,7 +39,9 @@ def find_layout(grid: Grid, file_name: str, options: ReadOptions) -> TableLayout
         note_rows = {name for name, _ in layout.note_rows} - set(layout.names)
         options = replace(options, exclude=tuple(name for name in options.exclude if name not in note_rows))
         options = options.for_table(options.samples_in or layout.samples_in)
-        layout.data = choose_columns(layout.names, layout.data, options, grid.name)
+        data, layout.data = layout.data, choose_columns(layout.names, layout.data, options, grid.name)
+        if layout.form == PLAIN and options.samples_in != "columns":
+            layout.warnings += unused_predictors(layout.names, data, layout.data, options)
         if layout.guessed is not None:
             layout.guessed &= ~left_alone(layout.names, options, grid.name) & (not options.columns)
         stated = options.samples_in or (None if layout.form == PLAIN else layout.samples_in)

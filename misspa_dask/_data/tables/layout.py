@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from misspa_dask._codebook.book import KEEP, USE, clash
+from misspa_dask._codebook.book import FILL, KEEP, USE, clash
+from misspa_dask._codebook.spelling import snippet
 from misspa_dask._data.document import ReadOptions
 from misspa_dask._data.tables.grid import TEXT, RowBlock
 from misspa_dask._data.tables.hapmap import HapMapCalls
@@ -19,6 +20,8 @@ from misspa_dask._errors import MisspaError
 from misspa_dask._wording import listed
 
 PLAIN = "table"
+_FEW_CHOSEN = 20
+"""More columns than this have each other to go by."""
 FIRST_IDENTIFIER = re.compile(
     r"(?i:(sample|patient|subject|participant|mouse|animal|specimen|individual|gene|probe|feature|protein|row)"
     r"s?[\W_]?(id|name|number|no|nr)?s?\.?|id|id_ref|name|idx|index|seqn|unnamed: 0|#|nr\.?)|No\.?"
@@ -111,6 +114,25 @@ def choose_columns(names: Sequence[str], data: np.ndarray, options: ReadOptions,
         asked = np.array([book.asks_for(name) for name in names])
         chosen = chosen | ((asked | data) & book.have(names, "role", USE) if options.columns else asked)
     return chosen & ~left_alone(names, options, where)
+
+
+def unused_predictors(
+    names: Sequence[str], data: np.ndarray, chosen: np.ndarray, options: ReadOptions
+) -> list[str]:
+    """The warning where --columns has `chosen` a few of a cohort's `data`, and leaves out the most."""
+    unused = [
+        name
+        for name, out in zip(names, data & ~chosen, strict=True)
+        if out and name not in options.annotations
+    ]
+    is_deliberate = options.exclude or options.fitted_features or "role" in options.codebook.fields
+    if not options.columns or is_deliberate or not chosen.sum() < min(len(unused), _FEW_CHOSEN):
+        return []
+    lines = {"*": {"role": USE}} | {names[at]: {"role": FILL} for at in np.flatnonzero(chosen)}
+    return [
+        f"--columns leaves out {listed(unused)}, which then predict nothing. To use them and not fill "
+        f"them, save these lines and give them as --codebook, in place of --columns:\n{snippet(lines)}"
+    ]
 
 
 def left_alone(names: Sequence[str], options: ReadOptions, where: str) -> np.ndarray:

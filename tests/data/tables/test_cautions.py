@@ -68,7 +68,8 @@ def test_the_warning_of_a_code_gives_options_that_work(files, capsys):
 
 def test_an_identifier_with_a_gap_is_named_and_the_remedy_keeps_it():
     table = pd.DataFrame({"patient_id": [101, 102, None, 104, 105, 106], "x": [1, 2, 3, None, 5, 6.5]})
-    assert "identifiers have gaps" in messages(table)[0]
+    assert "Perhaps identifiers: 'patient_id'" in messages(table)[0]
+    assert "identifiers have gaps" in messages(table, sample_dim="columns")[0]
     said, filled = messages(table.set_index("patient_id"))
     assert "identifiers" not in said and filled.index.hasnans
 

@@ -29,7 +29,13 @@ from misspa_dask._data.tables.arrangement import (
     is_string,
 )
 from misspa_dask._data.tables.finding import check_is_matrix
-from misspa_dask._data.tables.layout import choose_columns, identifiers, matching, refuse_options
+from misspa_dask._data.tables.layout import (
+    choose_columns,
+    identifiers,
+    matching,
+    refuse_options,
+    unused_predictors,
+)
 from misspa_dask._data.tables.long_keys import EXAMINED_ROWS, as_arrow
 from misspa_dask._data.tables.numbers import numeric_markers
 from misspa_dask._data.tables.orientation import doubt_orientation
@@ -88,6 +94,8 @@ class ParquetDocument(Document):
         named = identifiers(names, None if index or has_fractions else 0, samples_in)
         kept = np.isin(names, [*index, *stored.note_positions])
         self._data = choose_columns(names, numeric & ~named & ~kept, options, self._name)
+        if samples_in == "rows":
+            self.warnings = unused_predictors(names, numeric & ~named & ~kept, self._data, options)
         measured = self._data & numeric & ~np.isin(names, list(options.categorical.names))
         if measured.any() and not options.columns and ATTRIBUTE.encode() not in metadata:
             top = partial(self._top, np.flatnonzero(measured).tolist())
