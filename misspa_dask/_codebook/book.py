@@ -114,7 +114,8 @@ class Codebook:
                     hint = f"Did you mean {near[0]}?" if near else f"The fields are {', '.join(FIELDS)}."
                     raise MisspaError(f"{place} has the unknown field {shown(str(title))}. {hint}")
                 cell = cell.strip() if isinstance(cell, str) else cell
-                if title == "why" or cell is None or (np.isscalar(cell) and (cell == "" or cell != cell)):
+                blanks = ("",) if title == "missing" else ("", "NA", "NaN")  # as R and others write them
+                if title == "why" or cell is None or (np.isscalar(cell) and (cell in blanks or cell != cell)):
                     continue
                 is_guess = isinstance(cell, str) and GUESSED.format(cell) in str(cells.get("why"))
                 if title == "scale" and is_guess:
@@ -244,17 +245,23 @@ class Codebook:
         """As `says` for many columns: each value of a field, and the places of those that have it."""
         if title not in self.fields:
             return {}
-        names, places = [name.strip() for name in names], dict[Any, list[int]]()
+        names, codes, code_of = [name.strip() for name in names], np.full(len(names), -1), dict[Any, int]()
         literal = set(names) if self._patterns[title] else set()
-        patterns = [(_matcher(one), self.entries[one]) for one in self._patterns[title] if one not in literal]
+
+        def code(name: str) -> int:
+            value = self.entries[name][title]
+            return code_of.setdefault(tuple(value) if isinstance(value, list) else value, len(code_of))
+
+        for pattern in (one for one in reversed(self._patterns[title]) if one not in literal):
+            chosen = np.fromiter(map(bool, map(_matcher(pattern), names)), bool)
+            if title in ("only_if", "formula"):  # A pattern's rule spares the columns that it reads.
+                chosen &= ~pd.Index(names, object).isin(parse(self.entries[pattern][title]).names)
+            codes[chosen] = code(pattern)
         for place, name in enumerate(names):
-            if title not in (entry := self.entries.get(name, {})):
-                entry = next((own for matches, own in patterns if matches(name)), entry)
-                if title in ("only_if", "formula") and title in entry and name in parse(entry[title]).names:
-                    continue  # A pattern's rule spares the columns that it reads.
-            if (value := entry.get(title)) is not None:
-                places.setdefault(tuple(value) if isinstance(value, list) else value, []).append(place)
-        return {value: np.array(own) for value, own in places.items()}
+            if name in self.entries and title in self.entries[name]:
+                codes[place] = code(name)
+        places = pd.RangeIndex(codes.size).groupby(codes)
+        return {value: places[own].to_numpy() for value, own in code_of.items() if own in places}
 
     def have(self, names: Sequence[str], title: str, *values: Any) -> np.ndarray:
         """Which columns have one of these values in a field; or any value, if none is given."""

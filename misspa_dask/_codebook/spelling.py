@@ -17,7 +17,7 @@ FIELDS = (
     "only_if", "formula", "why",
 )  # fmt: skip
 KEYWORDS = ("and", "or", "not", "in", "True", "False")
-NAME = r"[^\W\d][\w.]*"
+NAME = r"[^\W\d][\w.\u0300-\u036f]*"
 """The names that need no backticks."""
 
 _NUMBER = r"[+-]?(?:(?:[0-9]+(?:\.[0-9]+)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|inf)"
@@ -53,15 +53,17 @@ def as_number(cell: Any) -> float:
         raise MisspaError(f"{text!r} may have a decimal comma or thousands. Write it with a point, or none")
     if not re.fullmatch(_NUMBER, text := text.replace(",", ".")):
         raise MisspaError(f"{cell!r} is not a number. Write it as 1500 or 0.5")
-    return float(text)
+    if math.isinf(number := float(text)):
+        raise MisspaError("it is infinite. Leave the cell empty")
+    return number
 
 
 def as_list(cell: Any) -> list[str]:
     """The parts of `low|high`. Numbers may also be set apart by commas, semicolons or spaces."""
     if not isinstance(cell, str):
         return [label_of(part).strip() for part in (cell if np.iterable(cell) else [cell]) if part == part]
-    if re.fullmatch(r"[+-]?\d+,\d+", cell):
-        raise MisspaError(f"{cell!r} may be one number or two. Write a decimal point, or | between the two")
+    if re.fullmatch(r"[+-]?\d+,\d+(\s*[;\s]\s*[+-]?\d+(,\d+)?)*|[+-]?\d{1,3}([,\s]\d{3})+", cell):
+        raise MisspaError(f"{cell!r} can be read in two ways. Write numbers as 1500 or 0.5, with | between")
     if all(map(span_of, parts := re.split(r"\s*[,;]\s*|\s+", cell.strip("[]() ")))):
         return parts
     parts = re.findall(r"(?s)(?:\\[|\\]|[^|])+", cell)

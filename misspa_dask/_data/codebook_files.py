@@ -1,6 +1,7 @@
 """A codebook as users hold it: a mapping, a DataFrame, or a CSV or xlsx file."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
@@ -20,6 +21,8 @@ from misspa_dask._wording import shown
 
 Line = tuple[str, Any, Mapping[Any, Any]]
 
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
+"""Where semicolons separate cells, a point may group thousands."""
 _EXAMPLE = '{"sleep": {"missing": [-1, -3]}}'
 
 
@@ -72,7 +75,13 @@ def _text_rows(file: InputFile) -> Iterator[tuple[str, list[str]]]:
     with text.open() as lines:
         marks = (mark for line in lines for mark in ",;\t" if _titles(line.replace('"', "").split(mark)))
         grid = TextGrid(text, next(marks, ","))
-    return ((grid.at(row.line), row.texts()) for row in Head(grid))
+    for row in Head(grid):
+        for cell in filter(_GROUPED.fullmatch, row.texts()[1:] if grid.separator == ";" else ()):
+            raise MisspaError(
+                f"{grid.at(row.line)}: {cell!r} may have a decimal point or thousands. Write it without "
+                "the point, or with a further 0."
+            )
+        yield grid.at(row.line), row.texts()
 
 
 def _titles(cells: Sequence[str]) -> list[str] | None:
@@ -83,7 +92,7 @@ def _titles(cells: Sequence[str]) -> list[str] | None:
 
 def _of_rows(rows: Iterable[tuple[str, list[str]]], file: str) -> Iterator[Line]:
     """Whatever stands above the first header is a title. A later header begins another table."""
-    titles = None
+    titles = name = None
     for place, row in rows:
         cells = [unguarded(cell.strip()) for cell in row]
         if header := _titles(cells):
@@ -100,10 +109,10 @@ def _of_rows(rows: Iterable[tuple[str, list[str]]], file: str) -> Iterator[Line]
             if not (name := entry.pop(TITLE, "")):
                 raise MisspaError(f"{place} names no column. Give it one, or delete it.")
             yield place, name, entry
-    if titles is None:
+    if name is None:
         raise MisspaError(
-            f"{file} is no codebook: no line has the title {TITLE!r} beside a field such as role or "
-            "missing. `misspa codebook IN OUT.csv` writes one."
+            f"{file} is no codebook: it needs the title {TITLE!r} beside a field such as role, and a line "
+            "beneath. `misspa codebook IN OUT.csv` writes one."
         )
 
 

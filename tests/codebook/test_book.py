@@ -126,6 +126,15 @@ def test_a_column_predicts_without_being_filled(tmp_path):
     pd.testing.assert_frame_equal(filled, table.assign(weight=impute(table, QUICK).weight))
 
 
+@pytest.mark.parametrize("ending", ["csv", "parquet", None])
+def test_a_mark_for_all_columns_that_matches_nothing_is_warned_of(tmp_path, ending):
+    table, marks = cohort(60)[0], {"missing_values": [-1, -999, -3.0, 0.5]}
+    with pytest.warns(MisspaWarning, match=r"match nothing: '-999(\.0)?', '0.5'\."):
+        if ending:
+            getattr(table, f"to_{ending}")(tmp_path / f"in.{ending}")
+        codebook(tmp_path / f"in.{ending}" if ending else table, QUICK, **marks)
+
+
 def test_what_finds_nothing_to_act_on_is_warned_of():
     table = cohort(100)[0]
     book = {"sleep": {"missing": [-1, -2]}, "age": {"missing": -1}, "cigs": {"only_if": "sleep > 50"}}
@@ -186,7 +195,9 @@ def test_a_spreadsheet_may_save_it_its_own_way(tmp_path, content):
     assert (book.says("sleep", "min_value"), book.says("sleep", "only_if")) == (0.5, "x == 'a'")
 
 
-@pytest.mark.parametrize("line", ['a,"7,9",', "a,09-Jul,", "a,97-99,", 'a,,"1,500"', "a,7,9,99", ",7,"])
+@pytest.mark.parametrize(
+    "line", ['a,"7,9",', "a,09-Jul,", "a,97-99,", 'a,,"1,500"', "a,7,9,99", ",7,", "a,9 999,", "a,,inf"]
+)
 def test_an_ambiguous_cell_is_refused_with_its_line(tmp_path, line):
     (tmp_path / "book.csv").write_text(f"column,missing,max_value\n{line}\n")
     with pytest.raises(MisspaError, match="line 2"):

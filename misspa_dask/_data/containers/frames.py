@@ -17,6 +17,7 @@ from misspa_dask._data.levels.codec import Codec
 from misspa_dask._data.levels.series import coded, with_levels
 from misspa_dask._data.nullable import in_family, masked, stored_dtype
 from misspa_dask._data.tables.cautions import cautions
+from misspa_dask._data.unmet_marks import UnmetMarks
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Cells
 from misspa_dask._wording import listed
@@ -28,6 +29,10 @@ class FrameContainer(Document):
     def __init__(self, data: pd.DataFrame | pd.Series, options: ReadOptions) -> None:
         self._data = data
         self._frame = frame = data.to_frame() if isinstance(data, pd.Series) else data
+        unmet = UnmetMarks(options)
+        for position in range(frame.shape[1]):
+            if unmet.left:
+                unmet.see(frame.iloc[:, position].dropna().to_numpy())
         self.is_tabular = sample_axis(options.sample_dim, 2) == 0
         if self.is_tabular and (book := options.codebook):
             kept = [str(name) for name in frame.columns if book.says(str(name), "role") == KEEP]
@@ -52,6 +57,7 @@ class FrameContainer(Document):
         )
 
         self._values = numbers = _read(frame.iloc[:, numeric], options.markers)
+        self.warnings += unmet.warnings()
         if not options.fitted_features:
             self.warnings += cautions(frame, numeric, numbers, "rows" if self.is_tabular else "columns")
         places = dict(

@@ -36,6 +36,7 @@ from misspa_dask._data.tables.orientation import doubt_orientation
 from misspa_dask._data.tables.plain_layout import is_text
 from misspa_dask._data.tables.scratch import Scratch, Spool
 from misspa_dask._data.tables.strays import stray_error
+from misspa_dask._data.unmet_marks import UnmetMarks
 from misspa_dask._errors import MisspaError
 from misspa_dask._wording import listed, shown
 
@@ -128,7 +129,9 @@ class Table:
         spool = Spool(grid.length, max(len(columns), 1), np.dtype(np.float64), self._scratch)
         notes, body = _Notes(self._scratch), Body(grid, layout)
         totals, marked = _Totals(len(columns)), LimitCells()
+        unmet = UnmetMarks(self._options)
         for rows in grid.blocks():
+            unmet.see(rows.cells)
             selected = body.select(rows)
             places = rows.places(selected, columns)
             values, strays = self.values(rows, places)
@@ -172,7 +175,7 @@ class Table:
         spool.end_strip()
         self._flaws += body.remarks()
         self.kept_rows = body.kept()
-        self.warnings = [*layout.warnings, *body.warnings()]
+        self.warnings = [*layout.warnings, *body.warnings(), *unmet.warnings()]
         self._note_rows = [*layout.note_rows, *body.note_rows]
         matrix = self._label(spool, texts)
         if (

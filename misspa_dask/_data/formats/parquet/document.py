@@ -41,6 +41,7 @@ from misspa_dask._data.tables.numbers import numeric_markers
 from misspa_dask._data.tables.orientation import doubt_orientation
 from misspa_dask._data.tables.outputs import Bands, write_files
 from misspa_dask._data.tables.scratch import BAND_BYTES, Spool
+from misspa_dask._data.unmet_marks import UnmetMarks
 from misspa_dask._errors import MisspaError
 from misspa_dask._warning import warn
 from misspa_dask._wording import listed, shown
@@ -186,7 +187,7 @@ class ParquetDocument(Document):
         dtype = np.dtype(np.float32 if is_single else np.float64)
         spool = Spool(length, len(columns), dtype, self._scratch)
         self._has_gaps = np.zeros(len(self._data), bool)
-        done, total = 0, length * len(columns)
+        done, total, unmet = 0, length * len(columns), UnmetMarks(self._options)
         for start in range(0, len(columns), spool.strip):
             strip = columns[start : start + spool.strip]
             marks = [self._options.codebook.marks(self._schema.field(at).name) for at in strip.tolist()]
@@ -194,6 +195,7 @@ class ParquetDocument(Document):
                 block = np.empty((len(batch), len(strip)), dtype, order="F")
                 for index, (column, cells) in enumerate(zip(strip.tolist(), batch.columns, strict=True)):
                     block[:, index] = self._as_floats(cells, column)
+                    unmet.see(cells)
                     if marks[index].spans and not self._has_gaps[column]:
                         self._has_gaps[column] = marks[index].among(block[:, index]).any()
                 self._has_gaps[strip] |= ~np.isfinite(block).all(axis=0)
@@ -202,6 +204,7 @@ class ParquetDocument(Document):
                 if total * dtype.itemsize > BAND_BYTES:
                     self._options.progress("reading", done, total)
             spool.end_strip()
+        self.warnings = [*self.warnings, *unmet.warnings()]
         return spool
 
     def _as_floats(self, cells: pa.Array, column: int) -> np.ndarray:
