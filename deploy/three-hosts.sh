@@ -198,7 +198,8 @@ install:slurm | install:sge) install "$2" ;;
 possible:) possible ;;
 slurm:?* | sge:?*)
     possible
-    exec setpriv --pdeathsig KILL "${new_host[@]}" "$script" as-head "$@"
+    # unshare ignores SIGTERM, so this shell stays, and takes it along when it ends.
+    setpriv --pdeathsig KILL "${new_host[@]}" "$script" as-head "$@"
     ;;
 as-head:?*) as_head "${@:2}" ;;
 as-node:?*) [ $$ -eq 1 ] && as_node "${@:2}" ;;

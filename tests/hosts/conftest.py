@@ -21,11 +21,13 @@ def system():
     name = os.environ["THREE_HOSTS_SYSTEM"]
     # Two jobs get a node each only if no earlier one is still ending.
     wait_until(lambda: not subprocess.check_output(["squeue", "--noheader"] if name == "slurm" else "qstat"))
-    with (
-        pytest.MonkeyPatch.context() as patch,
-        dask.config.set({f"jobqueue.{name}.scheduler-options": {"host": ADDRESSES["head"]}}),
-    ):
-        patch.setenv(f"DASK_JOBQUEUE__{name.upper()}__SCHEDULER_OPTIONS__HOST", ADDRESSES["head"])
+    settings = {
+        f"jobqueue.{name}.scheduler_options": {"host": ADDRESSES["head"]},
+        "jobqueue.sge.job_extra_directives": ["-V"],  # which passes the environment on, as Slurm does
+    }
+    with pytest.MonkeyPatch.context() as patch, dask.config.set(settings):
+        for key, value in settings.items():
+            patch.setenv(f"DASK_{key.upper().replace('.', '__')}", repr(value))
         yield name
 
 

@@ -32,14 +32,14 @@ def alone():
     return dask.config.set(scheduler="threads")
 
 
-def tasks_run(client):
-    return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+def tasks_given(client):
+    return client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
 
 
 def on_nodes(client, *paths, **options):
-    before = tasks_run(client)
+    before = tasks_given(client)
     impute_file(*paths, **options)
-    assert tasks_run(client) > before
+    assert tasks_given(client) > before
 
 
 def test_the_hosts_are_apart_and_talk_by_tls_on_their_own_addresses(nodes, tmp_path):
@@ -117,7 +117,7 @@ def test_the_heads_own_disk_is_refused_before_any_task(nodes, monkeypatch, sourc
         "csv": lambda: pd.DataFrame(values.values, columns=list("abcd")).to_csv(source, index=False),
     }
     writers[source.rpartition(".")[2]]()
-    before = tasks_run(nodes)
+    before = tasks_given(nodes)
     with pytest.raises(MisspaError, match=rf"on node\d cannot .*{said}"):
         impute_file(source, target, **options)
-    assert tasks_run(nodes) == before
+    assert tasks_given(nodes) == before
