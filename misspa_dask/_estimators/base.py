@@ -272,9 +272,9 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
             schema.named = all(isinstance(column, str) for column in container.columns)
         self._schema = schema
         has_gaps = any(leaf._schema.with_gaps.size for leaf in self._leaves())
-        if has_gaps and not keys and (text := unstated_design(container.matrices[0])):
-            schema.warnings.append(text)
-            warn(text)
+        if has_gaps and not keys and (hint := unstated_design(container.matrices[0])):
+            schema.warnings.append(hint)
+            warn(hint)
         return container
 
     @contextmanager

@@ -29,6 +29,16 @@ def find_constants(values: np.ndarray, visits: Visits) -> np.ndarray:
         logs = repeats[:, j] * np.log(counts.max() / counts.sum())
         agree = logs[least[:, j] == most[:, j]].sum() < np.log(_BY_CHANCE)
         found[j] = agree and contradicted[j] <= -_MOST_CONTRADICTED * np.expm1(logs).sum()
+    return found | _asked_once(~np.isnan(values), visits) & ~repeats.any(axis=0)
+
+
+def _asked_once(seen: np.ndarray, visits: Visits) -> np.ndarray:
+    """The features that stand only in subjects' first rows, or only in rows with no time, as in REDCap."""
+    is_first, found = np.diff(visits.subjects, prepend=-1) > 0, np.zeros(seen.shape[1], bool)
+    for heads in is_first, np.isnan(visits.times):
+        shares = visits.spread(np.add.reduceat(heads, visits.starts, dtype=np.int64) / visits.sizes)[heads]
+        for j in np.flatnonzero(~seen[~heads].any(axis=0)):
+            found[j] |= np.log(shares[seen[heads, j]]).sum() < np.log(_BY_CHANCE)
     return found
 
 

@@ -149,9 +149,9 @@ def test_a_column_predicts_without_being_filled(run):
     assert np.allclose(filled.weight, run(gapped)[0].weight)
 
 
-def with_its_flags(run, table):
+def with_its_flags(run, table, method=()):
     text = one(run(table)[1], "Several rows share")
-    filled, said = run(table, *shlex.split(re.search(r"\((--subjects .*)\)", text)[1]), method=())
+    filled, said = run(table, *shlex.split(re.search(r"\((--subjects .*)\)", text)[1]), method=method)
     assert not [text for text in said if "--subjects" in text]
     return filled
 
@@ -169,7 +169,8 @@ def test_the_columns_of_redcap_stay(run):
     table.insert(1, "redcap_repeat_instrument", np.where(first, None, "vitals"))
     table.insert(2, "redcap_repeat_instance", (table.groupby("record_id").cumcount()).mask(first))
     table.loc[~first, ["sex", "site", "age", "height", "weight"]] = table.loc[first, "sbp"] = np.nan
-    filled, own = with_its_flags(run, table), ["redcap_repeat_instrument", "redcap_repeat_instance"]
+    filled, own = with_its_flags(run, table, QUICK), ["redcap_repeat_instrument", "redcap_repeat_instance"]
+    assert (filled.groupby("record_id")[["sex", "site", "height"]].nunique() == 1).all(axis=None)
     assert filled[own].isna().equals(table[own].isna())
     with pytest.warns(misspa_dask.MisspaWarning, match="REDCap's own"):
         assert misspa_dask.impute(table, "misspa", ridge=0.1, categorical=True)[own].equals(table[own])

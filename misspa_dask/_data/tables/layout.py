@@ -128,7 +128,7 @@ def unused_predictors(
     is_deliberate = options.exclude or options.fitted_features or "role" in options.codebook.fields
     if not options.columns or is_deliberate or not chosen.sum() < min(len(unused), _FEW_CHOSEN):
         return []
-    lines = {"*": {"role": USE}} | {names[at]: {"role": FILL} for at in np.flatnonzero(chosen)}
+    lines = {"*": {"role": USE}} | {names[at]: {"role": FILL} for at in np.flatnonzero(chosen).tolist()}
     return [
         f"--columns leaves out {listed(unused)}, which then predict nothing. To use them and not fill "
         f"them, save these lines and give them as --codebook, in place of --columns:\n{snippet(lines)}"
