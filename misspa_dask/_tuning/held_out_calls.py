@@ -100,8 +100,8 @@ def _folds(z: np.ndarray, own: np.ndarray, seed: int) -> tuple[list[_Fold], np.n
     """The calls that each trial goes without, and the importance of all those that are scored."""
     lending = Lending(z, own, seed, _CELLS, by_feature=False, wide=False)
     gaps, is_own, folds = np.isnan(z), np.isin(np.arange(z.shape[1]), own), []
-    for fold in islice(lending.folds(), _MOST_TRIALS):
-        hidden, lent = _hidden(fold, gaps)
+    for proposed in islice(lending.folds(), _MOST_TRIALS):
+        hidden, lent = _hidden(proposed, gaps)
         scored = np.nonzero(hidden & is_own)
         folds.append(_Fold(np.nonzero(hidden), scored, lent[scored], lent.any(axis=1)))
         if sum(fold.lent.size for fold in folds) >= _ENOUGH_CELLS:
