@@ -172,6 +172,13 @@ class Filled:
     """Draws by samples by features."""
     probabilities: Cells | None = None
     """Levels or genotypes by samples by features."""
+    lower: Cells | None = None
+    upper: Cells | None = None
+    """With `lower`, the ends of each cell's interval."""
+
+
+BY_CELL = ("standard_error", "mask", "lower", "upper")
+"""The further fields of `Filled` that have the shape of its values."""
 
 
 class Document:

@@ -19,6 +19,7 @@ from misspa_dask._data.gaps import parse_markers
 from misspa_dask._data.levels.choice import Categorical
 from misspa_dask._data.levels.matrices import feature_names
 from misspa_dask._errors import MisspaError
+from misspa_dask._estimators import options
 from misspa_dask._estimators.categories import labelled_probabilities, level_figures
 from misspa_dask._estimators.codebook_checks import check_columns
 from misspa_dask._estimators.groups import summarise
@@ -80,6 +81,21 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         """
         return self._output(self._open(X, groups, subjects, time), "standard_error", groups)
 
+    def interval(
+        self, X: Any, confidence: float = 0.9, *, groups: Any = None, subjects: Any = None, time: Any = None
+    ) -> tuple[Any, Any]:
+        """The lower and the upper ends of intervals that hold this share of the missing values.
+
+        Both have the form of `standard_error(X)`. An observed cell has its own value at either end, and a
+        cell that is left missing or belongs to a category has NaN. An interval always holds its fill.
+        """
+        container, share = self._open(X, groups, subjects, time), options.confidence("confidence", confidence)
+        lower, upper = (
+            container.restore(self._cells(container, end, groups, Runtime(), confidence=share), end)
+            for end in ("lower", "upper")
+        )
+        return lower, upper
+
     def filled_mask(self, X: Any, *, groups: Any = None, subjects: Any = None, time: Any = None) -> Any:
         """True for the cells that `transform(X)` fills."""
         return self._output(self._open(X, groups, subjects, time), "mask", groups)
@@ -102,17 +118,25 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         return labelled_probabilities(cells, schema.levels, X, container)
 
     def draw(
-        self, X: Any, n_draws: int = 5, *, groups: Any = None, subjects: Any = None, time: Any = None
+        self,
+        X: Any,
+        n_draws: int = 5,
+        *,
+        shift: Mapping[Any, float] | None = None,
+        groups: Any = None,
+        subjects: Any = None,
+        time: Any = None,
     ) -> Any:
         """Completed copies of `X` for multiple imputation, along a leading `draw` dimension.
 
         Each draw refits the model to a reweighted `X`, so pass the data of the fit.
         A DataFrame gets an outer index level, an AnnData a layer for each draw, and a sparse matrix
-        becomes a list.
+        becomes a list. For a sensitivity analysis, `shift` maps features to amounts that are added to their
+        draws, in the units of the data.
         """
         if not isinstance(n_draws, int | np.integer) or n_draws < 1:
             raise MisspaError(f"n_draws must be a whole number of at least 1, not {n_draws!r}.")
-        return self._output(self._open(X, groups, subjects, time), "draws", groups, int(n_draws))
+        return self._output(self._open(X, groups, subjects, time), "draws", groups, int(n_draws), shift)
 
     def save(
         self, path: Path, *, overwrite: bool = False, storage_options: Mapping[str, Any] | None = None
@@ -301,9 +325,13 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         with checkpoint(os.fspath(folder), identity, resume) as stored:
             yield replace(runtime, checkpoint=stored)
 
-    def _output(self, container: Document, field: str, groups: Any, n_draws: int = 0) -> Any:
+    def _output(
+        self, container: Document, field: str, groups: Any, n_draws: int = 0, shift: Any = None
+    ) -> Any:
         source = "probabilities" if container.from_probabilities and field != "draws" else field
-        return container.restore(self._cells(container, source, groups, Runtime(), n_draws), field)
+        return container.restore(
+            self._cells(container, source, groups, Runtime(), n_draws, shift=shift), field
+        )
 
     def _open(self, X: Any, groups: Any, subjects: Any = None, time: Any = None) -> Document:
         check_is_fitted(self)

@@ -196,6 +196,11 @@ class MatrixImputer(ABC):
     ) -> Cells:
         return outputs.standard_error(self._fitted, Job(values, runtime, limits, visits))
 
+    def _interval_matrix(
+        self, score: float, values: Matrix, runtime: Runtime, limits: Limits | None, visits: Visits | None
+    ) -> Cells:
+        return outputs.interval_end(self._fitted, Job(values, runtime, limits, visits), score)
+
     def _mask_matrix(self, values: Matrix, runtime: Runtime) -> Cells:
         return outputs.mask(self._fitted, Job(values, runtime))
 
@@ -211,11 +216,12 @@ class MatrixImputer(ABC):
         limits: Limits | None = None,
         visits: Visits | None = None,
         refit: bool = True,
+        shift: np.ndarray | None = None,
     ) -> Cells:
         fit, job = self._fitted, Job(values, runtime, limits, visits)
         # A sampler's probabilities are already an average over the model's own draws.
         if not refit or lead_model(fit.method).sweeps:
-            return outputs.draws(fit, job, n_draws, stream, refit=False)
+            return outputs.draws(fit, job, n_draws, stream, False, shift)
         refit = outputs.is_training_data(fit, job, stream)
         if not refit:
             warn(
@@ -224,7 +230,7 @@ class MatrixImputer(ABC):
                 "inference, fit all the samples together and draw from them.",
                 MisspaWarning,
             )
-        return outputs.draws(fit, job, n_draws, stream, refit)
+        return outputs.draws(fit, job, n_draws, stream, refit, shift)
 
     @property
     def _fitted(self) -> Fit:

@@ -22,6 +22,8 @@ from misspa_dask._wording import flag
 
 _SCALES = (None, LOG, LOGIT, LINEAR)
 
+NOT_FOR_CALLS = "A genotype has neither an interval nor a shift. Use its probabilities, or plain draws."
+
 
 def one_of(name: str, value: Any, allowed: Sequence[Any]) -> Any:
     if not (value is None or isinstance(value, str | Integral | np.bool_)) or value not in allowed:
@@ -61,6 +63,26 @@ def _by_feature(name: str, by_label: Any, p: int, features: np.ndarray | None) -
             raise MisspaError(f"{name} names {label!r}, which is not a feature. Check its spelling.")
         values[places[str(label)]] = value
     return values
+
+
+def confidence(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise MisspaError(f"{name} must lie between 0 and 1, as 0.9 does for 90%, and is {value!r}.")
+    return float(value)
+
+
+def shifts(shift: Any, matrix: LabelledMatrix) -> np.ndarray | None:
+    """What is added to each feature's draws."""
+    if shift is None:
+        return None
+    if not is_mapping(shift):
+        raise MisspaError(
+            f"shift must name its features, as in {{'bmi': 2}} (--shift bmi=2), and is {shift!r}."
+        )
+    given = _by_feature("shift", shift, matrix.values.shape[1], matrix.features)
+    for j in (j for j in matrix.levels or () if given[j] is not None):
+        raise MisspaError(f"shift names {_label(j, matrix.features)}, which has levels. Name only numbers.")
+    return np.array([0.0 if one is None else number("shift", one) for one in given])
 
 
 def is_mapping(value: Any) -> bool:

@@ -203,12 +203,16 @@ class Ruled:
             if {*rules.levels} & {*(decide if is_value else rules.fillable)}
             else None
         )
+        other_end = None
+        if asked.normal and rules.fillable:
+            other_end = compute("lower" if asked.normal > 0 else "upper")[:, self._core]
         if name == "probabilities":
             columns, result = np.repeat([*own.widths], [*own.widths.values()]), _whole_rows(result)
 
         def finished(asked: Request, result: Cells) -> Cells:
-            drawn = result[:, self._core] if asked.seed and rules.fillable else None
-            beliefs = (None if one is None else _whole_rows(one) for one in (fills, errors, chances, drawn))
+            drawn = result[:, self._core] if (asked.seed or asked.normal) and rules.fillable else None
+            parts = fills, errors, chances, drawn, other_end
+            beliefs = (None if one is None else _whole_rows(one) for one in parts)
             return self._by_block(partial(own.finished, asked), result, result, *beliefs, columns=columns)
 
         if name != "draws":

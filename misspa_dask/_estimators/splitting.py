@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from scipy.special import ndtri
 from sklearn.base import clone
 
 from misspa_dask._codebook.book import USE, Codebook
@@ -23,6 +24,7 @@ from misspa_dask._estimators.groups import merge, split
 from misspa_dask._estimators.labels import annotation, as_text
 from misspa_dask._estimators.noticing import further_warnings, noticed_in, with_exclusive_sets
 from misspa_dask._estimators.numeric import MatrixImputer, report
+from misspa_dask._estimators.options import NOT_FOR_CALLS, shifts
 from misspa_dask._estimators.ruling import Ruled
 from misspa_dask._estimators.schema import Schema
 from misspa_dask._execution.blocks import as_dask
@@ -188,10 +190,13 @@ class SplitImputer(MatrixImputer):
         runtime: Runtime,
         n_draws: int = 0,
         refit: bool = True,
+        confidence: float = 0.9,
+        shift: Any = None,
     ) -> list[Cells]:
         """One field of `Filled` for each of the document's matrices. Draws for display need no `refit`."""
         groups = self._schema.groups if groups is None else groups
         streams = {id(leaf): number for number, leaf in enumerate(self._leaves())}
+        scores = {"lower": ndtri((1 - confidence) / 2), "upper": -ndtri((1 - confidence) / 2)}
 
         def compute(field: str, leaf: SplitImputer, matrix: LabelledMatrix) -> Cells:
             if document.from_probabilities and not leaf._fit.description.kind.are(Call.name).all():
@@ -199,10 +204,13 @@ class SplitImputer(MatrixImputer):
                     "These are genotype calls, and the model was fitted to numbers. Fit it to calls."
                 )
             limits = leaf._stated_limits(matrix)
+            if (field in scores or shift is not None) and leaf._fit.description.kind.are(Call.name).any():
+                raise MisspaError(NOT_FOR_CALLS)
+            if field in scores:
+                return leaf._interval_matrix(scores[field], matrix.values, runtime, limits, matrix.visits)
             if field == "draws":
-                return leaf._draw_matrix(
-                    matrix.values, runtime, n_draws, streams[id(leaf)], limits, matrix.visits, refit
-                )
+                given = n_draws, streams[id(leaf)], limits, matrix.visits, refit, shifts(shift, matrix)
+                return leaf._draw_matrix(matrix.values, runtime, *given)
             methods: dict[str, Callable[[Matrix, Runtime], Cells]] = {
                 "values": partial(leaf._fill_matrix, limits=limits, visits=matrix.visits),
                 "standard_error": partial(leaf._standard_error_matrix, limits=limits, visits=matrix.visits),
@@ -223,7 +231,9 @@ class SplitImputer(MatrixImputer):
             if order is not None:
                 matrix = matrix.in_order(order, as_cells(matrix.values)[:, order])
             coded = estimator._with_levels(matrix)
-            result = estimator._ruled_result(coded.matrix, field, groups, compute)
+            result = estimator._ruled_result(coded.matrix, field, groups, compute, scores.get(field))
+            if field in scores and coded.matrix.levels:
+                result = np.where(np.isin(np.arange(result.shape[1]), [*coded.matrix.levels]), np.nan, result)
             result = coded.restore(result) if field in ("values", "draws") else result
             by_feature = field != "probabilities" or document.from_probabilities
             if order is not None and document.keeps_labels and by_feature:
@@ -237,6 +247,7 @@ class SplitImputer(MatrixImputer):
         field: str,
         groups: Any,
         compute: Callable[[str, Self, LabelledMatrix], Cells],
+        score: float | None,
     ) -> Cells:
         schema = self._schema
         if matrix.features is None and schema.features and schema.codebook:
@@ -250,7 +261,8 @@ class SplitImputer(MatrixImputer):
         )
         seen, seed = self._seen(ruled, matrix), next(self._leaves())._fit.method.seed
         return ruled.result(
-            Request(field, (seed,)), lambda name: self._for_each_group(seen, groups, partial(compute, name))
+            Request(field, (seed,), score),
+            lambda name: self._for_each_group(seen, groups, partial(compute, name)),
         )
 
     def _with_levels(self, matrix: LabelledMatrix) -> NumericLevels:

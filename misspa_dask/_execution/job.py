@@ -9,6 +9,7 @@ import numpy as np
 
 from misspa_dask._detection.limits import KnownLimits, Limits
 from misspa_dask._errors import MisspaError
+from misspa_dask._execution.atoms import with_written_atoms
 from misspa_dask._execution.fit import Fit, Part, Recipe, map_parts
 from misspa_dask._execution.graph import arithmetic
 from misspa_dask._execution.guessing import Guesser
@@ -110,7 +111,7 @@ class Job:
         fit = replace(fit, windows=windows, tunings=[untuned] * len(windows), plan=plan.as_dict())
         if tuned and not sweeps:
             fit = replace(fit, tunings=Tuner(self.reader, plan, fit, self.runtime).tunings())
-            return self._related(fit, plan, None, "subjects")
+            return with_written_atoms(self.reader, plan, self._related(fit, plan, None, "subjects"))
         return fit
 
     def _related(self, fit: Fit, plan: Plan, bootstrap: tuple[int, ...] | None, name: str) -> Fit:

@@ -63,12 +63,20 @@ def plan_outputs(
 
 
 class _Tiling:
-    def __init__(self, fit: Fit, job: Job, draw: tuple[int, ...] | None = None) -> None:
+    def __init__(
+        self,
+        fit: Fit,
+        job: Job,
+        draw: tuple[int, ...] | None = None,
+        shift: np.ndarray | None = None,
+        score: float | None = None,
+    ) -> None:
+        """For the fills, or a `draw` with its `shift`, or the intervals' ends at a normal `score`."""
         reader, self.progress = job.reader, job.runtime.progress
         self.fit = fit.with_limits(job.limits)
         self.reader = reader
         self.in_memory = job.in_memory
-        self.draw = draw
+        self.draw, self.shift, self.score = draw, shift, score
         self.plan = plan_outputs(fit, reader.shape[0], reader.dtype, reader.chunks, job.runtime.resources)
         # The maximum-likelihood fit keeps its own variances, on which a censored gap's mean depends.
         self.exact = fit.method.is_unpenalised and bool(fit.description.censored.any())
@@ -77,7 +85,9 @@ class _Tiling:
         self.blocks = Blocks(reader, self.plan)
         if job.visits is not None and any(tuning.subjects for tuning in fit.tunings):
             self.blocks = SubjectBlocks(job.values, reader, self.plan, job.visits)
-        token = tokenize(fit.token, reader.token, self.plan.block_rows, self.blocks.token, draw, *limits)
+        token = tokenize(
+            fit.token, reader.token, self.plan.block_rows, self.blocks.token, draw, shift, score, *limits
+        )
         self.graph = Graph(token)
         self._models: dict[int, TaskRef] = {}
 
@@ -106,7 +116,8 @@ class _Tiling:
         fit, tuning = self.fit, self.fit.tunings[index]
         # The held-out cells are for the report, and need not travel.
         tuning = replace(tuning, validation=Validation.joined([]))
-        pipeline = Pipeline(window.features, fit.controls, window.own, tuning, self.exact)
+        shift = None if self.shift is None else self.shift[numbers(window.columns)]
+        pipeline = Pipeline(window.features, fit.controls, window.own, tuning, self.exact, shift, self.score)
         return self.graph.share(self.graph.key("pipeline", index), pipeline)
 
     def output(self, name: str, task: "_TileTask", layout: Layout | None = None) -> Cells:
@@ -193,6 +204,10 @@ def standard_error(fit: Fit, job: Job) -> Cells:
     return _Tiling(fit, job).output("standard-error", _completed(Completion.standard_errors))
 
 
+def interval_end(fit: Fit, job: Job, score: float) -> Cells:
+    return _Tiling(fit, job, score=score).output("interval", _completed(attrgetter("values")))
+
+
 def mask(fit: Fit, job: Job) -> Cells:
     def add(tiling: _Tiling, key: Any, _: tuple[int, int], *arguments: Any) -> TaskRef:
         return tiling.graph.add(key, Pipeline.mask, *arguments)
@@ -223,11 +238,11 @@ def is_training_data(fit: Fit, job: Job, stream: int) -> bool:
     )
 
 
-def draws(fit: Fit, job: Job, count: int, stream: int, refit: bool) -> Cells:
+def draws(fit: Fit, job: Job, count: int, stream: int, refit: bool, shift: np.ndarray | None = None) -> Cells:
     """Each draw adds residual noise; with `refit`, to a new fit under its own bootstrap weights."""
     results = []
     for draw in range(count):
         weights, noise = ((fit.method.seed, use, stream, draw) for use in (_WEIGHTS, _NOISE))
         model = job.fit_windows(fit, True, weights, f"draw-{stream}-{draw}/panel") if refit else fit
-        results.append(_Tiling(model, job, noise).output("draw", _completed(attrgetter("values"))))
+        results.append(_Tiling(model, job, noise, shift).output("draw", _completed(attrgetter("values"))))
     return np.stack(results)  # NumPy hands Dask arrays to Dask.

@@ -16,6 +16,7 @@ from misspa_dask._kinds.censored import Tilt
 from misspa_dask._kinds.features import Controls, Features
 from misspa_dask._kinds.kind import Belief, Gaps, Kind
 from misspa_dask._kinds.law import Stage
+from misspa_dask._kinds.number import shifted
 from misspa_dask._kinds.tile import Tile
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.dense import Dense
@@ -68,13 +69,17 @@ class Pipeline:
     tuning: Tuning
     exact: bool
     """Whether censored gaps get the model's own law, with no calibration."""
+    shift: np.ndarray | None = None
+    """What is added to each feature's draws, in the user's units."""
+    score: float | None = None
+    """A standard normal score, if gaps get their intervals' ends there in place of their fills."""
 
     def stages(self, model: Blend, columns: np.ndarray, draw: Seed | None = None) -> list[Stage]:
         """In their order. `columns` are the tile's, and `draw` seeds the noise, if there is to be any."""
         if not model.predictors:
             return []
         features, explicit = self.features, model.first if isinstance(model.first, Dense | Sparse) else None
-        tilt = self._tilt(model, explicit)
+        tilt, shapes = self._tilt(model, explicit), self.tuning.shapes
         refined = self._refined(explicit, tilt, draw)
         related, shared = subject_stages(self.tuning.subjects, features, tilt, draw)
         stages: list[Stage | None] = [
@@ -86,6 +91,7 @@ class Pipeline:
             *((refined, related, tilt) if related else (tilt, refined)),
             self.tuning.calibration,
             self.tuning.leaning,
+            shapes if shapes is None or draw is None else shapes.for_draw(draw, columns[features.places]),
             None
             if draw is None
             else Noise.of(explicit, draw, features.expansion, columns[features.modelled]),
@@ -137,6 +143,12 @@ class Pipeline:
         subjects = self.tuning.subjects
         return Constants(subjects.constant if subjects else np.zeros(0, bool), self.features.description)
 
+    def _decoded(self, kind: Kind, gaps: Gaps, draw: Seed | None) -> tuple[np.ndarray, np.ndarray | float]:
+        if draw is None:
+            return kind.fill(gaps) if self.score is None else (kind.quantile(gaps, self.score), np.nan)
+        values = kind.draw(gaps, draw)
+        return values if self.shift is None else shifted(gaps, values, self.shift), np.nan
+
     def complete(
         self, model: Blend, tile: Tile, skipped: np.ndarray | None, draw: Seed | None = None
     ) -> Completion:
@@ -149,7 +161,7 @@ class Pipeline:
             out.ravel()[places[-1]] = np.nan
         for span, by_kind in self._batches(self.stages(model, tile.columns, draw), tile, skipped):
             for kind, gaps in by_kind.items():
-                values, spreads = kind.fill(gaps) if draw is None else (kind.draw(gaps, draw), np.nan)
+                values, spreads = self._decoded(kind, gaps, draw)
                 places.append((span.start + gaps.rows) * out.shape[1] + gaps.columns)
                 errors.append(np.broadcast_to(spreads, values.shape).astype(out.dtype))
                 out.ravel()[places[-1]] = values

@@ -107,7 +107,8 @@ def _learn(kept: int, sample: _Sample) -> Tuning:
     if not window.targets.size:
         return replace(tuning, subjects=sample.subjects)
     data = (sample.z, sample.known(), sample.visits), window.features, window.targets
-    found = with_subjects(tuning, sample.subjects, *data, sample.own_rows, sample.method.seed, kept)
+    method = sample.method
+    found = with_subjects(tuning, sample.subjects, *data, sample.own_rows, method.seed, kept, method.blends)
     return found if found.validation is tuning.validation else for_the_matrix(found, window)
 
 

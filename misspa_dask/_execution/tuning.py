@@ -130,8 +130,6 @@ class Tuner:
 
         def judged() -> Tuning:
             trees = grow(self._reader, self._plan, self._fit, self._runtime, index, pending)
-            if not trees:
-                return replace(tuning, pending=None)
             graph, window, n = Graph(), self._fit.window(index), self._reader.shape[0]
             work, spans = partial(_judge_trees, search, window, n, tuning, trees), _spans(search, window, n)
             task = in_one_task(graph, graph.key("judge-trees", index), self._reader, window, work, spans)

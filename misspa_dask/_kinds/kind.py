@@ -100,6 +100,10 @@ class Kind(ABC):
     def draw(self, gaps: Gaps, seed: tuple[int, ...]) -> np.ndarray:
         """One draw for each gap, which depends on the seed and the cell's place alone."""
 
+    def quantile(self, gaps: Gaps, score: float) -> np.ndarray:
+        """The end of each gap's interval that lies at this standard normal score; NaN where it has none."""
+        return np.full(gaps.rows.size, np.nan)
+
     def layout(self, features: Features) -> Layout | None:
         """The layout of `probabilities`, if this kind has any."""
         return None

@@ -2,11 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from misspa_dask._kinds.tile import Tile
+
+if TYPE_CHECKING:
+    from misspa_dask._kinds.shape import Shapes
 
 
 class Law:
@@ -18,6 +21,8 @@ class Law:
     """From standard normal noise to a draw's distances from the `values`, once the law is calibrated."""
     noise: np.ndarray
     """Only in a draw: standard normal, and correlated as the gaps of a row are."""
+    shapes: "Shapes | None" = None
+    """What replaces the normal law of the `errors` and `deviations`, but moves no fill."""
 
     def __init__(self, z: np.ndarray, rows: np.ndarray, wanted: np.ndarray | None = None) -> None:
         """`rows` are their numbers in the matrix. Stages may pass over the gaps that are not `wanted`."""
@@ -36,6 +41,11 @@ class Law:
     def columns(self) -> np.ndarray:
         """The column of each gap."""
         return self._cells % self.z.shape[1]
+
+    @property
+    def gap_rows(self) -> np.ndarray:
+        """The row of z in which each gap lies."""
+        return self._cells // self.z.shape[1]
 
     def places(self, rows: np.ndarray, columns: np.ndarray | int) -> np.ndarray:
         """Where these gaps stand in the vectors."""

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtr
 
 from misspa_dask._kinds.description import Description
 from misspa_dask._kinds.kind import Gaps, Kind
@@ -34,22 +34,38 @@ class Number(Kind):
             values[informed] = features.centre[own] + features.spread[own] * law.values[places]
             errors[informed] = features.spread[own] * law.errors[places]
         values, slopes = features.description.back(values, columns, np.where(gaps.modelled, errors**2, 0.0))
+        if informed.any() and law.shapes is not None:
+            errors[informed] = features.spread[own] * law.shapes.errors(law)[places]
         return self._settled(gaps, values), errors * slopes
 
     def draw(self, gaps: Gaps, seed: tuple[int, ...]) -> np.ndarray:
-        features = gaps.belief.features
         tile = gaps.belief.tile
-        columns = gaps.columns
-        modelled = gaps.modelled
-        values = features.plain[columns]
-        if not modelled.all():
-            noise = normal(seed, tile.rows, tile.columns)[gaps.rows, columns]
-            values += np.nan_to_num(features.doubt[columns]) * noise
+        noise = 0.0 if gaps.modelled.all() else normal(seed, tile.rows, tile.columns)[gaps.rows, gaps.columns]
+        return self._at(gaps, noise, None)
+
+    def quantile(self, gaps: Gaps, score: float) -> np.ndarray:
+        """An interval holds its fill, although the mean of a feature that is nearly always 0 is not 0."""
+        outer = np.minimum if score < 0 else np.maximum
+        return outer(self._at(gaps, score, score), self.fill(gaps)[0])
+
+    def _at(self, gaps: Gaps, plain: np.ndarray | float, score: float | None) -> np.ndarray:
+        """Draws, or else intervals' ends at a `score`. Gaps without a law lie at the `plain` scores."""
+        features, columns, modelled = gaps.belief.features, gaps.columns, gaps.modelled
+        values = features.plain[columns] + np.nan_to_num(features.doubt)[columns] * plain
+        written = np.full(values.size, np.nan)
         if modelled.any():
-            law, own = gaps.belief.law, columns[modelled]
-            drawn = (law.values + law.deviations(law.noise))[gaps.places(modelled)]
-            values[modelled] = features.centre[own] + features.spread[own] * drawn
-        return self._settled(gaps, features.description.back(values, columns)[0])
+            law, own, places = gaps.belief.law, columns[modelled], gaps.places(modelled)
+            if score is None:
+                found = law.values + law.deviations(law.noise)
+            else:
+                censored = law.tails is not None and law.tails[0]
+                tails = law.deviations(np.full(law.values.size, score))
+                found = law.values + np.where(censored, tails, score * law.errors)
+            if law.shapes is not None:
+                written[modelled] = law.shapes.reshape(law, score, found)[places]
+            values[modelled] = features.centre[own] + features.spread[own] * found[places]
+        values = features.description.back(values, columns)[0]
+        return self._settled(gaps, np.where(np.isnan(written), values, written))
 
     def _is_blind(self, gaps: Gaps) -> np.ndarray:
         """The gaps of which nothing is known, as their sample has no value. They get the observed mean."""
@@ -66,6 +82,15 @@ class Number(Kind):
     def _possible(self, gaps: Gaps, values: np.ndarray) -> np.ndarray:
         """The nearest values that such gaps can have."""
         return values
+
+
+def shifted(gaps: Gaps, values: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """Draws moved by their features' `shift`. The user's bounds hold, but not the natural range."""
+    description = gaps.belief.features.description
+    lower, upper = bounds(description, gaps.belief.tile.values.dtype)
+    lower = np.where(description.stated("min_value"), lower, -np.inf)[gaps.columns]
+    upper = np.where(description.stated("max_value"), upper, np.inf)[gaps.columns]
+    return np.where(shift[gaps.columns] == 0, values, np.clip(values + shift[gaps.columns], lower, upper))
 
 
 def bounds(description: Description, dtype: np.dtype) -> list[np.ndarray]:
@@ -89,11 +114,20 @@ class Validation:
     prediction: np.ndarray
     standard_error: np.ndarray
     feature: np.ndarray
+    rank: np.ndarray | None = None
+    """Each truth's quantile under the law of the intervals, where that is not a normal one."""
+
+    @property
+    def ranks(self) -> np.ndarray:
+        """An interval at confidence c covers the cells whose ranks lie within c / 2 of a half."""
+        errors = np.maximum(self.standard_error, 1e-300)
+        return ndtr((self.truth - self.prediction) / errors) if self.rank is None else self.rank
 
     @classmethod
     def joined(cls, parts: list["Validation"]) -> "Validation":
-        empty = cls(np.empty(0), np.empty(0), np.empty(0), np.empty(0, np.int64))
-        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in [empty, *parts]), strict=True)))
+        empty = np.empty(0), np.empty(0), np.empty(0), np.empty(0, np.int64), np.empty(0)
+        each = ((one.truth, one.prediction, one.standard_error, one.feature, one.ranks) for one in parts)
+        return cls(*map(np.concatenate, zip(empty, *each, strict=True)))
 
 
 @record("variance-factors")

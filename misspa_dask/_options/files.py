@@ -1,6 +1,6 @@
 """The options of the functions on files, each of which is also a subcommand."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, TypedDict
 
 from misspa_dask._options.cluster import Placing
@@ -8,7 +8,7 @@ from misspa_dask._options.declaring import Option
 from misspa_dask._options.estimators import AnyMethod, Comparison, Splitting, Together
 from misspa_dask._options.headings import GENERAL, MODEL, OUTPUTS
 from misspa_dask._options.reading import Path, Progress, Reading
-from misspa_dask._options.words import count
+from misspa_dask._options.words import NUMBER_BY_FEATURE, count
 
 
 class Overwriting(TypedDict, total=False):
@@ -30,6 +30,15 @@ class Running(Overwriting, total=False):
     standard_error: Annotated[
         bool, Option("Write the standard error of each cell; 0 where observed.", OUTPUTS, default=False)
     ]
+    interval: Annotated[
+        float | None,
+        Option(
+            "Write the lower and the upper end of each cell's interval, at a confidence such as 0.9.",
+            OUTPUTS,
+            type=float,
+            metavar="CONFIDENCE",
+        ),
+    ]
     mask: Annotated[bool, Option("Write which cells were filled.", OUTPUTS, default=False)]
     draws: Annotated[
         int,
@@ -39,6 +48,14 @@ class Running(Overwriting, total=False):
             default=0,
             type=count,
             metavar="M",
+        ),
+    ]
+    shift: Annotated[
+        Mapping[Any, float] | None,
+        Option(
+            "Add this amount to a feature's draws, for a sensitivity analysis.",
+            OUTPUTS,
+            **{**NUMBER_BY_FEATURE, "metavar": "FEATURE=X"},
         ),
     ]
     stacked: Annotated[

@@ -8,7 +8,6 @@ import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from misspa_dask._evaluation.blocks import compute, in_blocks, region
 from misspa_dask._execution.fit import Fit
@@ -142,7 +141,7 @@ def held_out(fits: Sequence[Fit]) -> Validation:
 
 def covered(cells: Validation, level: float) -> np.ndarray:
     """Which held-out cells lie in their interval."""
-    return np.abs(cells.prediction - cells.truth) <= ndtri((1 + level) / 2) * cells.standard_error
+    return np.abs(cells.ranks - 0.5) <= level / 2
 
 
 def coverage_by_size(cells: Validation, level: float) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ from misspa_dask._em.waves import History
 from misspa_dask._kinds.call import CallErrors, Leaning
 from misspa_dask._kinds.level import LevelScores
 from misspa_dask._kinds.number import Calibration, Validation, VarianceFactors
+from misspa_dask._kinds.shape import Shapes
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.method import Choice, Settings
 from misspa_dask._models.overlap import Overlap
@@ -68,6 +69,8 @@ class Tuning:
     calls: CallErrors | None = None
     """For genotypes: the wrong calls among the held-out ones."""
     leaning: Leaning | None = None
+    shapes: Shapes | None = None
+    """Only of the default, and where held-out cells contradict a normal law."""
     subjects: Subjects | None = None
     """Where it has evidence, the errors, the calibration and the held-out cells are those after its stage."""
 

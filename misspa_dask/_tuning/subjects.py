@@ -18,6 +18,7 @@ from misspa_dask._subjects.mixing import Mixer
 from misspa_dask._subjects.stage import LINK, Subjects, Views, views
 from misspa_dask._tuning.result import Tuning
 from misspa_dask._tuning.search import thinned
+from misspa_dask._tuning.shaping import Cells, fit_shapes, validation
 
 _HIDING = 206
 _ENOUGH_A_COLUMN, _MOST_ROUNDS = 800, 4
@@ -43,6 +44,7 @@ def with_subjects(
     own_rows: Callable[[np.ndarray], Law],
     seed: int,
     kept_cells: int,
+    shaped: bool,
 ) -> Tuning:
     """`sample` is z, the same with stand-ins for censored gaps, and its visits. `own_rows` fits the earlier
     stages to a z, and gives their law. The result is judged on these cells, in place of the tuning's own."""
@@ -78,7 +80,7 @@ def with_subjects(
     subjects = replace(
         subjects, evidence=evidence, mixer=mixer, links=links, blend_calibration=tuning.calibration
     )
-    tuning = replace(tuning, subjects=subjects, levels=levels)
+    tuning = replace(tuning, subjects=subjects, levels=levels, shapes=None)
     numbers = expansion.by_column(expansion.is_number)[columns]
     truth, values, variances, columns = (part[numbers] for part in (truth, values, variances, columns))
     if truth.size < _FEWEST_CELLS:
@@ -91,15 +93,19 @@ def with_subjects(
         Calibration.fit(values - truth, variances, importance),
         thinned(importance, kept_cells),
     )
+    cells = Cells(truth, values, calibration.standard_error(variances), importance, columns)
+    places = np.nonzero(np.vstack([one.scored for one in rounds]))[0][numbers]
+    rows = None if wide else (np.vstack([one.law.z for one in rounds]), places)
+    censored = features.description.censored[features.places]
+    shapes = fit_shapes(cells, z, censored, seed, rows) if shaped else None
     spread = max(
         float(np.average((truth - np.average(truth, weights=importance)) ** 2, weights=importance)), 1e-300
     )
     return replace(
         tuning,
         calibration=calibration,
-        validation=Validation(
-            *(one[kept] for one in (truth, values, calibration.standard_error(variances), columns))
-        ),
+        shapes=shapes,
+        validation=validation(cells, kept, shapes, rows),
         cells=truth.size,
         error=float(np.sqrt(np.mean(importance * (values - truth) ** 2) / spread)),
         mean_fill_error=float(np.sqrt(np.mean(importance * truth**2) / spread)),

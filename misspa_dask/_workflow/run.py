@@ -13,7 +13,7 @@ from misspa_dask._data.formats.writing import check_target_format, output_paths,
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.base import BaseImputer
 from misspa_dask._estimators.keys import Keys
-from misspa_dask._estimators.options import whole
+from misspa_dask._estimators.options import NOT_FOR_CALLS, confidence, shifts, whole
 from misspa_dask._estimators.splitting import not_empty
 from misspa_dask._execution.resources import active_client
 from misspa_dask._execution.runtime import Runtime
@@ -60,6 +60,10 @@ class FileRun(ExitStack):
         self._source, self._target, self._started = source, target, time.monotonic()
         wanted: Running = given.of(Running)
         wanted["draws"] = whole("draws", wanted["draws"] or 0, 0)
+        if wanted["interval"] is not None:
+            wanted["interval"] = confidence("interval", wanted["interval"])
+        if wanted["shift"] is not None and not wanted["draws"]:
+            raise MisspaError("--shift moves the draws, and none is asked for. Add --draws, such as 20.")
         self._wanted = wanted
         self._stacked = None if wanted["stacked"] is None else path_of("stacked", wanted["stacked"])
         self._scratch_is_named = given.peek("scratch") is not None
@@ -91,7 +95,10 @@ class FileRun(ExitStack):
         wanted, reading, self._extras = self._wanted, self._reading, extras
         self.enter_context(without_distributed())
         further = bool(wanted["standard_error"]), bool(wanted["mask"]), wanted["draws"]
-        digest = fingerprint(action, dict(settings), identifying_options(reading), *further, *stacked)
+        later = [
+            (name, repr(wanted.get(name))) for name in ("interval", "shift") if wanted.get(name) is not None
+        ]
+        digest = fingerprint(action, dict(settings), identifying_options(reading), *further, *stacked, *later)
         writing = WriteOptions(
             wanted["overwrite"],
             wanted["resume"],
@@ -138,7 +145,9 @@ class FileRun(ExitStack):
         wanted, document = self._wanted, estimator._open(self.document, groups)
         names = ["values", *(name for name in ("standard_error", "mask", "draws") if wanted.get(name))]
         names += ["probabilities"] * document.from_probabilities
-        cells = [estimator._cells(document, name, groups, self.runtime, wanted["draws"]) for name in names]
+        names += ["lower", "upper"] * bool(wanted["interval"])
+        asked = wanted["draws"], True, wanted["interval"] or 0.9, wanted["shift"]
+        cells = [estimator._cells(document, name, groups, self.runtime, *asked) for name in names]
         return [Filled(**dict(zip(names, own, strict=True))) for own in zip(*cells, strict=True)]
 
     def write(self, results: Sequence[Filled], estimator: BaseImputer) -> dict[str, Any]:
@@ -171,7 +180,12 @@ class FileRun(ExitStack):
         if self._stacked is not None:
             check_stackable(document, self._stacked, wanted["draws"])
         draws = wanted["draws"] if self._stacked is None else 0
-        self._outputs = output_paths(document, self._target, wanted["standard_error"], wanted["mask"], draws)
+        further = wanted["standard_error"], wanted["mask"], draws, bool(wanted["interval"])
+        self._outputs = output_paths(document, self._target, *further)
+        if document.from_probabilities and (wanted["interval"] or wanted["shift"]):
+            raise MisspaError(NOT_FOR_CALLS)
+        for matrix in document.matrices:
+            shifts(wanted["shift"], matrix)
         return [not_empty(matrix) for matrix in self._with_keys(document).matrices]
 
     def _ready(self, matrix: LabelledMatrix, planned: MatrixPlan) -> LabelledMatrix:
@@ -179,7 +193,9 @@ class FileRun(ExitStack):
         values, wanted, copy, resources = matrix.values, self._wanted, planned.copy, planned.plan.resources
         if not isinstance(values, Source):
             return matrix
-        arrays = 2 + wanted["standard_error"] + wanted["mask"] + 2 * wanted["draws"]
+        arrays = (
+            2 + wanted["standard_error"] + wanted["mask"] + 2 * (wanted["draws"] + bool(wanted["interval"]))
+        )
         size = values.shape[0] * values.shape[1] * values.dtype.itemsize
         if resources.in_process and arrays * size <= _LOADED_SHARE * resources.memory:
             return replace(matrix, values=values.read(slice(None), slice(None)))

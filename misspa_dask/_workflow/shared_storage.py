@@ -38,7 +38,7 @@ def needs(
             yield Need("read the input", source, move, partial(compare, one, corner(one)))
     if (to_zarr and (lazy or from_zarr)) or any(plan.copy for plan in plans):
         yield Need("write in the work folder", work_folder(target), "Put the output")
-    arrays = 1 + wanted["standard_error"] + wanted["draws"]
+    arrays = 1 + wanted["standard_error"] + 2 * bool(wanted["interval"]) + wanted["draws"]
     size = sum(math.prod(one.shape) * (arrays * one.dtype.itemsize + wanted["mask"]) for one in lazy)
     to_a_file = not to_zarr or wanted["stacked"] is not None
     if size > scratch.IN_MEMORY_BYTES and (to_a_file or any(m.levels for m in document.matrices)):

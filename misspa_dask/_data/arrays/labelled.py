@@ -20,7 +20,13 @@ from misspa_dask._errors import MisspaError
 from misspa_dask._execution.source import Cells
 
 DRAW = "draw"
-SUFFIXES = {"standard_error": "_standard_error", "mask": "_mask", "draws": "_draws"}
+SUFFIXES = {
+    "standard_error": "_standard_error",
+    "mask": "_mask",
+    "draws": "_draws",
+    "lower": "_lower",
+    "upper": "_upper",
+}
 """What is added to a variable's name for each further field of `Filled`."""
 
 _VARIANT_NOTES = ("variant_", "contig_", "filter_")
@@ -336,4 +342,5 @@ def _attributes(array: xr.DataArray, field: str) -> dict[Hashable, Any]:
     if field == "mask":
         return {"long_name": f"whether {subject} was filled"}
     units: dict[Hashable, Any] = {"units": array.attrs["units"]} if "units" in array.attrs else {}
-    return {"long_name": f"standard error of {subject}", **units}
+    role = "standard error" if field == "standard_error" else f"{field} end of the interval"
+    return {"long_name": f"{role} of {subject}", **units}

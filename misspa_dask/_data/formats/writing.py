@@ -1,8 +1,9 @@
 """From a document and its results to the format that a target's name stands for."""
 
 from collections.abc import Sequence
+from itertools import compress
 
-from misspa_dask._data.document import Document, Filled, WriteOptions
+from misspa_dask._data.document import BY_CELL, Document, Filled, WriteOptions
 from misspa_dask._data.formats.registry import FORMATS, Format, load, named_format
 from misspa_dask._data.genotypes.other_formats import refuse_variant_output
 from misspa_dask._data.levels.labels import check_are_numbers, with_numbers
@@ -50,17 +51,23 @@ def check_target_format(document: Document, target: str) -> None:
 
 
 def output_paths(
-    document: Document, target: str, standard_error: bool = False, mask: bool = False, draws: int = 0
+    document: Document,
+    target: str,
+    standard_error: bool = False,
+    mask: bool = False,
+    draws: int = 0,
+    interval: bool = False,
 ) -> list[str]:
     """Return the target, and the files or stores beside it that will hold further outputs."""
-    converted = _conversion(document, target)
+    converted, wanted = _conversion(document, target), (standard_error, mask, interval, interval)
+    fields = list(compress(BY_CELL, wanted))
     if (form := converted or document.format) is None or "further outputs" not in form.holds:
-        return [target, *sibling_names(target, standard_error, mask, draws)]
+        return [target, *sibling_names(target, fields, draws)]
     from misspa_dask._data.formats.zarr.document import ZarrArray, further_store
 
-    wanted = {"standard_error": standard_error, "mask": mask, "draws": draws}
+    fields += ["draws"] * bool(draws)
     is_bare = converted is None and isinstance(document, ZarrArray)
-    return [target, *(further_store(target, field) for field in wanted if is_bare and wanted[field])]
+    return [target, *(further_store(target, field) for field in fields if is_bare)]
 
 
 def write_document(document: Document, target: str, results: Sequence[Filled], options: WriteOptions) -> None:

@@ -214,7 +214,7 @@ class LongDocument(Document):
         return self.table.with_matrices([matrix])
 
     def results(self, result: Filled) -> Filled:
-        fields = (result.values, result.standard_error, result.mask, result.draws)
+        fields = vars(result).values()
         values, *others = (None if own is None else self._pivot.column(own, self.adds_rows) for own in fields)
         assert values is not None
         return Filled(values, *others)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from misspa_dask._data.document import Filled, WriteOptions
+from misspa_dask._data.document import BY_CELL, Filled, WriteOptions
 from misspa_dask._data.tables import scratch as spooling
 from misspa_dask._data.tables.scratch import Scratch, unreachable
 from misspa_dask._errors import MisspaError
@@ -87,10 +87,10 @@ Writer = Callable[[Path, Sequence[Bands], bool], None]
 """Writes one file from a result for each matrix. The flag says that observed cells keep their values."""
 
 
-def sibling_names(target: str, standard_error: bool, mask: bool, draws: int) -> list[str]:
+def sibling_names(target: str, fields: Sequence[str], draws: int) -> list[str]:
     """The files beside a target that hold its further outputs, such as `out.mask.csv.gz`."""
     stem, ending = re.findall(r"(?is)^(.*?)((?:_series_matrix)?(?:\.[a-z0-9]+)?(?:\.gz)?)$", target)[0]
-    roles = ["standard_error"] * standard_error + ["mask"] * mask + [f"draw-{k + 1}" for k in range(draws)]
+    roles = [*fields, *(f"draw-{k + 1}" for k in range(draws))]
     return [f"{stem}.{role}{ending}" for role in roles]
 
 
@@ -105,13 +105,13 @@ def write_files(
     """Write the further outputs and then the target, so that a target that exists has them all."""
     first = results[0]
     draws = 0 if first.draws is None else len(first.draws)
-    names = sibling_names(target, first.standard_error is not None, first.mask is not None, draws)
-    further = len(names) - draws
+    fields = [field for field in BY_CELL if getattr(first, field) is not None]
+    names = sibling_names(target, fields, draws)
     arrays = [
         cells.T if turned else cells
         for result, turned in zip(results, transposed, strict=True)
         for cells in (
-            *(cells for cells in (result.standard_error, result.mask) if cells is not None),
+            *(getattr(result, field) for field in fields),
             *(() if result.draws is None else result.draws),
             result.values,
         )
@@ -120,7 +120,7 @@ def write_files(
         bands = _into_bands(arrays, scratch, options.progress)
         for index, name in enumerate([*names, target]):
             with whole_file(name, options) as path:
-                write(path, bands[index :: len(names) + 1], index >= further)
+                write(path, bands[index :: len(names) + 1], index >= len(fields))
 
 
 def _into_bands(arrays: Sequence[Cells], scratch: Scratch, progress: Listener = silent) -> list[Bands]:
