@@ -241,6 +241,19 @@ class SplitImputer(MatrixImputer):
             cells.append(result)
         return cells
 
+    def _ruled(self, matrix: LabelledMatrix) -> Ruled:
+        """A matrix with the features of the fit, under its codebook."""
+        schema = self._schema
+        if matrix.features is None and schema.features and schema.codebook:
+            matrix = replace(matrix, features=np.array(schema.features, object))
+        return Ruled(
+            matrix,
+            schema.book,
+            feature_names(matrix) if schema.codebook else (),
+            schema.levels,
+            schema.evidence,
+        )
+
     def _ruled_result(
         self,
         matrix: LabelledMatrix,
@@ -249,16 +262,7 @@ class SplitImputer(MatrixImputer):
         compute: Callable[[str, Self, LabelledMatrix], Cells],
         score: float | None,
     ) -> Cells:
-        schema = self._schema
-        if matrix.features is None and schema.features and schema.codebook:
-            matrix = replace(matrix, features=np.array(schema.features, object))
-        ruled = Ruled(
-            matrix,
-            schema.book,
-            feature_names(matrix) if schema.codebook else (),
-            schema.levels,
-            schema.evidence,
-        )
+        ruled = self._ruled(matrix)
         seen, seed = self._seen(ruled, matrix), next(self._leaves())._fit.method.seed
         return ruled.result(
             Request(field, (seed,), score),

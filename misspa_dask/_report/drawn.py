@@ -41,23 +41,20 @@ def drawn_features(imputer: BaseImputer, document: Document, groups: Any) -> lis
 
 
 def _with_most_gaps(imputer: BaseImputer, matrix: LabelledMatrix, draws: da.Array) -> list[DrawnFeature]:
-    fits, rows = [leaf._fit for leaf in imputer._leaves()], matrix.values.shape[0]
-    seen = np.sum([fit.survey.count for fit in fits], axis=0)
-    gaps = (seen > 0) * sum((fit.survey.rows - fit.survey.count) * fit.features.fillable for fit in fits)
-    columns = np.argsort(-gaps, kind="stable")[: min(_FEATURES, np.count_nonzero(gaps))]
-    given = in_blocks(matrix.values, draws.chunks[1:])
-    blocks = evenly(range(given.numblocks[0]))
-    pairs = compute(
-        matrix.values, *((given.blocks[blocks][:, j], draws.blocks[:, blocks][..., j]) for j in columns)
-    )
+    fits = [leaf._fit for leaf in imputer._leaves()]
+    gaps = np.sum([fit.survey.gaps for fit in fits], axis=0)
+    is_drawn = np.any([fit.features.fillable & (fit.survey.count > 0) for fit in fits], axis=0) & (gaps > 0)
+    columns = np.argsort(-gaps * is_drawn, kind="stable")[: min(_FEATURES, is_drawn.sum())].tolist()
+    # The input may have a codebook's marks among its values, which are neither observed nor drawn.
+    seen, blocks = imputer._ruled(matrix).seen(deduces=False), evenly(range(draws.numblocks[1]))
+    arrays = [in_blocks(one.values, draws.chunks[1:]).blocks[blocks] for one in (matrix, seen)]
+    arrays.append(draws.blocks[:, blocks])
+    parts = compute(matrix.values, *([cells[..., j] for cells in arrays] for j in columns))
     features = []
-    for j, (before, after) in zip(columns.tolist(), pairs, strict=True):
-        replaced = after != before
-        observed, drawn = before[~replaced.any(axis=0)], after[replaced & np.isfinite(after)]
+    for j, (given, known, after) in zip(columns, parts, strict=True):
+        observed, drawn = known[np.isfinite(known)], after[(after != given) & np.isfinite(after)]
         label = f"column {j}" if matrix.features is None else str(matrix.features[j])
-        levels = (matrix.levels or {}).get(j)
+        levels = seen.levels[j].labels if seen.levels and j in seen.levels else ()
         if observed.size and drawn.size:
-            features.append(
-                DrawnFeature(label, 1 - seen[j] / rows, observed, drawn, levels.labels if levels else ())
-            )
+            features.append(DrawnFeature(label, gaps[j] / matrix.values.shape[0], observed, drawn, levels))
     return features

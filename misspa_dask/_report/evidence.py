@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 
+from misspa_dask._estimators.ruling import true_gaps
 from misspa_dask._evaluation.blocks import compute, in_blocks, region
 from misspa_dask._execution.fit import Fit
 from misspa_dask._execution.source import Cells, Matrix
@@ -46,7 +47,7 @@ def _count_gaps(
 ) -> np.ndarray:
     counts = np.zeros(grid, np.int64)
     if block.size:
-        gaps, places = ~np.isfinite(block), []
+        gaps, places = true_gaps(block), []
         for axis, numbers in enumerate(region(block_info)):
             bins, starts = np.unique(numbers * grid[axis] // shape[axis], return_index=True)
             gaps = np.add.reduceat(gaps, starts, axis=axis, dtype=np.int64)
@@ -65,9 +66,7 @@ class FeatureStatistics:
 
     @classmethod
     def of(cls, fits: Sequence[Fit]) -> "FeatureStatistics":
-        missing = 1 - np.sum([fit.survey.count for fit in fits], axis=0) / sum(
-            fit.survey.rows for fit in fits
-        )
+        missing = np.sum([fit.survey.gaps for fit in fits], axis=0) / sum(fit.survey.rows for fit in fits)
         # Groups choose their scales apart, and moments on different ones cannot be pooled.
         fits = [fit for fit in fits if _scales(fit) == _scales(fits[0])]
         count = sum(fit.survey.count for fit in fits)
@@ -130,8 +129,8 @@ def _histograms(
     with np.errstate(all="ignore"):
         scaled = description.forward(after)
         z = (scaled - mean) / np.where(sd > 0, sd, np.nan)
-    observed = np.isfinite(before)
-    kinds = (z[cells & np.isfinite(z)].clip(EDGES[0], EDGES[-1]) for cells in (observed, ~observed))
+    observed, gaps = np.isfinite(before), true_gaps(before)
+    kinds = (z[cells & np.isfinite(z)].clip(EDGES[0], EDGES[-1]) for cells in (observed, gaps))
     return np.stack([np.histogram(kind, EDGES.size - 1, (EDGES[0], EDGES[-1]))[0] for kind in kinds])
 
 
@@ -168,7 +167,7 @@ def least_reliable(fits: Sequence[Fit], most: int) -> pd.DataFrame:
         constant = (fit.survey.sd == 0) & (fit.survey.count > 2)
         expected = (square + _WEIGHT_OF_STATED * stated) / (count + _WEIGHT_OF_STATED)
         error = np.where(fit.features.modelled, np.minimum(expected, 1), ~constant)
-        gaps = (fit.survey.rows - fit.survey.count) * (fit.features.fillable & ~fit.features.is_category)
+        gaps = fit.survey.gaps * (fit.features.fillable & ~fit.features.is_category)
         filled, wrong, cells, squares = filled + gaps, wrong + gaps * error, cells + count, squares + square
     rows = sum(fit.survey.rows for fit in fits)
     with np.errstate(invalid="ignore"):

@@ -42,7 +42,7 @@ th:first-child, td:first-child { text-align: left; overflow-wrap: anywhere }
 
 @dataclass(frozen=True)
 class Subject:
-    """A matrix, the estimator that was fitted to it, and the result."""
+    """A matrix as its codebook reads it, the estimator that was fitted to it, and the result."""
 
     matrix: LabelledMatrix
     imputer: BaseImputer
@@ -54,7 +54,11 @@ def subjects_of(
     imputer: BaseImputer, document: Document, filled: Sequence[Cells], groups: Any
 ) -> list[Subject]:
     parts = zip(document.matrices, filled, drawn_features(imputer, document, groups), strict=True)
-    return [Subject(matrix, imputer._of_variable(matrix.name), *rest) for matrix, *rest in parts]
+    subjects = []
+    for matrix, cells, drawn in parts:
+        own = imputer._of_variable(matrix.name)
+        subjects.append(Subject(own._ruled(matrix).seen(deduces=False), own, cells, drawn))
+    return subjects
 
 
 def render(title: str, subjects: Sequence[Subject], warnings: Sequence[str] = ()) -> str:
@@ -127,7 +131,7 @@ def _section(subject: Subject, number: int) -> Iterator[str]:
     counts = evidence.distributions(matrix.values, subject.filled, features, fits[0].description)
     caption = f"From {counts[1].sum():,} filled cells. Fills are expected values, so they spread less."
     yield figure("Observed and imputed values", caption, figures.distributions, *counts)
-    caption = "The standard errors were scaled to cover 90% of these cells. Other levels test the shape."
+    caption = "The intervals were fitted to these cells, so this checks their shape, and not new samples."
     yield figure("Interval coverage", caption, figures.coverage, cells)
     caption = (
         "Intervals should hold for high fills as for low ones. The bars show what chance allows, at 95%."

@@ -20,6 +20,7 @@ from misspa_dask._evaluation.simulation import simulate
 from misspa_dask._kinds.number import Validation
 from misspa_dask._report import evidence, figures
 from misspa_dask._report.drawn import DrawnFeature, drawn_features
+from misspa_dask._report.page import subjects_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::misspa_dask.MisspaWarning")
 
@@ -98,6 +99,19 @@ def test_the_draws_shown_are_of_the_gaps_of_the_features_with_most():
     assert (y.label, y.missing) == ("y", pytest.approx(np.mean(x > 0.5)))
     assert y.drawn.mean() == pytest.approx(2 * x[x > 0.5].mean(), abs=0.2)
     assert (side.levels, side.drawn.size, set(side.drawn)) == ((MARKUP, "left"), 100, {0, 1})
+
+
+def test_a_codebooks_marks_are_gaps_and_cells_that_do_not_apply_are_none():
+    frame = pd.DataFrame({"x": np.cos(np.arange(100)), "y": 5 + np.sin(np.arange(100) ** 2), "asked": 1.0})
+    frame.loc[:49, ["y", "asked"]], frame.loc[90:, "y"] = (-1, 0), -3
+    imputer = MissPA(codebook={"y": {"missing": [-1, -3], "only_if": "asked == 1"}}).fit(frame)
+    (subject,) = subjects_of(imputer, imputer._open(frame, None), [imputer.transform(frame).to_numpy()], None)
+    (y,) = subject.drawn
+    assert (y.missing, y.observed.size, y.drawn.size) == (0.1, 40, 100) and y.observed.min() >= 4
+    assert evidence.missingness_map(subject.matrix.values).sum() == 10
+    features = evidence.FeatureStatistics.of([imputer._fit])
+    counts = evidence.distributions(subject.matrix.values, subject.filled, features, imputer._fit.description)
+    assert (features.missing[1], counts[1].sum()) == (0.1, 10)
 
 
 @pytest.mark.parametrize(
