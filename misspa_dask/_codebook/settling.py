@@ -56,6 +56,11 @@ class Settling:
         if self._solve():
             self.cells, self.truths = self.rules.follow(self.known, self.chosen)
         self.filled = {name: np.isnan(self.known[name]) & ~np.isnan(own) for name, own in self.cells.items()}
+        self.guessed = dict(self.filled)
+        """The cells that a model has filled, or that are computed from such cells."""
+        for name in (name for name in self.rules.order if name in self.rules.formulas):
+            parts = parse(self.rules.formulas[name]).names
+            self.guessed[name] = self.filled[name] & np.any([self.guessed[one] for one in parts], axis=0)
 
     def _likelihood(self, name: str, candidates: np.ndarray, rows: np.ndarray, settled: Cells) -> np.ndarray:
         """(candidates, rows): the chance of what the rows hold, given each value for their gap."""
@@ -172,8 +177,7 @@ class Settling:
         certain = np.where(
             np.isnan(self.cells[name]), np.nan, self.cells[name] == np.c_[: chances.shape[1]]
         ).T
-        is_open = self.filled[name] & (sum(self.filled[root] for root in self.rules.roots[name]) > 0)
-        return np.where(is_open[:, None], chances, certain)
+        return np.where(self.guessed[name][:, None], chances, certain)
 
     def distances(self, ends: Cells, normal: float | None = None) -> Cells:
         """For filled cells, how far their (2, rows) `ends` lie below and above them.
@@ -206,8 +210,7 @@ class Settling:
                 )
                 direct = np.hypot(own, (value - self.fills[name]) * (normal or 1))
                 own = np.where((parts > 1) & (direct[0] > 0), direct, carried)
-            is_deduced = sum(self.filled[one] for one in self.rules.roots[name]) == 0
-            found[name] = np.where(is_deduced, 0.0, own)
+            found[name] = np.where(self.guessed[name], own, 0.0)
         return found
 
 

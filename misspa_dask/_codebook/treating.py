@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,7 +58,9 @@ class Treatments:
     notes: Sequence[str]
     widths: Mapping[int, int]
     """The number of levels of each feature that has any, in rising order."""
-    evidence: Evidence = field(default_factory=Evidence)
+    weighed: Mapping[str, int]
+    """The same by name, for those that a rule reads or gives. The `chances` of the beliefs are theirs."""
+    evidence: Evidence
 
     def _among(self, columns: np.ndarray) -> Iterator[tuple[Treatment, Any]]:
         codes = np.frombuffer(zlib.decompress(self.packed), np.uint32)[columns]
@@ -80,14 +82,20 @@ class Treatments:
     def _by_name(self, core: np.ndarray) -> Cells:
         return dict(zip(self.places, core.T, strict=True))
 
-    def prepared(self, tile: Tile, core: np.ndarray, notes: np.ndarray | None, deduces: bool) -> np.ndarray:
-        """With gaps for the marks, idle cells where none applies, and the formulas that need no fill."""
-        known, out = self.known(core, notes)[0], np.array(tile.values)
+    def prepared(
+        self, tile: Tile, core: np.ndarray, notes: np.ndarray | None, deduces: bool, in_place: bool = False
+    ) -> np.ndarray:
+        """With gaps for the marks, idle cells where none applies, and the formulas that need no fill.
+
+        `in_place` allows it to change a tile that is no view of another array.
+        """
+        known, flags = self.known(core, notes)[0], tile.values.flags
+        out = tile.values if in_place and flags.owndata and flags.writeable else np.array(tile.values)
         cells, truths = self.rules.follow(known)
         for treatment, local in self._among(tile.columns):
             own = out[:, local]
             if treatment.marks.spans:
-                np.copyto(own, np.nan, where=treatment.marks.among(own))
+                own[treatment.marks.among(np.ascontiguousarray(own))] = np.nan
             if treatment.role == KEEP:
                 own[:] = idle(out.dtype)
             elif treatment.condition:
@@ -173,7 +181,7 @@ class Treatments:
         if asked.field in ("values", "draws"):
             return {name: state.cells[name] for name in names}
         if asked.field == "probabilities":
-            return {name: state.probabilities(name) for name in names if name in self.rules.levels}
+            return {name: state.probabilities(name) for name in names if name in state.chances}
         ends = (
             [errors, errors]
             if asked.normal is None
@@ -189,7 +197,6 @@ class Treatments:
         return {name: state.cells[name] + (2 * side - 1) * found[name][side] for name in names}
 
     def _chances(self, table: np.ndarray) -> Cells:
-        parts = dict(
-            zip(self.widths, np.split(table, np.cumsum([*self.widths.values()])[:-1], 1), strict=True)
+        return dict(
+            zip(self.weighed, np.split(table, np.cumsum([*self.weighed.values()])[:-1], 1), strict=True)
         )
-        return {name: parts[place] for name, place in self.places.items() if place in parts}

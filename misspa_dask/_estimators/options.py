@@ -131,7 +131,9 @@ def description(estimator: Any, matrix: LabelledMatrix, categories: Categories, 
         for word, kind in (NUMBER, Censored), (COUNT, Count):
             found = found.where(book.have(names, "kind", word) & ~coded, STATED, kind=kind.name)
         found = found.noting("idle", book.have(names, "only_if") | book.have(names, "role", KEEP))
-        found = found.noting("read", np.array([name.strip() in book.read for name in names]))
+        found = found.noting(
+            "read", np.array([name.strip() in book.read for name in names]) | book.have(names, "formula")
+        )
     for name in "min_value", "max_value":
         bound = numbers(estimator, name, matrix)
         found = found.where(~np.isnan(bound) & ~coded, STATED, **{name: bound})

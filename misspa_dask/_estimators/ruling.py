@@ -85,9 +85,15 @@ class Ruled:
             return
         rules, places, notes = self._rules(choices[2][1:], each[2])
         widths = {j: len(fitted.get(names[j], own).labels) for j, own in self._levels.items()}
+        has_formula = book.have(names, "formula")
+        weighed = {
+            name: widths[j]
+            for name, j in places.items()
+            if j in widths and (name in book.read or has_formula[j])
+        }
         packed = zlib.compress(codes.astype(np.uint32).tobytes(), 1)
         self._treatments = Treatments(
-            distinct, packed, rules, places, list(notes), widths, evidence or Evidence()
+            distinct, packed, rules, places, list(notes), widths, weighed, evidence or Evidence()
         )
         self._notes = np.column_stack(list(notes.values())) if notes else None
         self._core = np.fromiter(places.values(), int)
@@ -98,7 +104,7 @@ class Ruled:
             return self._raw
         matrix, work = self._raw, partial(self._treatments.prepared, deduces=deduces)
         if isinstance(matrix.values, Source) and self._notes is None:
-            values: Matrix = _Prepared(matrix.values, work, self._core)
+            values: Matrix = _Prepared(matrix.values, partial(work, in_place=True), self._core)
         else:
             values = self._by_block(work, _lazy(matrix.values))
         return replace(matrix, values=values, levels=matrix.levels and self._levels)
@@ -199,9 +205,7 @@ class Ruled:
         needs_errors = {*decide} - {*rules.levels} or (rules.fillable and name == "standard_error")
         errors = compute("standard_error")[:, self._core] if needs_errors else None
         chances = (
-            compute("probabilities")
-            if {*rules.levels} & {*(decide if is_value else rules.fillable)}
-            else None
+            compute("chances") if own.weighed.keys() & {*(decide if is_value else rules.fillable)} else None
         )
         other_end = None
         if asked.normal and rules.fillable:
@@ -280,12 +284,13 @@ def _on_tile(
     work: Work, places: np.ndarray, columns: Any, region: Sequence[slice], raw: Any, core: Any, *more: Any
 ) -> np.ndarray:
     """Without a `core`, `raw` is the whole matrix."""
-    numbers = np.r_[region[1]] if columns is None else columns
-    tile = Tile(raw if core is not None else _read(raw, region[0], numbers), np.r_[region[0]], numbers)
+    rows, numbers = (np.arange(side.start, side.stop) for side in region)
+    numbers = numbers if columns is None else columns
+    tile = Tile(raw if core is not None else _read(raw, region[0], numbers), rows, numbers)
     if core is None:
         is_within = np.isin(places, numbers).all()
         core = (
-            tile.values[:, np.searchsorted(numbers, places)] if is_within else _read(raw, region[0], places)
+            tile.values.T[np.searchsorted(numbers, places)].T if is_within else _read(raw, region[0], places)
         )
     return work(tile, core, *more)
 

@@ -27,7 +27,9 @@ from misspa_dask._estimators.numeric import MatrixImputer, report
 from misspa_dask._estimators.options import NOT_FOR_CALLS, shifts
 from misspa_dask._estimators.ruling import Ruled
 from misspa_dask._estimators.schema import Schema
+from misspa_dask._execution import outputs
 from misspa_dask._execution.blocks import as_dask
+from misspa_dask._execution.job import Job
 from misspa_dask._execution.runtime import Runtime
 from misspa_dask._execution.source import Cells, Matrix, Source
 from misspa_dask._kinds.call import Call
@@ -120,6 +122,9 @@ class SplitImputer(MatrixImputer):
             raise MisspaError(
                 "A model keeps the codebook of its fit, to which only marks can be added. Fit again."
             )
+        if self._schema.split != "variable":
+            names = self._schema.features or map(str, range(self._schema.n_features))
+            book.check_names([*names, *self._schema.passed_through, *own.entries, *own.read])
         self._schema = replace(self._schema, codebook=own.with_marks(book).entries)
         for member in self.estimators_.values() if self._schema.split == "variable" else ():
             member._add_marks(book)
@@ -208,6 +213,8 @@ class SplitImputer(MatrixImputer):
                 raise MisspaError(NOT_FOR_CALLS)
             if field in scores:
                 return leaf._interval_matrix(scores[field], matrix.values, runtime, limits, matrix.visits)
+            if field == "chances":
+                return outputs.chances(leaf._fit, Job(matrix.values, runtime, limits, matrix.visits))
             if field == "draws":
                 given = n_draws, streams[id(leaf)], limits, matrix.visits, refit, shifts(shift, matrix)
                 return leaf._draw_matrix(matrix.values, runtime, *given)

@@ -26,6 +26,7 @@ from misspa_dask._kinds.catalogue import kinds_of
 from misspa_dask._kinds.description import Description
 from misspa_dask._kinds.features import Controls
 from misspa_dask._kinds.kind import Layout
+from misspa_dask._kinds.level import Level
 from misspa_dask._kinds.number import Validation
 from misspa_dask._kinds.tile import Tile, is_idle
 
@@ -227,6 +228,14 @@ def probabilities(fit: Fit, job: Job) -> Cells:
         )
 
     return _Tiling(fit, job).output("probabilities", add, kind.layout(fit.features))
+
+
+def chances(fit: Fit, job: Job) -> Cells:
+    def add(tiling: _Tiling, key: Any, place: tuple[int, int], pipeline: TaskRef, *tile: Any) -> TaskRef:
+        return tiling.graph.add(key, Pipeline.chances, pipeline, tiling.model(place[1]), *tile)
+
+    widths = Level().layout(fit.features).widths * fit.description.stated("read")
+    return _Tiling(fit, job).output("chances", add, Layout((), widths))
 
 
 def is_training_data(fit: Fit, job: Job, stream: int) -> bool:

@@ -16,8 +16,9 @@ from misspa_dask._kinds.censored import Tilt
 from misspa_dask._kinds.features import Controls, Features
 from misspa_dask._kinds.kind import Belief, Gaps, Kind
 from misspa_dask._kinds.law import Stage
+from misspa_dask._kinds.level import Level
 from misspa_dask._kinds.number import shifted
-from misspa_dask._kinds.tile import Tile
+from misspa_dask._kinds.tile import Tile, is_idle
 from misspa_dask._models.blend import Blend
 from misspa_dask._models.dense import Dense
 from misspa_dask._models.noise import Noise
@@ -177,6 +178,18 @@ class Pipeline:
             assert layout is not None
             tables.append(np.compress(np.repeat(self.own, layout.widths), kind.probabilities(gaps), axis=-1))
         return np.concatenate(tables, axis=-2)
+
+    def chances(self, model: Blend, tile: Tile, skipped: np.ndarray | None) -> np.ndarray:
+        """The table of the levels that a codebook's rules read, with NaN in rows that have no such gap."""
+        wanted = self.own & self.features.is_category & self.features.description.stated("read")
+        narrow, cells = replace(self, own=wanted), tile.values[:, wanted]
+        if tile.visits:
+            return narrow.probabilities(model, tile, skipped, Level.name)
+        table = np.full((len(cells), Level().layout(self.features).widths[wanted].sum()), np.nan, cells.dtype)
+        if (rows := np.flatnonzero((~np.isfinite(cells) & ~is_idle(cells)).any(axis=1))).size:
+            left = None if skipped is None else skipped[rows]
+            table[rows] = narrow.probabilities(model, tile.of_rows(rows), left, Level.name)
+        return table
 
     def mask(self, tile: Tile, skipped: np.ndarray | None) -> np.ndarray:
         """The cells that are filled, where no kind may decline."""

@@ -14,7 +14,7 @@ from misspa_dask._execution.job import Job
 from tests.support.cohort import BOOK, cohort
 
 pytestmark = pytest.mark.filterwarnings("ignore::misspa_dask.MisspaWarning")
-QUICK = MissPA(0.01)
+QUICK = MissPA(0.01, tol=0.02)
 
 
 def odd_table(n=80):
@@ -51,7 +51,7 @@ def test_an_unedited_codebook_changes_nothing(tmp_path, method, options, shape):
     book = codebook(data, method, destination=tmp_path / "book.csv", **options)
     assert read_codebook(tmp_path / "book.csv") == read_codebook(book)
     settings = {name: value for name, value in options.items() if name != "groups"}
-    plain = (AutoImputer() if method == "auto" else MissPA(0.01)).set_params(**settings)
+    plain = (AutoImputer() if method == "auto" else MissPA(0.01, tol=0.02)).set_params(**settings)
     # The codebook alone carries what the options said of the columns.
     alone = type(plain)(**plain.get_params()).set_params(
         codebook=book, categorical=False, min_value=None, scale=None

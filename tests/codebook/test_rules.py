@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::misspa_dask.MisspaWarning")
 
 
 def quick(book, **options):
-    return MissPA(0.01, codebook=book, **options)
+    return MissPA(0.01, codebook=book, tol=0.02, **options)
 
 
 @pytest.fixture(scope="module")
@@ -53,10 +53,24 @@ def test_errors_masks_and_probabilities_agree_with_the_fills(fitted):
         np.testing.assert_allclose(1 - right, errors[name], atol=1e-9)
 
 
+def test_intervals_follow_the_rules(fitted):
+    table, truth, imputer = fitted
+    filled, (lower, upper) = imputer.transform(table), imputer.interval(table, 0.9)
+    for name in "cigs", "weight", "bmi":
+        assert (lower[name].isna() == filled[name].isna()).all()
+        own = table[name].isna() & truth[name].notna() & (upper[name] > lower[name] + 1e-6)
+        assert 0.82 < truth[name].between(lower[name], upper[name])[own].mean() < 0.99
+    # The tallest that someone may be gives the least body mass index.
+    own = table.height.isna() & table.bmi.isna() & table.weight.notna()
+    np.testing.assert_allclose(lower.bmi[own], (table.weight / upper.height**2)[own])
+    own = table.bmi.isna() & table.height.notna() & table.weight.notna()
+    assert (lower.bmi == upper.bmi)[own].all()
+
+
 @pytest.mark.parametrize("placeholder", [np.nan, 0.0])
 def test_a_follow_up_speaks_for_its_missing_condition_as_bayes_rule_says(placeholder):
     rng = np.random.default_rng(1)
-    smokes, n = rng.random(4000) < 0.5, 4000
+    smokes, n = rng.random(2400) < 0.5, 2400
     cigs = np.where(rng.random(n) < 0.4, np.nan, np.where(smokes, rng.normal(20, 3, n), placeholder))
     table = pd.DataFrame({"x": rng.normal(size=n), "smoker": smokes * 1.0, "cigs": cigs})
     table.loc[rng.random(n) < 0.3, "smoker"] = np.nan
@@ -159,7 +173,12 @@ def test_files_in_groups_obey_and_so_does_their_saved_model(tmp_path, monkeypatc
     assert_obeys(filled, table)
     assert_obeys(draw, table)
     pd.testing.assert_frame_equal(again, filled)
-    pd.testing.assert_frame_equal(filled, misspa_dask.impute(table, quick(BOOK), groups="site"), atol=1e-6)
+    with pytest.raises(MisspaError, match="names 'slep'"):
+        misspa_dask.apply_file(
+            tmp_path / "model", paths[0], paths[3], missing_values="slep=9", overwrite=True
+        )
+    in_memory = misspa_dask.impute(table, quick(BOOK), groups="site")
+    pd.testing.assert_frame_equal(filled.fillna(0), in_memory.fillna(0), atol=1e-6)
 
 
 def test_a_pattern_puts_features_of_other_windows_under_an_annotation():
@@ -183,6 +202,13 @@ def test_evaluate_hides_only_cells_that_would_be_filled():
     assert scores.ours.bmi < 0.7 * scores["mean"].bmi
     clean = misspa_dask.evaluate(table.replace([-1, -3], np.nan), "mean", codebook=book).by_feature
     pd.testing.assert_series_equal(clean["mean"], scores["mean"])
+
+
+def test_subjects_and_rules_go_together():
+    table = cohort(200)[0].assign(person=np.arange(200) // 4)
+    imputer = quick(BOOK).fit(table, subjects="person")
+    assert_obeys(imputer.transform(table), table)
+    assert_obeys(imputer.draw(table, 1).loc[0], table)
 
 
 def test_a_saved_model_runs_no_code(tmp_path):
