@@ -13,8 +13,8 @@ from misspa_dask._execution.runtime import Runtime
 from misspa_dask._report.evidence import evenly
 
 _FEATURES = 6
-# A small matrix has too few gaps to show a shape, and so is drawn several times.
-_MOST_DRAWS, _CELLS_TO_DRAW = 10, 200_000
+# Few samples have too few gaps to show a shape, and so are drawn several times.
+_MOST_DRAWS, _ROWS_TO_DRAW = 5, 10_000
 
 
 class DrawnFeature(NamedTuple):
@@ -29,7 +29,7 @@ class DrawnFeature(NamedTuple):
 def drawn_features(imputer: BaseImputer, document: Document, groups: Any) -> list[list[DrawnFeature]]:
     """For each matrix. The draws are lazy and refit nothing, so only the tiles shown are worked on."""
     matrices = document.matrices
-    count = np.clip(_CELLS_TO_DRAW // max(np.prod(one.values.shape) for one in matrices), 1, _MOST_DRAWS)
+    count = np.clip(_ROWS_TO_DRAW // max(one.values.shape[0] for one in matrices), 1, _MOST_DRAWS)
     lazy = [
         replace(m, values=in_blocks(m.values)) if isinstance(m.values, np.ndarray) else m for m in matrices
     ]

@@ -98,7 +98,7 @@ def test_the_draws_shown_are_of_the_gaps_of_the_features_with_most():
     np.testing.assert_array_equal(y.observed, frame.y.dropna())
     assert (y.label, y.missing) == ("y", pytest.approx(np.mean(x > 0.5)))
     assert y.drawn.mean() == pytest.approx(2 * x[x > 0.5].mean(), abs=0.2)
-    assert (side.levels, side.drawn.size, set(side.drawn)) == ((MARKUP, "left"), 100, {0, 1})
+    assert (side.levels, side.drawn.size, set(side.drawn)) == ((MARKUP, "left"), 50, {0, 1})
 
 
 def test_a_codebooks_marks_are_gaps_and_cells_that_do_not_apply_are_none():
@@ -107,7 +107,7 @@ def test_a_codebooks_marks_are_gaps_and_cells_that_do_not_apply_are_none():
     imputer = MissPA(codebook={"y": {"missing": [-1, -3], "only_if": "asked == 1"}}).fit(frame)
     (subject,) = subjects_of(imputer, imputer._open(frame, None), [imputer.transform(frame).to_numpy()], None)
     (y,) = subject.drawn
-    assert (y.missing, y.observed.size, y.drawn.size) == (0.1, 40, 100) and y.observed.min() >= 4
+    assert (y.missing, y.observed.size, y.drawn.size) == (0.1, 40, 50) and y.observed.min() >= 4
     assert evidence.missingness_map(subject.matrix.values).sum() == 10
     features = evidence.FeatureStatistics.of([imputer._fit])
     counts = evidence.distributions(subject.matrix.values, subject.filled, features, imputer._fit.description)
