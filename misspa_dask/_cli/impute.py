@@ -40,10 +40,20 @@ def _summary(summary: dict[str, Any]) -> list[str]:
     return [
         f"Input: {samples:,} samples x {features:,} features, with {gaps:,} gaps ({share:.1%}).",
         f"Method: {summary['method']}{detail}.",
+        *_subjects(summary.get("subjects")),
         *_observation(summary),
         _held_out(summary),
         *_wrong_calls(summary.get("calls")),
     ]
+
+
+def _subjects(found: dict[str, Any] | None) -> list[str]:
+    if found is None:
+        return []
+    count, constant = found["count"], found["constant"]
+    rows = ("one series" if count == 1 else f"{count:,} subjects") + ", with times" * found["time"]
+    names = ", ".join(map(repr, constant[:10])) + f" and {len(constant) - 10:,} more" * (len(constant) > 10)
+    return [f"Rows: {rows}." + f" Constant within subjects: {names}." * bool(constant)]
 
 
 def _wrong_calls(calls: dict[str, Any] | None) -> list[str]:

@@ -23,7 +23,14 @@ from misspa_dask._estimators import options
 from misspa_dask._estimators.categories import labelled_probabilities, level_figures
 from misspa_dask._estimators.codebook_checks import check_columns
 from misspa_dask._estimators.groups import summarise
-from misspa_dask._estimators.keys import Keys, given_keys, like_the_fit, names_of, with_visits
+from misspa_dask._estimators.keys import (
+    Keys,
+    constant_features,
+    given_keys,
+    like_the_fit,
+    names_of,
+    with_visits,
+)
 from misspa_dask._estimators.labels import as_text, feature_order
 from misspa_dask._estimators.ruling import Ruled, annotations, true_gaps
 from misspa_dask._estimators.saving import save
@@ -183,6 +190,10 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
             summary = super().summary_
         summary["warnings"] = [*summary["warnings"], *schema.warnings]
         summary |= level_figures(leaf._fit for leaf in self._leaves())
+        if schema.keys:
+            leaves = [(leaf._fit, leaf._schema.features) for leaf in self._leaves()]
+            found = {"count": schema.subjects, "time": schema.dated is not None}
+            summary["subjects"] = found | {"constant": constant_features(leaves)}
         return {**summary, "passed_through": schema.passed_through} if schema.passed_through else summary
 
     @property
@@ -289,7 +300,8 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         schema.sample_dim = container.sample_dim
         schema.groups = groups if isinstance(groups, str) else None
         schema.keys = names_of(keys)
-        schema.dated = None if (visits := container.matrices[0].visits) is None else visits.dated
+        if (visits := container.matrices[0].visits) is not None:
+            schema.subjects, schema.dated = visits.starts.size, visits.dated
         schema.passed_through = list(container.passed_through)
         if container.columns is not None and container.passed_through:
             schema.columns = [str(column) for column in container.columns]

@@ -157,10 +157,18 @@ def _rounded_down(value: float) -> str:
     return f"{Context(4, ROUND_FLOOR).create_decimal(repr(float(value))):f}"
 
 
+def _meet_in_subjects(fit: Fit, index: int) -> bool:
+    """Whether each pair that lies apart has a constant, which is carried to the other's rows."""
+    if not (subjects := fit.tunings[index].subjects) or not (overlap := fit.tunings[index].overlap):
+        return False
+    varying = ~subjects.constant[fit.window(index).features.places]
+    return not ((overlap.features & varying).any(axis=1) & (overlap.strangers & varying).any(axis=1)).any()
+
+
 def _seen_apart(fit: Fit, labels: np.ndarray | None) -> list[str]:
     apart, pair = [], ""
     for index, tuning in enumerate(fit.tunings):
-        if tuning.overlap is not None:
+        if tuning.overlap is not None and not _meet_in_subjects(fit, index):
             modelled = fit.window(index).modelled
             apart.append(modelled[tuning.overlap.features.any(axis=0)])
             pair = pair or " and ".join(_name(modelled[place], labels) for place in tuning.overlap.example())

@@ -1,5 +1,6 @@
 """From `subjects=` and `time=` to the order in which rows belong together."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from misspa_dask._data.document import Document, LabelledMatrix
 from misspa_dask._errors import MisspaError
 from misspa_dask._estimators.labels import of_samples
+from misspa_dask._execution.fit import Fit
 from misspa_dask._statistics.visits import Visits
 
 Keys = dict[str, Any]
@@ -54,6 +56,18 @@ def with_visits(document: Document, keys: Keys, dated: bool | None = None) -> Do
     return document.with_matrices(
         [replace(one, visits=own) for one, own in zip(document.matrices, found, strict=True)]
     )
+
+
+def constant_features(fits: Iterable[tuple[Fit, list[str] | None]]) -> list[str]:
+    """Those that are constant within subjects, from each fit and its features' labels."""
+    places = (
+        (labels, j)
+        for fit, labels in fits
+        for columns, tuning in zip(fit.windows.read, fit.tunings, strict=True)
+        if tuning.subjects
+        for j in np.asarray(columns)[tuning.subjects.constant]
+    )
+    return list(dict.fromkeys(labels[j] if labels else str(j) for labels, j in places))
 
 
 def _visits(matrix: LabelledMatrix, keys: Keys) -> Visits:

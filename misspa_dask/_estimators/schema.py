@@ -36,6 +36,8 @@ class Schema:
     """The name of the annotation that gave the groups."""
     keys: dict[str, str | None] = field(default_factory=dict)
     """Which of `subjects` and `time` were given, each with the name of its annotation if it had one."""
+    subjects: int = 0
+    """How many there were."""
     dated: bool | None = None
     """Whether the times were dates."""
     split: str | None = None

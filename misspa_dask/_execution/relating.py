@@ -99,7 +99,7 @@ class _Sample:
         if (censoring := Censoring.of(features, self.tuning.blend_calibration)) is None:
             return self.z
         law, tilt = self._stages(self.z, censoring)
-        return self.z if tilt is None else with_stand_ins(law, tilt, features)
+        return self.z if tilt is None else with_stand_ins(law, tilt, features)[0]
 
 
 def _learn(kept: int, sample: _Sample) -> Tuning:

@@ -37,6 +37,8 @@ def write_report(
     path: str | os.PathLike[str],
     *,
     groups: Any = None,
+    subjects: Any = None,
+    time: Any = None,
     title: str = "Imputation",
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
@@ -49,7 +51,7 @@ def write_report(
     data
         What it was fitted to. It is read once more, and a few of its blocks are filled.
     path : path or URL
-    groups
+    groups, subjects, time
         As for `transform`.
     """
     check_installed()
@@ -57,7 +59,7 @@ def write_report(
 
     if not isinstance(imputer, BaseImputer):
         raise MisspaError(f"Give a fitted estimator first and then the data, not a {type(imputer).__name__}.")
-    document = imputer._open(data, groups)
+    document = imputer._open(data, groups, subjects, time)
     for matrix in document.matrices:
         own = imputer._of_variable(matrix.name)
         rows = sum(leaf._fit.survey.rows for leaf in own._leaves())
@@ -66,6 +68,6 @@ def write_report(
                 f"The report describes a fit. Give the {rows:,} samples that the estimator was fitted to, "
                 "with the features in the same order."
             )
-    subjects = subjects_of(imputer, document, imputer._cells(document, "values", groups, Runtime()), groups)
+    shown = subjects_of(imputer, document, imputer._cells(document, "values", groups, Runtime()), groups)
     options = WriteOptions(overwrite, storage_options=storage_options or {})
-    write_page(os.fspath(path), title, subjects, (), options)
+    write_page(os.fspath(path), title, shown, (), options)

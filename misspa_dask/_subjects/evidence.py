@@ -6,13 +6,12 @@
 | series | the column, smoothed alone | the whole visit is missing |
 | news | that, moved by how far the row's other cells are from their own series | columns jump together |
 | residual | a regression on the row, plus its smoothed residual | the gap lies in a run |
-| shifted | the own row's prediction, plus that smoothed residual | the columns are not linear |
-| bent | the residual one, plus what the own row's adds to a linear regression | they are also nearly exact |
+| shifted | the own row's prediction, plus that smoothed residual | the own row says most |
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,14 +22,15 @@ from misspa_dask._em.waves import Schedule, misspa
 from misspa_dask._records import record
 from misspa_dask._statistics.randomness import bootstrap_weights
 from misspa_dask._statistics.visits import Visits
+from misspa_dask._subjects.curvature import Curvature
 from misspa_dask._subjects.smoother import Smoother
 from misspa_dask._subjects.trend import Trend
 
 Seed = tuple[int, ...]
 _LEAST_VARIANCE = 1e-12
 _LITTLE = 0.05
-"""Where the other rows explain much less than this share of a gap's variance, each prediction becomes the
-own row's, plus that little. Subjects or times that mean nothing then cost nothing, whatever the weights."""
+"""Where the other rows explain much less than this share of a column's variance, each prediction becomes the
+shifted one. Subjects or times that mean nothing then cost nothing, whatever the weights."""
 
 
 @record("row-law")
@@ -59,6 +59,9 @@ class RowLaw:
         precision = self.gaussian.precision
         return np.eye(len(precision)) - precision / precision.diagonal()
 
+    def explained(self, completed: np.ndarray) -> np.ndarray:
+        return completed @ self.slopes + (self.mean - self.mean @ self.slopes)
+
 
 class Opinions(NamedTuple):
     """(predictions, gaps), in the order of the table."""
@@ -68,39 +71,100 @@ class Opinions(NamedTuple):
     """Of the variances."""
 
 
-class Others(NamedTuple):
-    """The `Opinions` but for the own row's, which is not known yet. Each lacks its share of that."""
-
-    values: np.ndarray
-    logs: np.ndarray
-    shares: np.ndarray
-
-    def beside(self, own: Prediction) -> Opinions:
-        log = _log(own.variances)
-        values, logs = np.vstack([own.values, self.values]), np.vstack([log, self.logs])
-        values[1:] += self.shares * own.values
-        logs[1:] += self.shares * log
-        logs[5:] = np.minimum(logs[5:], logs[3:4])
-        return Opinions(values, logs)
-
-
 def _log(variances: np.ndarray) -> np.ndarray:
     return np.log(np.maximum(variances, _LEAST_VARIANCE))
+
+
+@record("within-rows")
+@dataclass(frozen=True)
+class WithinRows:
+    """How the cells of a row are related, once the trend is taken off. Wide data have too few rows for it."""
+
+    news: RowLaw
+    """Of the cells' standardised distances from their series."""
+    row: RowLaw
+    curvature: Curvature
+    residual: Smoother
+
+    @classmethod
+    def fit(
+        cls,
+        z: np.ndarray,
+        visits: Visits,
+        series: Prediction,
+        bootstrap: Seed | None,
+        like: "WithinRows | None",
+    ) -> "WithinRows":
+        weights, cells = bootstrap_weights(bootstrap, np.arange(len(z))), np.flatnonzero(np.isnan(z))
+        news, row = (
+            RowLaw.fit((z - series.values) / np.sqrt(series.variances), bootstrap),
+            RowLaw.fit(z, bootstrap),
+        )
+        completed = _put(
+            z.copy(), cells, _mixed(_moved(news, z, cells, series), row.gaussian.predict(z)).values
+        )
+        explained, tried = row.explained(completed), like.curvature.columns if like else range(z.shape[1])
+        curvature = Curvature.fit(completed, z - explained, row.slopes, weights, tried)
+        curvature.add_to(explained, completed)
+        return cls(
+            news, row, curvature, like.residual if like else Smoother.fit(z - explained, visits, weights)
+        )
+
+    def of(
+        self, z: np.ndarray, known: np.ndarray, visits: Visits, series: Prediction, own: Prediction
+    ) -> list[Prediction]:
+        """The last three predictions of the table."""
+        cells = np.flatnonzero(np.isnan(z))
+        news, linear = _moved(self.news, z, cells, series), self.row.gaussian.predict(z)
+        # The own row's variances are not calibrated yet, and those of trees are too small for whole visits.
+        best, residual = news, Prediction(own.values, np.sqrt(np.abs(own.variances * linear.variances)))
+        # Curves magnify the errors of a row's other gaps, which a second sweep makes smaller.
+        for _ in range(2 if self.curvature.columns.size else 1):
+            best = _mixed(best, residual)
+            completed, doubts = (
+                _put(z.copy(), cells, best.values),
+                _put(np.zeros(z.shape), cells, best.variances),
+            )
+            explained = self.row.explained(completed)
+            self.curvature.add_to(explained, completed)
+            shift, left = (part.take(cells) for part in self.residual.predict(known - explained, visits))
+            residual = Prediction(
+                explained.take(cells) + shift, left + (doubts @ self.row.slopes**2).take(cells)
+            )
+        ratio = left / self.residual.variances[cells % z.shape[1]]
+        return [news, residual, Prediction(own.values + shift, own.variances * ratio)]
+
+
+def _moved(news: RowLaw, z: np.ndarray, cells: np.ndarray, series: Prediction) -> Prediction:
+    spreads = np.sqrt(series.variances)
+    moves, left = news.gaussian.predict((z - series.values) / spreads)
+    return Prediction(
+        series.values.take(cells) + spreads.take(cells) * moves, spreads.take(cells) ** 2 * left
+    )
+
+
+def _mixed(one: Prediction, other: Prediction) -> Prediction:
+    weights = 1 / (1 + (one.variances / np.maximum(other.variances, _LEAST_VARIANCE)) ** 2)
+    return Prediction(
+        *(second + weights * (first - second) for first, second in zip(one, other, strict=True))
+    )
+
+
+def _put(matrix: np.ndarray, cells: np.ndarray, values: np.ndarray) -> np.ndarray:
+    matrix.ravel()[cells] = values
+    return matrix
 
 
 @record("subject-evidence")
 @dataclass(frozen=True)
 class Evidence:
-    """Wide data have too few rows for the laws of a row, and give the series alone."""
-
     constant: np.ndarray
     """The models' columns that are constant within subjects."""
     trend: Trend | None
     series: Smoother
-    news: RowLaw | None = None
-    """Of the cells' standardised distances from their series."""
-    row: RowLaw | None = None
-    residual: Smoother | None = None
+    told: np.ndarray
+    """For each column, the share of its variance that a subject's other rows explain, if it has any."""
+    within: WithinRows | None = None
     standing: RowLaw | None = None
     """Of the subjects' means, for a constant that none of a subject's rows has."""
 
@@ -115,61 +179,53 @@ class Evidence:
         like: "Evidence | None" = None,
     ) -> "Evidence":
         """The smoothers' few parameters are taken from `like`, if that is given."""
-        by_row = visits.resampling(bootstrap, np.arange(len(z)))
-        weights, gaps = bootstrap_weights(by_row, np.arange(len(z))), np.isnan(z)
+        by_row, several = visits.resampling(bootstrap, np.arange(len(z))), visits.spread(visits.sizes > 1)
+        weights = bootstrap_weights(by_row, np.arange(len(z)))
         trend = Trend.fit(z, visits, weights, ~constant)
         z = z if trend is None else z - trend.at(visits.times)
         series = like.series if like else Smoother.fit(z, visits, weights, wide)
+        smoothed = Prediction(*series.predict(z, visits))
+        told = several @ (1 - smoothed.variances / series.variances) / max(several.sum(), 1)
         if wide:
-            return cls(constant, trend, series)
-        means, variances = series.predict(z, visits)
-        news, row = RowLaw.fit((z - means) / np.sqrt(variances), by_row), RowLaw.fit(z, by_row)
-        if like is None:
-            completed = _completed(news, row, z, np.flatnonzero(gaps), means, variances)[0]
-            residual = Smoother.fit(z - row.mean - (completed - row.mean) @ row.slopes, visits, weights, wide)
+            return cls(constant, trend, series, told)
+        within = WithinRows.fit(z, visits, smoothed, by_row, like.within if like else None)
         standing = RowLaw.fit(visits.means(z), bootstrap) if constant.any() else None
-        return cls(constant, trend, series, news, row, like.residual if like else residual, standing)
+        return cls(constant, trend, series, told, within, standing)
 
-    def of(self, z: np.ndarray, known: np.ndarray, visits: Visits) -> Others:
+    def of(self, z: np.ndarray, known: np.ndarray, visits: Visits, own: Prediction) -> Opinions:
         """For the gaps of `z`. The other rows are seen as in `known`, which may have values for some."""
         cells = np.flatnonzero(np.isnan(z))
-        columns, course, told = cells % z.shape[1], np.zeros(cells.size), np.zeros(cells.size)
+        rows, columns = np.divmod(cells, z.shape[1])
+        course, told = np.zeros(cells.size), self.told[columns] * visits.spread(visits.sizes > 1)[rows]
         if self.trend is not None:
             shared = self.trend.at(visits.times)
             z, known = (z - shared,) * 2 if known is z else (z - shared, known - shared)
-            course, told = shared.take(cells), self.trend.values.var(axis=0)[columns]
-        means, variances = self.series.predict(known, visits)
-        series, alone = variances.take(cells), self.series.variances[columns]
-        told += 1 - series / alone
-        # Each prediction's values and log variances, and then those that it would have without other rows.
-        found: list[tuple[Any, ...]] = [(means.take(cells) + course, _log(series), 0.0, _log(alone))]
-        if self.news and self.row and self.residual:
-            row = self.row
-            completed, doubts, news, plain = _completed(self.news, row, z, cells, means, variances)
-            explained = (completed - row.mean) @ row.slopes + row.mean
-            shift, left = (part.take(cells) for part in self.residual.predict(known - explained, visits))
-            ratio, linear = (
-                left / self.residual.variances[columns],
-                (plain.values + course, _log(plain.variances)),
-            )
-            residual = (
-                explained.take(cells) + shift + course,
-                _log(left + (doubts @ row.slopes**2).take(cells)),
-            )
-            found += [(news.values + course, _log(news.variances), *linear), (*residual, *linear)]
-            found += [(shift, _log(ratio), 0.0, 0.0), (*residual, *linear)]
-            told = np.maximum(told, 1 - ratio)
-        others = Others(*np.ones((3, len(found), cells.size)))
-        others.shares[:3] = np.exp(-told / _LITTLE)
-        for k, (values, logs, own_values, own_logs) in enumerate(found):
-            others.values[k] = values - others.shares[k] * own_values
-            others.logs[k] = logs - others.shares[k] * own_logs
+            course, told = shared.take(cells), told + self.trend.values.var(axis=0)[columns]
+        series, own = (
+            Prediction(*self.series.predict(known, visits)),
+            own._replace(values=own.values - course),
+        )
+        found = [own, Prediction(*(part.take(cells) for part in series))]
+        if self.within is not None:
+            found += self.within.of(z, known, visits, series, own)
+        else:
+            # A wide model knows nothing of a visit that is missing, and would be blamed for it in all others.
+            absent = (np.isnan(z) | self.constant).all(axis=1)[rows]
+            found[0] = Prediction(*np.where(absent, found[1], own))
+        values, logs = (
+            np.array([one.values for one in found]),
+            _log(np.array([one.variances for one in found])),
+        )
+        plainest, share = -1 if self.within else 0, np.exp(-told / _LITTLE)
+        for part in values, logs:
+            part[1:] += share * (part[plainest] - part[1:])
+        opinions = Opinions(values + course, logs)
         if self.standing is not None:
-            self._of_constants(self.standing, known, visits, cells, others)
-        return others
+            self._of_constants(self.standing, known, visits, cells, opinions)
+        return opinions
 
     def _of_constants(
-        self, standing: RowLaw, z: np.ndarray, visits: Visits, cells: np.ndarray, others: Others
+        self, standing: RowLaw, z: np.ndarray, visits: Visits, cells: np.ndarray, opinions: Opinions
     ) -> None:
         """All predictions but the own row's come from the subject's means."""
         own = np.flatnonzero(self.constant[cells % z.shape[1]])
@@ -180,20 +236,4 @@ class Evidence:
         lacking, found = np.isnan(means[place, columns]), np.zeros((2, *means.shape))
         found[:, np.isnan(means)] = standing.gaussian.predict(means)
         own, (values, variances) = own[lacking], found[:, place[lacking], columns[lacking]]
-        others.values[:3, own], others.logs[:3, own], others.shares[:3, own] = values, _log(variances), 0.0
-        others.values[3:, own], others.logs[3:, own] = 0.0, 0.0
-
-
-def _completed(
-    news: RowLaw, row: RowLaw, z: np.ndarray, cells: np.ndarray, means: np.ndarray, variances: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, Prediction, Prediction]:
-    """z with its gaps filled, and their variances; then the two predictions that the fills are made of."""
-    spreads = np.sqrt(variances)
-    moves, left = news.gaussian.predict((z - means) / spreads)
-    moved = Prediction(means.take(cells) + spreads.take(cells) * moves, variances.take(cells) * left)
-    plain = row.gaussian.predict(z)
-    weights = 1 / (1 + (moved.variances / plain.variances) ** 2)
-    completed, doubts = z.copy(), np.zeros(z.shape)
-    completed.put(cells, plain.values + weights * (moved.values - plain.values))
-    doubts.put(cells, plain.variances * (moved.variances / plain.variances) ** weights)
-    return completed, doubts, moved, plain
+        opinions.values[1:, own], opinions.logs[1:, own] = values, _log(variances)

@@ -7,9 +7,9 @@ from itertools import product
 import numpy as np
 from scipy.special import expit
 
+from misspa_dask._kernels.series import FILTER, ROW, SIMULATE, SMOOTH, STATE, run_series
 from misspa_dask._records import record
 from misspa_dask._statistics.visits import Visits
-from misspa_dask._subjects.kernel import FILTER, ROW, SIMULATE, SMOOTH, STATE, run_series
 
 _STARTS = np.array(list(product((-1.0,), (-6.0, -2.0, 1.0, 4.0), (-4.0, -2.0, 0.0), (-2.0, 2.0), (-5.0,))))
 """Where the search may start, in the terms of `_laws`."""
@@ -57,7 +57,7 @@ class Smoother:
     """(columns, 6), as `run_series` takes them."""
 
     @classmethod
-    def fit(cls, y: np.ndarray, visits: Visits, weights: np.ndarray, wide: bool) -> "Smoother":
+    def fit(cls, y: np.ndarray, visits: Visits, weights: np.ndarray, wide: bool = False) -> "Smoother":
         """By maximum likelihood, with weighted rows, and a prior about the law that suits all columns.
 
         Those of wide data have few values, and differ only in their variance and their level's share.

@@ -11,7 +11,7 @@ from scipy.special import ndtr, softmax
 
 from misspa_dask._em.prediction import Prediction
 from misspa_dask._kinds.censored import Tilt
-from misspa_dask._kinds.expansion import Indicators
+from misspa_dask._kinds.expansion import Expansion, Indicators
 from misspa_dask._kinds.features import Features
 from misspa_dask._kinds.law import Law, Stage, infer
 from misspa_dask._kinds.level import _pick as pick
@@ -21,12 +21,14 @@ from misspa_dask._models.level_link import linear_terms
 from misspa_dask._records import record
 from misspa_dask._statistics.randomness import normal
 from misspa_dask._statistics.visits import Visits
-from misspa_dask._subjects.evidence import Evidence, Opinions, Others, Seed
+from misspa_dask._subjects.evidence import Evidence, Opinions, Seed
 from misspa_dask._subjects.mixing import Mixer
 
 _OBSERVED_NOISE, _LOTS = 204, 205
 LINK = np.array([1.0, 1.0, 0.5, 0.0, 0.0])
 """The weights of `level_terms`, before held-out cells have spoken."""
+Chances = dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]]
+"""For each category: the rows of its wanted gaps, their places, and the own row's chances."""
 
 
 @record("subjects")
@@ -57,14 +59,16 @@ def level_terms(indicators: Indicators, chances: np.ndarray, columns: np.ndarray
     return np.stack([shares, logs - shares, moved[..., 0], moved[..., 1], series[..., 0] - shares], axis=-1)
 
 
-def with_stand_ins(law: Law, tilt: Tilt, features: Features) -> np.ndarray:
-    """z with each censored gap at its own row's fill: it tells the other rows of a low value."""
-    tilted, known = copy(law), law.z.copy()
+def with_stand_ins(law: Law, tilt: Tilt, features: Features) -> tuple[np.ndarray, np.ndarray]:
+    """z with each censored gap at its own row's fill, which tells the other rows of a low value; and the
+    standard errors of its cells."""
+    tilted, known, errors = copy(law), law.z.copy(), law.z * 0
     tilted.values, tilted.variances = law.values.copy(), law.variances.copy()
     tilt.apply(tilted, ())
     speaks = tilt.censored[law.columns] & ~_excused(law, features)
     known[law.gaps] = np.where(speaks, tilted.values, np.nan)
-    return known
+    errors[law.gaps] = np.where(speaks, np.sqrt(np.abs(tilted.variances)), np.nan)
+    return known, errors
 
 
 def _is_blind(law: Law) -> np.ndarray:
@@ -90,22 +94,21 @@ class Views(NamedTuple):
     """What is said of a law's gaps, before it is weighed."""
 
     opinions: Opinions
-    chances: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]]
-    """For each category: the rows of its wanted gaps, their places, and the own row's chances."""
+    chances: Chances
 
     def terms(self, feature: int, indicators: Indicators, mixed: np.ndarray) -> np.ndarray:
         _, cells, chances = self.chances[feature]
         return level_terms(indicators, chances, np.stack([*self.opinions.values[:2, cells], mixed[cells]]))
 
 
-def views(law: Law, others: Others, subjects: np.ndarray, constant: np.ndarray, features: Features) -> Views:
-    """`subjects` has a number for each of the law's rows. They agree on the `constant` columns."""
-    blind, expansion, chances = _is_blind(law), features.expansion, {}
-    own = Prediction(np.where(blind, 0.0, law.values), np.where(blind, 1.0, law.variances))
-    if constant.any():
-        cells = np.flatnonzero(constant[law.columns])
-        keys = np.repeat(subjects, law.gaps.sum(axis=1))[cells] * constant.size + law.columns[cells]
-        own.values[cells], own.variances[cells] = _averaged(np.transpose(own)[cells], keys).T
+def _own_row(law: Law) -> Prediction:
+    blind = _is_blind(law)
+    return Prediction(np.where(blind, 0.0, law.values), np.where(blind, 1.0, law.variances))
+
+
+def _chances(law: Law, subjects: np.ndarray, constant: np.ndarray, expansion: Expansion) -> Chances:
+    """`subjects` has a number for each of the law's rows, which agree on the `constant` columns."""
+    chances = {}
     for feature, table in law.chances.items():
         span = expansion.span(feature)
         rows = np.flatnonzero(law.wanted[:, span.start])
@@ -115,7 +118,17 @@ def views(law: Law, others: Others, subjects: np.ndarray, constant: np.ndarray, 
             cells,
             _averaged(table[rows], subjects[rows]) if constant[span.start] else table[rows],
         )
-    return Views(others.beside(own), chances)
+    return chances
+
+
+def views(law: Law, evidence: Evidence, known: np.ndarray, visits: Visits, expansion: Expansion) -> Views:
+    """For a law of whole subjects. `known` is its z, with any stand-ins."""
+    own, constant = _own_row(law), evidence.constant
+    if constant.any():
+        cells = np.flatnonzero(constant[law.columns])
+        keys = np.repeat(visits.subjects, law.gaps.sum(axis=1))[cells] * constant.size + law.columns[cells]
+        own.values[cells], own.variances[cells] = _averaged(np.transpose(own)[cells], keys).T
+    return Views(evidence.of(law.z, known, visits, own), _chances(law, visits.subjects, constant, expansion))
 
 
 @dataclass(frozen=True)
@@ -140,32 +153,45 @@ class Related(Stage):
         return self.batch.visits[0]
 
     @cached_property
-    def _whole(self) -> list[tuple[Law, Others]]:
+    def _whole(self) -> list[tuple[Law, Views]]:
         """The batch before any level is drawn, once it has been asked about."""
         return []
 
-    def _others(self, law: Law) -> Others:
-        known = law.z if self.tilt is None else with_stand_ins(law, self.tilt, self.features)
-        return self.evidence.of(law.z, known, self._visits)
+    def _views(self, law: Law) -> Views:
+        known, errors = (law.z, None) if self.tilt is None else with_stand_ins(law, self.tilt, self.features)
+        found = views(law, self.evidence, known, self._visits, self.features.expansion)
+        if errors is not None:
+            # A subject's stand-ins are all wrong in the same way, so their errors do not average out.
+            shared = self.evidence.series.predict(errors, self._visits)[0][law.gaps]
+            found.opinions.logs[1:] = np.log(np.exp(found.opinions.logs[1:]) + shared**2)
+        return found
 
-    def _for_some_rows(self, law: Law, earlier: Sequence[Stage]) -> tuple[Others, np.ndarray]:
-        """Levels are drawn in turn, on some of the batch's rows. Also returns the places of those."""
+    def _for_some_rows(self, law: Law, earlier: Sequence[Stage]) -> tuple[Views, np.ndarray]:
+        """Levels are drawn in turn, on some of the batch's rows, whose places are also returned.
+
+        What the drawn ones have changed in the own row's prediction is added to all.
+        """
         assert self.batch is not None
         if not self._whole:
-            z, rows = self.features.standardised(self.batch), self.batch.rows
-            whole = Law(z, rows) if self.tilt is None else infer(earlier, z, rows)
-            self._whole.append((whole, self._others(whole)))
-        (whole, others), order = self._whole[0], np.argsort(self.batch.rows)
-        places = order[np.searchsorted(self.batch.rows, law.rows, sorter=order)]
-        rows, columns = np.nonzero(law.gaps)
-        return Others(*(part[:, whole.places(places[rows], columns)] for part in others)), places
+            whole = infer(earlier, self.features.standardised(self.batch), self.batch.rows)
+            self._whole.append((whole, self._views(whole)))
+        (whole, found), order = self._whole[0], np.argsort(self.batch.rows)
+        places, (rows, columns) = (
+            order[np.searchsorted(self.batch.rows, law.rows, sorter=order)],
+            np.nonzero(law.gaps),
+        )
+        cells = whole.places(places[rows], columns)
+        values = found.opinions.values[:, cells] + _own_row(law).values - _own_row(whole).values[cells]
+        chances = _chances(
+            law, self._visits.subjects[places], self.evidence.constant, self.features.expansion
+        )
+        return Views(Opinions(values, found.opinions.logs[:, cells]), chances), places
 
     def apply(self, law: Law, earlier: Sequence[Stage]) -> None:
         is_whole = law.wanted is law.gaps
-        others, places = (
-            (self._others(law), np.arange(len(law.z))) if is_whole else self._for_some_rows(law, earlier)
+        found, places = (
+            (self._views(law), np.arange(len(law.z))) if is_whole else self._for_some_rows(law, earlier)
         )
-        found = views(law, others, self._visits.subjects[places], self.evidence.constant, self.features)
         mixed = self.mixer.mix(found.opinions, law.columns)
         for feature, (rows, _, _) in found.chances.items():
             indicators = self.features.expansion.by_feature[feature]
@@ -210,11 +236,11 @@ class SharedNoise(Stage):
         noise = normal((*self.draw, _OBSERVED_NOISE), law.rows, np.arange(law.z.shape[1]))
         noise[law.gaps] = law.noise
         law.noise = self.evidence.series.correlated(noise, law.gaps, self.visits)
-        if (residual := self.evidence.residual) is not None:
+        if (within := self.evidence.within) is not None:
             # Where most of a row is there, the error is what a regression on it leaves.
             sizes, varying = law.gaps.sum(axis=1), np.count_nonzero(~self.evidence.constant)
             chosen = np.repeat(2 * sizes <= varying, sizes)
-            law.noise[chosen] = residual.correlated(noise, law.gaps, self.visits)[chosen]
+            law.noise[chosen] = within.residual.correlated(noise, law.gaps, self.visits)[chosen]
 
 
 def subject_stages(

@@ -24,6 +24,7 @@ _HIDING = 206
 _ENOUGH_A_COLUMN, _MOST_ROUNDS = 800, 4
 """Rounds of hiding go on until the columns have so many cells each."""
 _FEWEST_CELLS, _MOST_CELLS = 30, 2**15
+_MUCH_CENSORED = 0.2
 _LINK_FIRMNESS = 4.0
 
 
@@ -63,9 +64,8 @@ def with_subjects(
         hidden = hidden_like(expansion.first_columns(gaps), visits, expansion.first_columns(constant), rng)
         hidden = expansion.by_column(hidden)
         less, less_known = np.where(hidden, np.nan, z), np.where(hidden, np.nan, known)
-        others = Evidence.fit(less_known, visits, constant, wide, like=evidence).of(less, less_known, visits)
-        law = own_rows(less)
-        rounds.append(_Round(z, hidden, law, views(law, others, visits.subjects, constant, features), scored))
+        again, law = Evidence.fit(less_known, visits, constant, wide, like=evidence), own_rows(less)
+        rounds.append(_Round(z, hidden, law, views(law, again, less_known, visits, expansion), scored))
     truth = np.concatenate([z[one.scored] for one in rounds])
     if truth.size < _FEWEST_CELLS:
         return replace(tuning, subjects=subjects)
@@ -73,10 +73,13 @@ def with_subjects(
     opinions = Opinions(
         *np.concatenate([np.array(one.found.opinions)[..., one.cells] for one in rounds], axis=2)
     )
-    some = rng.permutation(truth.size)[:_MOST_CELLS]
+    # Held-out cells are never beyond a limit, so they favour a prediction that overlooks low values.
+    censored = features.description.censored[features.places]
+    fair = np.clip(1 - censored * gaps.mean(axis=0) / _MUCH_CENSORED, 1e-3, 1)
+    some = rng.permutation(np.flatnonzero(rng.random(truth.size) < fair[columns]))[:_MOST_CELLS]
     mixer = Mixer.fit(Opinions(*np.array(opinions)[..., some]), truth[some], columns[some], p)
     values, variances = mixer.mix(opinions, columns)
-    links, levels = _links(rounds, mixer, features)
+    links, levels = _links(rounds, mixer, features, constant & ~gaps.any(axis=0))
     subjects = replace(
         subjects, evidence=evidence, mixer=mixer, links=links, blend_calibration=tuning.calibration
     )
@@ -86,7 +89,7 @@ def with_subjects(
     if truth.size < _FEWEST_CELLS:
         return replace(tuning, validation=Validation.joined([]), calibration=Calibration())
     # Each column counts as often as it is missing, and one without gaps a little, for later input.
-    importance = (gaps & scored).sum(axis=0) + 0.01 * scored.sum(axis=0)
+    importance = fair * ((gaps & scored).sum(axis=0) + 0.01 * scored.sum(axis=0))
     importance = (importance / np.maximum(np.bincount(columns, minlength=p), 1))[columns]
     importance /= importance.mean()
     calibration, kept = (
@@ -96,7 +99,6 @@ def with_subjects(
     cells = Cells(truth, values, calibration.standard_error(variances), importance, columns)
     places = np.nonzero(np.vstack([one.scored for one in rounds]))[0][numbers]
     rows = None if wide else (np.vstack([one.law.z for one in rounds]), places)
-    censored = features.description.censored[features.places]
     shapes = fit_shapes(cells, z, censored, seed, rows) if shaped else None
     spread = max(
         float(np.average((truth - np.average(truth, weights=importance)) ** 2, weights=importance)), 1e-300
@@ -113,9 +115,9 @@ def with_subjects(
 
 
 def _links(
-    rounds: list[_Round], mixer: Mixer, features: Features
+    rounds: list[_Round], mixer: Mixer, features: Features, exact: np.ndarray
 ) -> tuple[dict[str, np.ndarray], LevelScores | None]:
-    """Each category's weights, and the scores that they give."""
+    """Each category's weights, and their scores. In the `exact` columns all gaps have been carried."""
     links, held, expansion = {}, {}, features.expansion
     mixed = [mixer.mix(one.found.opinions, one.law.columns).values for one in rounds if expansion.categories]
     for feature, indicators in expansion.by_feature.items():
@@ -126,6 +128,7 @@ def _links(
                 cases.append((terms, indicators.classes_in(one.z[scored, span])))
         if cases:
             links[str(feature)] = weights = fit_weights(cases, LINK, _LINK_FIRMNESS)
+        if cases and not exact[span.start]:
             terms, classes = map(np.concatenate, zip(*cases, strict=True))
             held[feature] = (
                 indicators,
