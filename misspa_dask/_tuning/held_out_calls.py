@@ -103,7 +103,7 @@ def _folds(z: np.ndarray, own: np.ndarray, seed: int) -> tuple[list[_Fold], np.n
     for proposed in islice(lending.folds(), _MOST_TRIALS):
         hidden, lent = _hidden(proposed, gaps)
         scored = np.nonzero(hidden & is_own)
-        folds.append(_Fold(np.nonzero(hidden), scored, lent[scored], lent.any(axis=1)))
+        folds.append(_Fold(np.nonzero(hidden), scored, lent[scored], lent.sum(axis=1) > 0))
         if sum(fold.lent.size for fold in folds) >= _ENOUGH_CELLS:
             break
     feature, lent = np.hstack([fold.scored[1] for fold in folds]), np.hstack([fold.lent for fold in folds])
