@@ -24,6 +24,7 @@ from misspa_dask._tuning.holdout import Fold, HeldOut, Sample, hold_out
 from misspa_dask._tuning.refining import refine, untuned_refinement
 from misspa_dask._tuning.result import Pending, Tuning
 from misspa_dask._tuning.scoring import LEAST_GAIN, Scorer
+from misspa_dask._tuning.shaping import Cells, fit_shapes, rows_of, validation
 from misspa_dask._tuning.trials import Branch, FinishedTrials, Paused, Trials
 
 _FEWEST_CELLS = 20
@@ -207,12 +208,12 @@ class Search:
         if sample.censoring is not None:
             pending = _uncensored(pending, sample, sample.censoring, held, choice)
         gaussians = pending.gaussians()
-        tuning = self._judged(tuning, sample, held, final, gaussians, ())
         if grows and gaussians[0] is not None:
             training = Training(sample.z, sample.rows, sample.expansion, gaussians[0], pending.rows, 0)
             if features := training.promising(targets, self.most_trees):
+                tuning = self._judged(tuning, sample, held, final, gaussians, (), last=False)
                 return replace(tuning, pending=replace(pending, features=tuple(features)))
-        return tuning
+        return self._judged(tuning, sample, held, final, gaussians, ())
 
     def with_trees(self, tuning: Tuning, sample: Sample, trees: tuple[FeatureTrees, ...]) -> Tuning:
         """Judge the same held-out cells again, now that the pending features' trees are grown."""
@@ -230,13 +231,19 @@ class Search:
         blended: Prediction,
         gaussians: list[Gaussian | None],
         trees: tuple[FeatureTrees, ...],
+        last: bool = True,
     ) -> Tuning:
-        """The errors and the calibration are those of the numbers. Levels have scores of their own."""
+        """The errors and the calibration are those of the numbers. Levels have scores of their own.
+
+        Shapes are learnt only at the `last` judgement.
+        """
         refinement, final, levels = refine(sample, held, blended, gaussians, trees, self.method.seed)
         tuning = replace(tuning, refinement=refinement, levels=levels, pending=None)
         numbers = sample.expansion.by_column(sample.expansion.is_number)[held.feature]
         if numbers.sum() < _FEWEST_CELLS:
             return tuning
+        shaped = last and self.method.blends
+        rows = rows_of(held, sample.z, numbers) if shaped and not self.wide else None
         held, values, variances = held.of_cells(numbers), final.values[numbers], final.variances[numbers]
         factors = None
         if self.method.blends and not self.wide:
@@ -246,12 +253,16 @@ class Search:
         variances = variances if factors is None else variances * factors.factors[held.feature]
         scorer, calibration = Scorer(held), Calibration.fit(values - held.truth, variances, held.importance)
         kept = thinned(held.importance, self.kept_cells)
-        columns = held.truth, values, calibration.standard_error(variances), held.feature
+        cells = Cells(
+            held.truth, values, calibration.standard_error(variances), held.importance, held.feature
+        )
+        shapes = fit_shapes(cells, sample.z, sample.censored, self.method.seed, rows) if shaped else None
         return replace(
             tuning,
             factors=factors,
             calibration=calibration,
-            validation=Validation(*(column[kept] for column in columns)),
+            shapes=shapes,
+            validation=validation(cells, kept, shapes, rows),
             cells=values.size,
             error=scorer.error(values - held.shift),
             mean_fill_error=scorer.error(np.zeros(values.size)),
