@@ -116,7 +116,7 @@ class WithinRows:
         """The last three predictions of the table."""
         cells = np.flatnonzero(np.isnan(z))
         news, linear = _moved(self.news, z, cells, series), self.row.gaussian.predict(z)
-        # The own row's variances are not calibrated yet, and those of trees are too small for whole visits.
+        # The own row's variances were calibrated on other gaps, so the linear model's temper them.
         best, residual = news, Prediction(own.values, np.sqrt(np.abs(own.variances * linear.variances)))
         # Curves magnify the errors of a row's other gaps, which a second sweep makes smaller.
         for _ in range(2 if self.curvature.columns.size else 1):

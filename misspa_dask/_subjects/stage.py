@@ -44,7 +44,7 @@ class Subjects:
     links: dict[str, np.ndarray] = field(default_factory=dict)
     """By a category's place among the modelled features, the weights of its `level_terms`."""
     blend_calibration: Calibration | None = None
-    """That of the earlier stages, which a wide window's censored gaps need."""
+    """That of the earlier stages alone."""
 
     def __bool__(self) -> bool:
         return self.evidence is not None or bool(self.constant.any())
@@ -101,9 +101,11 @@ class Views(NamedTuple):
         return level_terms(indicators, chances, np.stack([*self.opinions.values[:2, cells], mixed[cells]]))
 
 
-def _own_row(law: Law) -> Prediction:
+def _own_row(law: Law, calibration: Calibration) -> Prediction:
     blind = _is_blind(law)
-    return Prediction(np.where(blind, 0.0, law.values), np.where(blind, 1.0, law.variances))
+    return Prediction(
+        np.where(blind, 0.0, law.values), np.where(blind, 1.0, calibration.variance(law.variances))
+    )
 
 
 def _chances(law: Law, subjects: np.ndarray, constant: np.ndarray, expansion: Expansion) -> Chances:
@@ -121,9 +123,16 @@ def _chances(law: Law, subjects: np.ndarray, constant: np.ndarray, expansion: Ex
     return chances
 
 
-def views(law: Law, evidence: Evidence, known: np.ndarray, visits: Visits, expansion: Expansion) -> Views:
-    """For a law of whole subjects. `known` is its z, with any stand-ins."""
-    own, constant = _own_row(law), evidence.constant
+def views(
+    law: Law,
+    evidence: Evidence,
+    known: np.ndarray,
+    visits: Visits,
+    expansion: Expansion,
+    calibration: Calibration,
+) -> Views:
+    """For a law of whole subjects. `known` is its z, with any stand-ins, and `calibration` its own."""
+    own, constant = _own_row(law, calibration), evidence.constant
     if constant.any():
         cells = np.flatnonzero(constant[law.columns])
         keys = np.repeat(visits.subjects, law.gaps.sum(axis=1))[cells] * constant.size + law.columns[cells]
@@ -138,6 +147,8 @@ class Related(Stage):
     evidence: Evidence
     mixer: Mixer
     links: dict[str, np.ndarray]
+    calibration: Calibration
+    """That of the earlier stages."""
     features: Features
     tilt: Tilt | None
     draw: Seed | None
@@ -159,7 +170,7 @@ class Related(Stage):
 
     def _views(self, law: Law) -> Views:
         known, errors = (law.z, None) if self.tilt is None else with_stand_ins(law, self.tilt, self.features)
-        found = views(law, self.evidence, known, self._visits, self.features.expansion)
+        found = views(law, self.evidence, known, self._visits, self.features.expansion, self.calibration)
         if errors is not None:
             # A subject's stand-ins are all wrong in the same way, so their errors do not average out.
             shared = self.evidence.series.predict(errors, self._visits)[0][law.gaps]
@@ -181,7 +192,11 @@ class Related(Stage):
             np.nonzero(law.gaps),
         )
         cells = whole.places(places[rows], columns)
-        values = found.opinions.values[:, cells] + _own_row(law).values - _own_row(whole).values[cells]
+        values = (
+            found.opinions.values[:, cells]
+            + _own_row(law, self.calibration).values
+            - _own_row(whole, self.calibration).values[cells]
+        )
         chances = _chances(
             law, self._visits.subjects[places], self.evidence.constant, self.features.expansion
         )
@@ -248,5 +263,6 @@ def subject_stages(
 ) -> tuple[Related | None, SharedNoise | None]:
     if subjects is None or subjects.evidence is None or subjects.mixer is None:
         return None, None
-    related = Related(subjects.evidence, subjects.mixer, subjects.links, features, tilt, draw)
+    calibration = subjects.blend_calibration or Calibration()
+    related = Related(subjects.evidence, subjects.mixer, subjects.links, calibration, features, tilt, draw)
     return related, None if draw is None else SharedNoise(subjects.evidence, draw)

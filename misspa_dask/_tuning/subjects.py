@@ -65,7 +65,11 @@ def with_subjects(
         hidden = expansion.by_column(hidden)
         less, less_known = np.where(hidden, np.nan, z), np.where(hidden, np.nan, known)
         again, law = Evidence.fit(less_known, visits, constant, wide, like=evidence), own_rows(less)
-        rounds.append(_Round(z, hidden, law, views(law, again, less_known, visits, expansion), scored))
+        rounds.append(
+            _Round(
+                z, hidden, law, views(law, again, less_known, visits, expansion, tuning.calibration), scored
+            )
+        )
     truth = np.concatenate([z[one.scored] for one in rounds])
     if truth.size < _FEWEST_CELLS:
         return replace(tuning, subjects=subjects)
