@@ -43,11 +43,13 @@ class Evidence:
                 found.placeholders[name] = float(distinct[counts.argmax()])
         for text, states in found.states(rules, known, marked).items():
             table = np.bincount(4 * truths[text] + states, minlength=16).reshape(4, 4).astype(float)
+            blank = _left_blank(table)
             # What was never seen where a cell does not apply is taken not to occur there.
             table[TRUE] += 0.5
             table[[FALSE, UNKNOWABLE], EMPTY] += 0.5
             table[OPEN] = table.sum(axis=0)
-            found.chances[text] = table / table.sum(axis=1, keepdims=True)
+            found.chances[text] = (1 - blank) * table / table.sum(axis=1, keepdims=True)
+            found.chances[text][:, EMPTY] += blank
         for name, (low, high) in bounds.items():
             if (distinct := np.unique(seen := _seen(known[name]))).size:
                 least, most, width = distinct[0], distinct[-1], np.ptp(distinct)
@@ -78,6 +80,18 @@ class Evidence:
             state = np.where(known[name] == self.placeholders.get(name, np.nan), PLACEHOLDER, ANSWERED)
             found.setdefault(text, []).append(np.where(np.isnan(known[name]), MARKED * marked[name], state))
         return {text: reduce(np.maximum, states) for text, states in found.items()}
+
+
+def _left_blank(table: np.ndarray) -> float:
+    """The share of rows with an open condition whose follow-ups are empty whatever its truth.
+
+    Those who leave out a question often leave out what follows it, and then its emptiness says nothing.
+    A shortfall of two standard errors is put down to chance.
+    """
+    closed = table.sum(axis=0) - table[OPEN]
+    expected = table[OPEN].sum() * closed[EMPTY + 1 :].sum() / max(closed.sum(), 1)
+    given = table[OPEN, EMPTY + 1 :].sum()
+    return float(max(1 - (given + 2 * np.sqrt(given) + 0.5) / (expected + 0.5), 0))
 
 
 def _seen(values: np.ndarray) -> np.ndarray:

@@ -52,7 +52,7 @@ class Lending:
         elif share > 1 - _NEGLIGIBLE_LONE:
             self._blocks, share = self._gaps, 1.0
         self.block_share, self._block_gaps = float(share), self._blocks.sum(axis=0)
-        self._borrowers, self._donors = self._pair_rows(own) if share else np.zeros((2, 0), int)
+        self._borrowers, self._donors = self._pair_rows(z, own) if share else np.zeros((2, 0), int)
         if not self._borrowers.size:
             self.block_share, self._block_gaps = 0.0, np.zeros(p, int)
         lone = _smoothed(counts - self._block_gaps, n)
@@ -95,17 +95,23 @@ class Lending:
         order = np.argsort(uniform((self._seed, _TARGETS), np.arange(1), own)[0])
         return own if count >= own.size else np.sort(own[order[gapped[order]][:count]])
 
-    def _pair_rows(self, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _pair_rows(self, z: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows in a random order, each with a donor whose blocks it has values in."""
         n = len(self._gaps)
         gaps, blocks = (np.packbits(mask, axis=1) for mask in (self._gaps, self._blocks))
         scored = np.packbits(np.isin(np.arange(self._gaps.shape[1]), own))
+        is_inner = (z > np.fmin.reduce(z, axis=0)) & (z < np.fmax.reduce(z, axis=0))
+        indicators = np.packbits(~is_inner.any(axis=0))
         donors = np.flatnonzero((blocks & scored).any(axis=1))
         draws = uniform((self._seed, _DONORS), np.arange(n), np.arange(_DONORS_TRIED))
         chosen, surplus = np.full(n, -1), np.zeros(n)
-        for tried in donors[(draws * donors.size).astype(int)].T:
+        for turn, tried in enumerate(donors[(draws * donors.size).astype(int)].T):
             size = _count(blocks[tried] & scored)
-            usable = (chosen < 0) & (2 * _count(blocks[tried] & scored & ~gaps) > size)
+            lent = blocks[tried] & scored & ~gaps
+            # Those who answer "no" lack a question's follow-ups. Without them, only "yes" would be hidden.
+            # They get one try, since the others take their first donor.
+            skips = (lent & indicators).any(axis=1) & ~(blocks & ~blocks[tried]).any(axis=1)
+            usable = (chosen < 0) & ((2 * _count(lent) > size) | skips & (turn == 0))
             chosen[usable] = tried[usable]
             surplus[usable] = (_count(blocks & ~blocks[tried]) / size)[usable]
         able = chosen >= 0
