@@ -1,7 +1,7 @@
 """A bounded sample of a table's rows, column by column, and what can be noticed in one."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -76,6 +76,9 @@ class Column:
         values = self.tally[0]
         fitting = (places for places in range(7) if np.allclose(values, values.round(places), 1e-7, 0))
         return 0.5 * 10.0 ** -next(fitting, np.inf)
+
+    def without(self, values: Any) -> "Column":
+        return replace(self, values=np.where(np.isin(self.values, values), np.nan, self.values))
 
     def label(self, value: float) -> str:
         if self.labels is not None:

@@ -1,5 +1,6 @@
 """Columns that are never observed under some values of another, as when a question is skipped."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -8,11 +9,14 @@ import scipy.sparse
 from scipy.special import xlogy
 
 from misspa_dask._codebook.spelling import name_in_formula, text_in_formula
+from misspa_dask._data.tables.headings import words
 from misspa_dask._noticing.sample import Column, Notice
 
 _MOST_LEVELS, _MOST_STEPS = 12, 128
 """A question that leads to a skip has few answers, or is a whole number such as an age."""
 _MOST_CONDITIONS = 256
+_SAYS_MEASURED = re.compile(r"\b(measured|missing\w*|miss|observed|imputed|na)\b")
+"""A flag such as `TSH measured` tells of gaps, and does not cause them."""
 _SLIPS = 0.01
 """Real surveys have a few answers to questions that should have been skipped."""
 _EXPECTED = 3.0
@@ -39,17 +43,27 @@ def skips(features: Sequence[Column], columns: Sequence[Column]) -> list[Notice]
     conditions = [one for one in columns if targets and _may_lead(one)][:_MOST_CONDITIONS]
     if not conditions:
         return []
+    # Some tables hold 0 for a skipped amount, as the years of smoking of those who never did.
+    amounts = [one.without([0]) for one in targets if _is_amount(one)]
+    plain, targets = len(targets), targets + amounts
     seen = np.column_stack([one.seen for one in targets]).astype(np.float32)
     enough, best = _ENOUGH + np.log(len(targets) * len(conditions)), dict[int, _Skip]()
     for condition in conditions:
         for j, skip in _under(condition, seen, enough):
+            if j >= plain and (skip.observed or condition.tally[0].size > 2):
+                continue
             if j not in best or skip.explained > best[j].explained:
                 best[j] = skip
-    chosen: dict[str, _Skip] = {}
-    for j in sorted(best, key=lambda j: -best[j].explained):
-        if targets[j].name not in (above.condition.name for above in _chain(best[j], chosen)):
+    chosen, places = dict[str, _Skip](), []
+    for j in sorted(best, key=lambda j: (j >= plain, -best[j].explained)):
+        if targets[j].name not in (*chosen, *(above.condition.name for above in _chain(best[j], chosen))):
             chosen[targets[j].name] = best[j]
-    return [_notice(one, _chain(chosen[one.name], chosen)) for one in targets if one.name in chosen]
+            places.append(j)
+    return [_notice(targets[j], _chain(best[j], chosen), j >= plain) for j in sorted(places)]
+
+
+def _is_amount(column: Column) -> bool:
+    return column.labels is None and np.nanmin(column.values) == 0 and column.tally[0].size > 2
 
 
 def _chain(skip: _Skip, chosen: dict[str, _Skip]) -> list[_Skip]:
@@ -58,9 +72,12 @@ def _chain(skip: _Skip, chosen: dict[str, _Skip]) -> list[_Skip]:
 
 
 def _may_lead(column: Column) -> bool:
-    if not column.is_whole:
+    if not column.is_whole or _SAYS_MEASURED.search(words(column.name)):
         return False
-    return 1 < column.tally[0].size <= (_MOST_STEPS if column.labels is None else _MOST_LEVELS)
+    distinct = column.tally[0]
+    if distinct.size <= _MOST_LEVELS:
+        return distinct.size > 1
+    return column.labels is None and distinct[-1] - distinct[0] <= _MOST_STEPS
 
 
 def _under(condition: Column, seen: np.ndarray, enough: float) -> Iterator[tuple[int, _Skip]]:
@@ -118,7 +135,7 @@ def _fit(hits: float, trials: float) -> float:
     return float(xlogy(hits, hits / trials) + xlogy(trials - hits, 1 - hits / trials))
 
 
-def _notice(target: Column, chain: list[_Skip]) -> Notice:
+def _notice(target: Column, chain: list[_Skip], is_zero: bool) -> Notice:
     skip, condition = chain[0], chain[0].condition
     ways = [_condition(condition, ~skip.skipped)]
     for above in chain[1:]:
@@ -127,6 +144,7 @@ def _notice(target: Column, chain: list[_Skip]) -> Notice:
         if (straight & target.seen & ~condition.seen).sum() > _SLIPS * target.seen.sum():
             ways.insert(0, _condition(above.condition, above.skipped))
     often = f"observed in only {skip.observed:,}" if skip.observed else "observed in none"
+    often = "above 0 in none" if is_zero else often
     why = f"{often} of {skip.rows:,} rows with {_condition(condition, skip.skipped)}"
     needs = {} if condition.is_feature else {condition.name: {"role": "use", "kind": "level"}}
     return Notice(target.name, why, {"only_if": " or ".join(ways)}, needs)

@@ -1,7 +1,7 @@
 """All that is noticed in one table, and the warnings that give the codebook's lines for it."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -97,7 +97,7 @@ def notice(columns: Sequence[Column], says: Callable[[str, str], Any]) -> Notice
     found = {j: at for j, at in likely_codes(features).items() if not says(features[j].name, "missing")}
     marks = {features[j].name: features[j].tally[0][at] for j, at in found.items()}
     # A code would hide a formula, and enter a condition that it cannot meet once it is marked.
-    clean = [_without(one, marks[one.name]) if one.name in marks else one for one in columns]
+    clean = [one.without(marks[one.name]) if one.name in marks else one for one in columns]
     filled = [one for one in features if says(one.name, "role") in (None, "fill")]
     codes = frozenset(
         float(code) for j, at in found.items() if (own := features[j].numbers) is not None for code in own[at]
@@ -121,10 +121,6 @@ def notice(columns: Sequence[Column], says: Callable[[str, str], Any]) -> Notice
     others = (one.numbers for one in clean if codes and one.is_feature and one.numbers is not None)
     is_ambiguous = any(np.isin(values, list(codes)).any() for values in others)
     return Noticed(notices, levels, codes if is_ambiguous else frozenset())
-
-
-def _without(column: Column, values: np.ndarray) -> Column:
-    return replace(column, values=np.where(np.isin(column.values, values), np.nan, column.values))
 
 
 def _of_codes(column: Column, places: np.ndarray) -> Notice:

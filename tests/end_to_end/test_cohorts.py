@@ -185,3 +185,16 @@ def test_a_dimension_of_dates_is_named_once_and_the_fills_stay():
     assert len(caught) == 1 and np.array_equal(filled.rain, misspa_dask.impute(values, "misspa"))
     assert not misspa_dask.MissPA(sample_dim="day").fit(array, time="day").summary_["warnings"]
     assert not misspa_dask.MissPA(sample_dim="day").fit(array.fillna(0)).summary_["warnings"]
+
+
+@pytest.mark.parametrize("skipped", [np.nan, 0])
+def test_a_question_left_out_with_its_follow_up_gets_its_usual_answers(run, skipped):
+    table, rng = cohorts.people(500)
+    table["smoker"] = (rng.random(500) < 0.7).astype(float)
+    table["years"] = np.where(table.smoker == 1, rng.gamma(3, 4, 500).round(1) + 1, skipped)
+    table.loc[:99, ["smoker", "years"]] = np.nan
+    assert "years,smoker == 1" in one(run(table)[1], "Gaps that look like a skipped question")
+    model = misspa_dask.MissPA(ridge=0.01, categorical=True, codebook={"years": {"only_if": "smoker == 1"}})
+    assert model.fit(table).level_probabilities(table)["smoker"]["1"][:100].mean() == pytest.approx(
+        0.7, abs=0.06
+    )

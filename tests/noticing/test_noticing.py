@@ -154,3 +154,12 @@ def test_the_public_matrices_raise_only_true_doubts(shared):
     for name in "nhanes", "wheat_dosages", "cortex", "isoprenoid", "spectra":
         found |= noticed(pd.read_csv(shared / f"matrices/{name}.csv.gz", index_col=0), False).doubts
     assert found.keys() == {"DBD091", "LBXSTP", "BMXBMI"}
+
+
+def test_neither_a_flag_of_gaps_nor_an_intensity_is_a_leading_question():
+    table, rng = people(100)
+    table["TSH measured"] = rng.choice(["t", "f"], 100)
+    table["TSH"] = np.where(table["TSH measured"] == "t", rng.normal(size=100), np.nan)
+    table["peak"] = rng.lognormal(10, 1, 100).round()
+    table["isotope"] = (table.peak / 10).mask(table.peak < 15_000)
+    assert not lines(table, "skips")
