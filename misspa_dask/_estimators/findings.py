@@ -99,6 +99,7 @@ def about(
     found += (
         _seen_apart(fit, features)
         + _few_values(fit, features)
+        + _gross_errors(fit, features)
         + _placeholders(fit, codes)
         + warnings_about(fit)
     )
@@ -109,6 +110,17 @@ def about(
         + coding_warnings(fit)
         + unconverged(fit)
     )
+
+
+def _gross_errors(fit: Fit, labels: np.ndarray | None) -> list[str]:
+    if (fences := fit.features.fences) is None:
+        return []
+    places = np.flatnonzero(np.isfinite(fences[:, 1]))
+    return [
+        f"A few values far outside all the others, which their rows do not bear out: "
+        f"{_named('feature', places.size, places, labels)}, in the first below {fences[places[0], 0]:.3g} or "
+        f"above {fences[places[0], 1]:.3g}. Check them. They are kept, but nothing is learnt from them."
+    ]
 
 
 def _beyond_limits(fit: Fit, labels: np.ndarray | None) -> list[str]:

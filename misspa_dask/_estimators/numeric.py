@@ -121,11 +121,12 @@ class MatrixImputer(ABC):
         method = replace(method, mechanism=self.mechanism)
         job.limits = options.limits(self, matrix, stated.categories)
         checkpoint = with_todays_steps(job.runtime.checkpoint, method, stated, controls, panels)
-        if method.kind == "genotypes" and checkpoint is job.runtime.checkpoint:
+        is_todays = checkpoint is job.runtime.checkpoint
+        if method.kind == "genotypes" and is_todays:
             panels = genotypes.packed(panels)  # An earlier format's job goes on with a panel a contig.
         job.runtime = replace(job.runtime, checkpoint=checkpoint)
         try:
-            return job.prepare(method, stated, controls, panels, tuned)
+            return job.prepare(method, stated, controls, panels, tuned, is_todays)
         except BadCell as bad:
             pairs = ("sample", samples, bad.row), ("feature", features, bad.column)
             names = [f"{kind} {str(labels[place])!r}" for kind, labels, place in pairs if labels is not None]

@@ -47,6 +47,8 @@ def fill_tile(pipeline: Pipeline, model: Blend, tile: Tile, skipped: np.ndarray 
     for span in batch_spans(len(out), out.shape[1], single):
         out[span] = tile.values[span]
         left[span] |= filler.fill(Tile(out[span], tile.rows[span], tile.columns))
+    if pipeline.features.fences is not None:
+        left |= pipeline.features.gross(tile).any(axis=1)
     out = out if pipeline.own.all() else np.compress(pipeline.own, out, axis=1)
     if left.any():
         rest = tile.of_rows(left)

@@ -10,6 +10,7 @@ import numpy as np
 from misspa_dask._detection.limits import KnownLimits, Limits
 from misspa_dask._errors import MisspaError
 from misspa_dask._execution.atoms import with_written_atoms
+from misspa_dask._execution.fencing import with_fences
 from misspa_dask._execution.fit import Fit, Part, Recipe, map_parts
 from misspa_dask._execution.graph import arithmetic
 from misspa_dask._execution.guessing import Guesser
@@ -85,8 +86,9 @@ class Job:
         controls: Controls,
         panels: np.ndarray | None,
         tuned: bool = True,
+        fenced: bool = True,
     ) -> Fit:
-        """Everything but the windows' models."""
+        """Everything but the windows' models. The steps of an earlier format were never `fenced`."""
         (n, p), checkpoint, sweeps = self.reader.shape, self.runtime.checkpoint, lead_model(method).sweeps
         windows, wide = cut(n, p, method, panels, stated.categories)
         try:
@@ -99,6 +101,8 @@ class Job:
         if not plan.resources.in_process:
             announce_for_workers()
         first, survey, features = self._features(plan, stated, controls)
+        if fenced and method.blends and not wide:
+            features = with_fences(self.reader, plan, features, survey)
         plan = self.plan(method, windows, wide, features.description)
         widest = max(features[numbers(columns)].expansion.feature_of.size for columns in windows.read)
         _check_identifiable(method, n - survey.empty_samples.count, widest)

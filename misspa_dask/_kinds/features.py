@@ -52,6 +52,8 @@ class Features:
     """In the user's units, what a feature that was never observed is filled with; else NaN."""
     indicators: tuple[Indicators | None, ...] = ()
     """One entry a feature, None for a number; or no entries."""
+    fences: np.ndarray | None = None
+    """(p, 2), in the user's units, if any is finite: the models see a gap for a value beyond them."""
 
     @classmethod
     def of(cls, description: Description, survey: Survey, controls: Controls, centred: bool) -> "Features":
@@ -74,7 +76,9 @@ class Features:
 
     def __getitem__(self, columns: np.ndarray) -> "Features":
         parts = {
-            one.name: getattr(self, one.name)[columns] for one in fields(self) if one.name != "indicators"
+            one.name: part[columns]
+            for one in fields(self)
+            if one.name != "indicators" and (part := getattr(self, one.name)) is not None
         }
         indicators = tuple(self.indicators[j] for j in columns) if self.indicators else ()
         return Features(**parts, indicators=indicators)
@@ -104,9 +108,16 @@ class Features:
     def fillable(self) -> np.ndarray:
         return ~(np.isnan(self.plain) & np.isnan(self.constant))
 
+    def gross(self, tile: Tile) -> np.ndarray:
+        """Which cells lie beyond the `fences`."""
+        assert self.fences is not None
+        return (tile.values < self.fences[:, 0]) | (tile.values > self.fences[:, 1])
+
     def standardised(self, tile: Tile, dtype: type = np.float64) -> np.ndarray:
         """The models' columns for the tile, C-ordered."""
         values = self.description.on_scale(tile)
+        if self.fences is not None:
+            values = np.where(self.gross(tile), np.nan, values)
         if not self.modelled.all():
             values = np.compress(self.modelled, values, axis=1)
         line = self.centre[self.modelled], 1 / self.spread[self.modelled]

@@ -21,7 +21,7 @@ _CLOSED = -100.0
 _OF_A_BIN, _OF_AN_ATOM, _BY_ROW, _FADING = 0.2, 2.0, (0.3, 0.2, 0.1), 0.8
 """The priors' scales: for a; for B by the degree of its row term; and their factor for each further f."""
 _STEPS, _FREE_WEIGHTS = 7, 4
-_SAMPLES, _DOUBT = 16, 0.8
+_SAMPLES, _DOUBT = 16, 0.75
 """A draw's bootstrap already varies the fills and their widths, so it takes this part of the doubts."""
 
 

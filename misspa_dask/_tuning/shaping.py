@@ -19,9 +19,9 @@ _PARTNERS = 3
 _FEW_FEATURES = 12
 """Bins are tried on each of so few features. Among more, a cheaper test picks them."""
 _BY_CHANCE = 0.02
-_BEND = 0.3
+_BEND = 0.18
 """The prior's scale for a bend in the log width from knot to knot, and for its power's distance from 1."""
-_PRIOR_CELLS = 10
+_PRIOR_CELLS = 40
 """The cells that a normal law is worth in a kernel's table."""
 _CELLS_FOR_TAILS, _LOWER_SHARES, _CLEARLY_SHORTER = 150, (0.5, 0.2, 0.8), 0.98
 _CAUTION = 6
