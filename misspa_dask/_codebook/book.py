@@ -156,7 +156,10 @@ class Codebook:
     @cached_property
     def read(self) -> frozenset[str]:
         """The columns that some condition or formula reads."""
-        texts = {entry.get(title) for entry in self.entries.values() for title in ("only_if", "formula")}
+        return self.read_by("only_if") | self.read_by("formula")
+
+    def read_by(self, title: str) -> frozenset[str]:
+        texts = {entry.get(title) for entry in self.entries.values()}
         return frozenset(name for text in texts if text for name in parse(text).names)
 
     @cached_property

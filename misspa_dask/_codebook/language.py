@@ -57,6 +57,11 @@ def numbers(value: Value) -> Any:
     return value
 
 
+def _gaps(first: Any, second: Any) -> Any:
+    """NaN where either is no finite number, and else 0. Adding it is far quicker than choosing by a mask."""
+    return first * 0.0 + second * 0.0
+
+
 def _truth(value: Value) -> Any:
     return np.sign(np.abs(numbers(value)))
 
@@ -86,7 +91,7 @@ def _as_texts(value: Value) -> Texts:
 
 _ARITHMETIC: dict[type, Any] = {
     ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Mod: np.mod,
-    ast.Pow: lambda base, power: np.where(np.isnan(base + power), np.nan, np.power(base, power)),
+    ast.Pow: lambda base, power: base**power + _gaps(base, power),
 }  # fmt: skip
 _COMPARISONS: dict[type, Any] = {
     ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le,
@@ -189,7 +194,7 @@ class _Walk(NamedTuple):
         elif not by_order and (isinstance(first, Texts) or isinstance(second, Texts)):
             first, second = _comparable(first, second)
         first, second = numbers(first), numbers(second)
-        return np.where(np.isnan(first) | np.isnan(second), np.nan, _COMPARISONS[sign](first, second))
+        return _COMPARISONS[sign](first, second) + _gaps(first, second)
 
     def _placed(self, column: Texts, text: str, by_order: bool) -> tuple[Any, float]:
         """The column's codes, and the code of a text among them."""

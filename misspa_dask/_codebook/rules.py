@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from graphlib import CycleError, TopologicalSorter
 from typing import Any, NamedTuple
 
@@ -69,34 +69,35 @@ class Rules:
         if name not in self.levels:
             if isinstance(value, Texts) and any(isinstance(meaning(one), str) for one in value.labels):
                 raise MisspaError(f"The formula of {shown(name)} gives text. Give the column its levels.")
-            return np.where(np.isfinite(value := numbers(value)), value, np.nan)
+            with np.errstate(invalid="ignore"):
+                return (found := numbers(value)) + 0.0 * found  # which is NaN for an infinity
         if not isinstance(value, Texts):
-            distinct, codes = np.unique(value, return_inverse=True)
+            distinct, places = np.unique(value, return_inverse=True)
             distinct = distinct[np.isfinite(distinct)]
-            value = Texts(codes.reshape(np.shape(value)), [f"{one:.12g}" for one in distinct])
+            value = Texts(places.reshape(np.shape(value)), [f"{one:.12g}" for one in distinct])
         own = self.levels[name]
         code_of: dict[Any, int] = {meaning(label): code for code, label in enumerate(own.labels)}
-        found = [code_of.get(meaning(own.aliases.get(label, label)), np.nan) for label in value.labels]
-        if strict and np.isnan(found).any():
+        codes = [code_of.get(meaning(own.aliases.get(label, label)), np.nan) for label in value.labels]
+        if strict and np.isnan(codes).any():
             raise MisspaError(
-                f"The formula of {shown(name)} gives {shown(value.labels[found.index(np.nan)])}, and "
+                f"The formula of {shown(name)} gives {shown(value.labels[codes.index(np.nan)])}, and "
                 f"its levels are {listed(own.labels)}. List them all under levels, or make its kind number."
             )
-        return value.mapped(found)
+        return value.mapped(codes)
 
     def follow(self, known: Cells, fills: Mapping[str, Any] = {}, strict: bool = False) -> Followed:
         """Give each gap that applies its formula's value, or else its fill."""
         cells, truths, waiting = dict(known), Cells(), Cells()
 
         def waits(text: str) -> Any:
-            return sum(waiting[name] for name in parse(text).names) > 0
+            return reduce(np.logical_or, (waiting[name] for name in parse(text).names))
 
         for name in self.order:
             wanted = waiting[name] = np.isnan(cells[name]) & (name in self.fillable)
             if text := self.conditions.get(name):
                 if text not in truths:
                     truth = parse(text).truth(partial(self._column, cells), strict)
-                    truths[text] = np.where(np.isnan(truth), UNKNOWABLE + waits(text), truth).astype(np.int8)
+                    truths[text] = np.fmin(truth, waits(text) + np.int8(UNKNOWABLE)).astype(np.int8)
                 waiting[name] = wanted & ((truths[text] == TRUE) | (truths[text] == OPEN))
                 wanted = wanted & (truths[text] == TRUE)
             if name in self.formulas:

@@ -43,6 +43,11 @@ class Beliefs(NamedTuple):
     other_end: Any = None
 
 
+def _put(cells: np.ndarray, chosen: np.ndarray, value: Any) -> None:
+    """In one column of a block, places are several times quicker than a mask."""
+    cells[np.flatnonzero(chosen) if chosen.shape[1] == 1 else chosen] = value
+
+
 @dataclass(frozen=True)
 class Treatments:
     """It travels with every task, so each feature takes only a compressed number of its treatment.
@@ -95,7 +100,7 @@ class Treatments:
         for treatment, local in self._among(tile.columns):
             own = out[:, local]
             if treatment.marks.spans:
-                own[treatment.marks.among(np.ascontiguousarray(own))] = np.nan
+                _put(own, treatment.marks.among(np.ascontiguousarray(own)), np.nan)
             if treatment.role == KEEP:
                 own[:] = idle(out.dtype)
             elif treatment.condition:
@@ -103,7 +108,7 @@ class Treatments:
                 is_idle = (truth == FALSE) | (truth == UNKNOWABLE) & np.isnan(own)
                 for value in self._placeholders(treatment.condition):
                     is_idle |= (truth != TRUE) & (own == value)
-                np.copyto(own, idle(out.dtype), where=is_idle)
+                _put(own, is_idle, idle(out.dtype))
             if not isinstance(local, slice):
                 out[:, local] = own
         for name in self.rules.formulas if deduces else ():
@@ -125,9 +130,12 @@ class Treatments:
         """The models' `result` for a tile of the input, which has a feature's values for each of its levels
         if probabilities are asked for. A cell that is not filled is as it was."""
         out, (known, marked) = np.array(result), self.known(core, notes)
-        # Where the core has no gap, there is nothing to settle.
-        truths = self.rules.follow(known).truths
-        rows = np.flatnonzero(sum(np.isnan(known[name]) for name in self.rules.fillable) + 0 * tile.rows)
+        # Only rows with a gap in the core that may apply, and that no formula has closed, need settling.
+        (cells, truths), is_open = self.rules.follow(known), np.zeros(len(out), bool)
+        for name in self.rules.fillable:
+            text = self.rules.conditions.get(name)
+            is_open |= np.isnan(cells[name]) & (text is None or truths[text] != FALSE)
+        rows = np.flatnonzero(is_open)
         settled = (
             self._settled(asked, tile.rows[rows], known, marked, rows, Beliefs(*beliefs), truths)
             if rows.size
@@ -138,7 +146,7 @@ class Treatments:
             if (local := np.flatnonzero(tile.columns == self.places[name])).size:
                 out[rows[:, None], local] = values.reshape(rows.size, -1)
         for treatment, local in self._among(tile.columns):
-            own, found = tile.values[:, local], out[:, local]
+            own, found = (np.ascontiguousarray(one[:, local]) for one in (tile.values, out))
             gaps = ~np.isfinite(own) | treatment.marks.among(own)
             taken = gaps & ~np.isnan(found) & (treatment.role == FILL)
             if treatment.condition:

@@ -131,9 +131,11 @@ def description(estimator: Any, matrix: LabelledMatrix, categories: Categories, 
         for word, kind in (NUMBER, Censored), (COUNT, Count):
             found = found.where(book.have(names, "kind", word) & ~coded, STATED, kind=kind.name)
         found = found.noting("idle", book.have(names, "only_if") | book.have(names, "role", KEEP))
-        found = found.noting(
-            "read", np.array([name.strip() in book.read for name in names]) | book.have(names, "formula")
+        decides, read = (
+            np.array([name.strip() in among for name in names])
+            for among in (book.read_by("only_if"), book.read)
         )
+        found = found.noting("decides", decides).noting("read", read | book.have(names, "formula"))
     for name in "min_value", "max_value":
         bound = numbers(estimator, name, matrix)
         found = found.where(~np.isnan(bound) & ~coded, STATED, **{name: bound})

@@ -9,6 +9,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import pandas as pd
+from dask.base import tokenize
 
 from misspa_dask._codebook.book import FILL, KEEP, Codebook, Marks, unknown_column
 from misspa_dask._codebook.evidence import Evidence
@@ -104,7 +105,10 @@ class Ruled:
             return self._raw
         matrix, work = self._raw, partial(self._treatments.prepared, deduces=deduces)
         if isinstance(matrix.values, Source) and self._notes is None:
-            values: Matrix = _Prepared(matrix.values, partial(work, in_place=True), self._core)
+            token = tokenize(
+                matrix.values, self._book.entries, self._treatments.evidence.placeholders, deduces
+            )
+            values: Matrix = _Prepared(matrix.values, partial(work, in_place=True), self._core, token)
         else:
             values = self._by_block(work, _lazy(matrix.values))
         return replace(matrix, values=values, levels=matrix.levels and self._levels)
@@ -308,9 +312,13 @@ def _changed(tile: Tile, _core: Any, _notes: Any, filled: np.ndarray) -> np.ndar
 
 
 class _Prepared(Source):
-    def __init__(self, source: Source, work: Work, core: np.ndarray) -> None:
-        self.source, self.work, self.core = source, work, core
+    def __init__(self, source: Source, work: Work, core: np.ndarray, token: str) -> None:
+        self.source, self.work, self.core, self.token = source, work, core, token
         self.shape, self.dtype, self.chunks = source.shape, source.dtype, source.chunks
+
+    def __dask_tokenize__(self) -> str:
+        """So that a job's outputs share their tasks."""
+        return self.token
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         region = [

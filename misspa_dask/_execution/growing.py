@@ -23,20 +23,17 @@ _FEATURES_A_STEP = 32
 def _training(window: Window, pending: Pending, rows: np.ndarray, seed: int, sample: Resident) -> Training:
     gaussian = pending.gaussians()[0]
     assert gaussian is not None
-    # What an empty follow-up says of its condition is weighed by the codebook, and must not count twice.
-    read, idle = (
-        np.flatnonzero(window.features.description.stated(name)[window.features.modelled])
-        for name in ("read", "idle")
-    )
-    barred = dict.fromkeys(read.tolist(), idle)
-    return Training(sample.z, rows, window.features.expansion, gaussian, pending.rows, seed, barred)
+    return Training(sample.z, rows, window.features.expansion, gaussian, pending.rows, seed)
 
 
 def grow(
     reader: Reader, plan: Plan, fit: Fit, runtime: Runtime, index: int, pending: Pending
 ) -> tuple[FeatureTrees, ...]:
     """The trees of one window's promising features."""
-    window, features = fit.window(index), pending.features
+    window = fit.window(index)
+    # Trees find out which cells are empty. What that says of a condition is weighed by the codebook.
+    decides = window.features.description.stated("decides")[window.features.modelled]
+    features = [feature for feature in pending.features if not decides[feature]]
     spans = sample_spans(reader.shape[0], training_rows(window.modelled.size))
     rows = np.concatenate([np.arange(span.start, span.stop) for span in spans])
     slim = replace(pending, moments=pending.moments[:1], blended=np.empty((2, 0)))

@@ -193,8 +193,10 @@ def _completed(take: Callable[[Completion], np.ndarray]) -> _TileTask:
 
 
 def fill(fit: Fit, job: Job) -> Cells:
+    shares_chances = (fit.description.stated("read") & fit.features.is_category).any()
+
     def add(tiling: _Tiling, key: Any, place: tuple[int, int], pipeline: TaskRef, *tile: Any) -> TaskRef:
-        if is_dense_alone(fit.tunings[place[1]].choice):
+        if is_dense_alone(fit.tunings[place[1]].choice) and not shares_chances:
             return tiling.graph.add(key, fill_tile, pipeline, tiling.model(place[1]), *tile)
         return _completed(attrgetter("values"))(tiling, key, place, pipeline, *tile)
 
@@ -231,11 +233,14 @@ def probabilities(fit: Fit, job: Job) -> Cells:
 
 
 def chances(fit: Fit, job: Job) -> Cells:
+    """Lazy ones come with the fills at no cost. In memory, outputs share no task, so few rows are taken."""
+
     def add(tiling: _Tiling, key: Any, place: tuple[int, int], pipeline: TaskRef, *tile: Any) -> TaskRef:
         return tiling.graph.add(key, Pipeline.chances, pipeline, tiling.model(place[1]), *tile)
 
     widths = Level().layout(fit.features).widths * fit.description.stated("read")
-    return _Tiling(fit, job).output("chances", add, Layout((), widths))
+    task = add if job.in_memory else _completed(attrgetter("chances"))
+    return _Tiling(fit, job).output("chances", task, Layout((), widths))
 
 
 def is_training_data(fit: Fit, job: Job, stream: int) -> bool:

@@ -5,7 +5,7 @@ The window's stages make a law for the gaps of each batch of rows, and each kind
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,6 +39,8 @@ class Completion(NamedTuple):
     gaps: np.ndarray
     """The gaps' places in the flattened tile."""
     errors: np.ndarray
+    chances: Any = None
+    """What `Pipeline.chances` gives, if there are such levels."""
 
     def of_columns(self, chosen: np.ndarray) -> "Completion":
         if chosen.all():
@@ -46,7 +48,7 @@ class Completion(NamedTuple):
         rows, columns = np.divmod(self.gaps, chosen.size)
         kept = chosen[columns]
         gaps = rows[kept] * chosen.sum() + (np.cumsum(chosen) - 1)[columns[kept]]
-        return Completion(np.compress(chosen, self.values, axis=1), gaps, self.errors[kept])
+        return Completion(np.compress(chosen, self.values, axis=1), gaps, self.errors[kept], self.chances)
 
     def standard_errors(self) -> np.ndarray:
         out = np.zeros(self.values.shape, self.values.dtype)
@@ -156,6 +158,7 @@ class Pipeline:
         tile, carried = self.constants.carried(tile, skipped)
         out = np.array(tile.values, order="C")
         places, errors = [carried], [np.zeros(carried.size, out.dtype)]
+        tables, read = [], self._read_levels & (draw is None)
         if skipped is not None:
             places.append(np.flatnonzero(self.features.description.gaps(out) & skipped[:, None]))
             errors.append(np.full(places[-1].size, np.nan, out.dtype))
@@ -166,8 +169,13 @@ class Pipeline:
                 places.append((span.start + gaps.rows) * out.shape[1] + gaps.columns)
                 errors.append(np.broadcast_to(spreads, values.shape).astype(out.dtype))
                 out.ravel()[places[-1]] = values
+                if isinstance(kind, Level) and read.any():
+                    tables.append(
+                        kind.probabilities(gaps)[:, np.repeat(read, kind.layout(self.features).widths)]
+                    )
         self.constants.make_alike(out, tile)
-        return Completion(out, np.concatenate(places), np.concatenate(errors)).of_columns(self.own)
+        chances = np.concatenate(tables) if tables else None
+        return Completion(out, np.concatenate(places), np.concatenate(errors), chances).of_columns(self.own)
 
     def probabilities(self, model: Blend, tile: Tile, skipped: np.ndarray | None, name: str) -> np.ndarray:
         """The table of the named kind, for the window's own features."""
@@ -179,9 +187,13 @@ class Pipeline:
             tables.append(np.compress(np.repeat(self.own, layout.widths), kind.probabilities(gaps), axis=-1))
         return np.concatenate(tables, axis=-2)
 
+    @property
+    def _read_levels(self) -> np.ndarray:
+        return self.own & self.features.is_category & self.features.description.stated("read")
+
     def chances(self, model: Blend, tile: Tile, skipped: np.ndarray | None) -> np.ndarray:
         """The table of the levels that a codebook's rules read, with NaN in rows that have no such gap."""
-        wanted = self.own & self.features.is_category & self.features.description.stated("read")
+        wanted = self._read_levels
         narrow, cells = replace(self, own=wanted), tile.values[:, wanted]
         if tile.visits:
             return narrow.probabilities(model, tile, skipped, Level.name)

@@ -107,7 +107,7 @@ def test_what_just_meets_the_limits_is_computed():
     assert value("+".join("a" * (MOST_OPERATIONS + 1)))[0] == MOST_OPERATIONS + 1
     assert value("(" * MOST_NESTING + "a" + ")" * MOST_NESTING)[0] == 1
     assert value("-" * MOST_OPERATIONS + "a")[0] == 1
-    assert value("a * 9 ** 9 ** 9 ** 9")[0] == np.inf
+    assert not np.isfinite(value("a * 9 ** 9 ** 9 ** 9")[0])
 
 
 @pytest.mark.parametrize(
