@@ -15,7 +15,7 @@ from misspa_dask._noticing.sample import Column, Notice
 from misspa_dask._noticing.skips import skips
 from misspa_dask._wording import listed
 
-_MOST_REASONS, _FEW_LINES, _MOST_LINES = 4, 8, 40
+_MOST_REASONS, _FEW_LINES, _MOST_LINES = 4, 8, 150
 _USE = "save these lines as a file and give it as codebook (--codebook), or add them to yours:"
 _TEXTS = {
     "codes": f"Likely codes for no answer: {{}}. They are taken as answers. If they mark gaps, {_USE}",

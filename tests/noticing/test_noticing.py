@@ -106,11 +106,11 @@ def test_a_formula_is_found_through_rounding_and_not_through_noise(text, dtype):
 
 def test_many_columns_with_one_code_get_one_line_unless_it_is_a_value_elsewhere():
     rng = np.random.default_rng(0)
-    table = pd.DataFrame({f"q{j}": cohorts.coded(rng.integers(1, 6, 300), rng, [-1]) for j in range(60)})
+    table = pd.DataFrame({f"q{j}": cohorts.coded(rng.integers(1, 6, 300), rng, [-1]) for j in range(160)})
     (text,) = noticed(table).warnings()
     assert text.splitlines()[1:] == ["column,missing", "*,-1"] and len(text) < 400
     (text,) = noticed(table.assign(change=rng.integers(-5, 6, 300))).warnings()
-    assert text.splitlines()[2:] == [f"q{j},-1" for j in range(40)] and "first 40" in text
+    assert text.splitlines()[2:] == [f"q{j},-1" for j in range(150)] and "first 150" in text
 
 
 def test_a_code_that_is_a_true_value_elsewhere_is_not_offered_for_the_whole_table():
