@@ -10,7 +10,7 @@ from scipy.linalg.lapack import dlange, dpotrf, dpotri, spotrf, spotri
 from misspa_dask._em.e_step import Regression, Share
 from misspa_dask._em.prediction import Prediction
 from misspa_dask._kernels.conditional import add_lower, condition, place
-from misspa_dask._kernels.gaps import list_gaps
+from misspa_dask._kernels.gaps import gap_bits, list_gaps
 from misspa_dask._kernels.lanes import LANES, aligned, lanes_of
 from misspa_dask._statistics.moments import mirror_lower
 from misspa_dask._statistics.patterns import Patterns
@@ -69,6 +69,14 @@ def work_by_gaps(p: int, lanes: int, may_turn: bool) -> Work:
     least = np.minimum(plain, in_lanes(p - m, LANES) + p * (p / 4 + 20)) if may_turn else plain
     least = np.maximum(least, 1e-3)
     return Work(once, least, np.maximum(plain - least, 0), np.ceil(once / least).astype(np.int64))
+
+
+def cycle_work(z: np.ndarray) -> float:
+    """One E-step and one M-step on these rows, in the units of `Work`."""
+    (n, p), bits = z.shape, gap_bits(z)
+    patterns, rows = np.unique(bits, axis=0, return_counts=True)
+    work, sizes = work_by_gaps(p, LANES, True), np.bitwise_count(patterns).sum(axis=1)
+    return float(np.minimum(work.once[sizes], rows * work.in_lanes[sizes]).sum() + (n + p) * p * p / 10)
 
 
 class PatternLaw(NamedTuple):
@@ -168,9 +176,7 @@ class Gaussian(Regression):
         So only the sum of the A is kept. `condition` gives both, if S and its inverse change places.
         """
         p = self.mean.size
-        gaps = np.unpackbits(patterns.bits[rows].view(np.uint8), axis=1, count=p, bitorder="little").view(
-            bool
-        )
+        gaps = patterns.gaps(rows, p)
         starts, columns = list_gaps(np.where(gaps, 0.0, np.nan))
         solved, inverses = np.empty(columns.size), np.zeros((p, p) if residual.size else (0, 0))
         pulled, everyone = -x[rows].astype(np.float64) @ self.precision, np.arange(rows.size)
@@ -189,6 +195,22 @@ class Gaussian(Regression):
     def predict(self, z: np.ndarray, single: bool = False, variances: bool = True) -> Prediction:
         """`single` allows that precision. Without `variances`, which cost most, that vector is empty."""
         return self._predict(z, np.float32 if single and self.bears_single_precision else z.dtype, variances)
+
+    def predict_for(self, z: np.ndarray, columns: slice) -> Prediction:
+        """Variances outside these `columns` may be left at zero, where the observed side then pays.
+
+        What a row's values explain of column j's variance is the fill of j, in a row of j's covariances.
+        """
+        (p, gaps), wanted = (self.mean.size, np.isnan(z)), range(self.mean.size)[columns]
+        sizes, works = gaps.sum(axis=1), (work_by_gaps(p, LANES, turned) for turned in (False, True))
+        plain, turned = (np.minimum(work.in_lanes, work.once)[sizes].sum() for work in works)
+        if plain <= (1 + len(wanted)) * turned or self._condition > _WORST_TURNED_CONDITION:
+            return self.predict(z)
+        features, variances = np.nonzero(gaps)[1], np.zeros(sizes.sum())
+        for j in wanted:
+            fills = self.predict(np.where(gaps, np.nan, self.mean + self.covariance[j]), variances=False)
+            variances[features == j] = self.covariance[j, j] + self.mean[j] - fills.values[features == j]
+        return Prediction(self.predict(z, variances=False).values, variances)
 
     def _fill_independently(
         self, patterns: Patterns, weights: np.ndarray, out: Prediction, residual: np.ndarray

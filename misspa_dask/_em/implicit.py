@@ -40,6 +40,13 @@ class FeatureGaps(NamedTuple):
         cells = np.repeat(chosen, counts)
         return FeatureGaps(np.append(0, np.cumsum(counts * chosen)), self.samples[cells], self.order[cells])
 
+    def among(self, chosen: np.ndarray) -> "FeatureGaps":
+        """`chosen` is a mask of the gaps, row by row."""
+        cells = chosen[self.order]
+        return FeatureGaps(
+            np.append(0, np.cumsum(cells))[self.starts], self.samples[cells], self.order[cells]
+        )
+
     def by_row(self, values: np.ndarray, variances: np.ndarray, total: int | None = None) -> Prediction:
         """`total` counts all the gaps, where these are only some."""
         out = Prediction(*np.zeros((2, total or values.size)))

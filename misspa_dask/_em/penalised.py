@@ -78,16 +78,18 @@ class Lasso(Regression):
         fill_patterns(x, *solution, self.penalty, self.tol, *patterns, weights, *out, residual)
         return 0.0
 
-    def predict(self, z: np.ndarray, features: np.ndarray | None = None) -> Prediction:
-        """The gaps outside `features` may be skipped, and then get zero."""
-        if self.candidates is None or not self._goes_by_feature:
+    def predict(self, z: np.ndarray, wanted: np.ndarray | None = None, few: bool = False) -> Prediction:
+        """Gaps outside the mask `wanted` may be skipped, and then get zero. Where it has `few`, they are."""
+        if not (few or self._goes_by_feature):
             return super().predict(z)
-        gaps = FeatureGaps.of(z)
+        gaps, p, candidates = FeatureGaps.of(z), self.mean.size, self.candidates
         total = gaps.samples.size
-        gaps = gaps if features is None else gaps.of_features(features)
+        gaps = gaps if wanted is None else gaps.among(wanted)
+        if candidates is None:
+            candidates = np.nonzero(~np.eye(p, dtype=bool))[1].reshape(p, p - 1).astype(np.int32)
         values, variances = np.empty((2, gaps.samples.size))
         fill_from_candidates(
-            self.mean, self.covariance, self.candidates, self.betas, self.slopes, self.gains, z, gaps.starts,
+            self.mean, self.covariance, candidates, self.betas, self.slopes, self.gains, z, gaps.starts,
             gaps.samples, self.penalty, self.tol, values, variances,
         )  # fmt: skip
         return gaps.by_row(values, variances, total)

@@ -33,6 +33,8 @@ class History:
     changes: list[float] = field(default_factory=list)
     log_likelihood: list[float] = field(default_factory=list)
     converged: bool = True
+    cut_short: bool = False
+    """Whether held-out cells set the number of cycles. T may then lack what only a few rows show."""
 
 
 @dataclass(frozen=True)

@@ -48,12 +48,13 @@ def choices(fit: Fit) -> dict[str, dict[str, float]]:
     chosen, shares = [tuning.choice for tuning in fit.tunings], _shares(fit)
     found = {}
     for name in dict.fromkeys(name for choice in chosen for name in choice.settings):
-        runs = [name in choice.settings for choice in chosen]
-        settings = [choice.settings[name] for choice in chosen if name in choice.settings]
-        values = {axis: [one[axis] for one in settings] for axis in settings[0]}
+        settings = [choice.settings.get(name, {}) for choice in chosen]
+        axes = dict.fromkeys(axis for one in settings for axis in one)
+        runs = {axis: [axis in one for one in settings] for axis in axes}
+        values = {axis: [one[axis] for one in settings if axis in one] for axis in axes}
         weights = [choice.weights.get(name, 0.0) for choice in chosen]
         found[name] = {"weight": float(np.dot(weights, shares / shares.sum()))} | {
-            axis: float(np.quantile(each, 0.5, weights=shares[runs], method="inverted_cdf"))
+            axis: float(np.quantile(each, 0.5, weights=shares[runs[axis]], method="inverted_cdf"))
             for axis, each in values.items()
         }
         if len(chosen) > 1:

@@ -2,9 +2,10 @@
 
 from misspa_dask._errors import MisspaError
 from misspa_dask._models.dense import DenseModel
+from misspa_dask._models.factor import CYCLES, FactorModel
 from misspa_dask._models.haplotypes import HaplotypeModel
 from misspa_dask._models.lasso import LassoModel
-from misspa_dask._models.method import Method
+from misspa_dask._models.method import Method, Settings
 from misspa_dask._models.mixture import MixtureModel
 from misspa_dask._models.model import Model
 from misspa_dask._models.neighbour_centred import NeighbourCentredModel
@@ -20,9 +21,13 @@ MODELS: tuple[Model, ...] = (
     NeighbourCentredModel(),
     HaplotypeModel(),
 )
+_FACTOR_MODEL = FactorModel()
+"""It takes the dense model's place in a window where that is dear."""
 
 
-def model_named(name: str, wide: bool = False, censored: bool = False) -> Model:
+def model_named(name: str, settings: Settings, wide: bool = False, censored: bool = False) -> Model:
+    if name == _FACTOR_MODEL.name and CYCLES in settings:
+        return _FACTOR_MODEL
     for model in MODELS:
         if model.name == name and model.suits(wide, censored):
             return model
@@ -32,12 +37,12 @@ def model_named(name: str, wide: bool = False, censored: bool = False) -> Model:
     )
 
 
-def models_of(method: Method, wide: bool, censored: bool = False) -> list[Model]:
+def models_of(method: Method, wide: bool, censored: bool = False, dear: bool = False) -> list[Model]:
     models = [model for model in MODELS if method.kind in model.methods and model.suits(wide, censored)]
     if not models:
         kinds = ", ".join(sorted({kind for model in MODELS for kind in model.methods}))
         raise MisspaError(f"There is no method {method.kind!r}. Choose from {kinds}.")
-    return models
+    return [_FACTOR_MODEL, *models[1:]] if dear else models
 
 
 def lead_model(method: Method) -> Model:

@@ -7,12 +7,14 @@ learns the offsets and any centring done upstream. Where gaps are censored, `mix
 
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 
 import numpy as np
 from scipy.linalg import cho_solve
 
 from misspa_dask._em.by_pattern import misspa_by_pattern
 from misspa_dask._em.gaussian import Gaussian, factorise
+from misspa_dask._em.low_rank import LowRankGaussian
 from misspa_dask._em.prediction import Prediction, Predictor
 from misspa_dask._em.rows import Resident, batch_spans
 from misspa_dask._em.starts import by_stages
@@ -25,6 +27,7 @@ from misspa_dask._statistics.moments import Moments
 
 RIDGES = (1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.8, 2.0, 5.0)
 USUAL_RIDGE = 0.1
+_LIKELY_RIDGES = (1e-3, 0.01, 0.04, 0.15, 0.5, 2.0)
 _LARGEST_OFFSET = 1e3
 _LARGE, _NEARLY_ALL = 512, 0.75
 
@@ -77,18 +80,7 @@ class DenseModel(Model):
     def fit_wide(self, fitter: WideFitter, settings: Settings) -> tuple[Predictor, Prediction]:
         (n, p), gaps, offsets = fitter.z.shape, fitter.gaps, bounded(fitter.offsets)
         y = np.add(fitter.z.T, offsets[:, None], order="C")
-        if (start := fitter.warm.get(self.name)) is None:
-            by_means = np.where(np.isnan(y), offsets[:, None], y)
-            gram = by_means.T @ by_means + np.diag(np.isnan(y).sum(axis=0))
-            start = Moments(p, by_means.sum(axis=0), gram)
-            del by_means
-        ridge = safe_ridge(settings["ridge"], n, p)
-        # With many samples a cycle is costly, and T's own noise is far above either tolerance.
-        tol = 1e-2 if fitter.one_trial else 3e-4 if n <= 256 else 2e-3
-        schedule = Schedule(max_iter=40, tol=tol, waves=1, bootstrap=fitter.bootstrap)
-        moments, fitter.history = misspa(Resident(y), ridge, schedule, start)
-        fitter.warm[self.name] = moments
-        gaussian = Gaussian(*moments.parameters(False), ridge)
+        gaussian = self._transposed_law(fitter, y, safe_ridge(settings["ridge"], n, p), settings)
         values, variances = gaussian.predict(y)
         y[np.isnan(y)] = values
         distance = np.empty(p)
@@ -100,6 +92,17 @@ class DenseModel(Model):
         fills = gaps.by_row(values - np.repeat(offsets, counts), variances * np.repeat(misfit, counts))
         return Transposed(np.empty((0, 0), np.float32), offsets, settings["ridge"], misfit), fills
 
+    def _transposed_law(
+        self, fitter: WideFitter, y: np.ndarray, ridge: float, settings: Settings
+    ) -> Gaussian:
+        start = fitter.warm.get(self.name) or by_means(y, bounded(fitter.offsets))
+        # With many samples a cycle is costly, and T's own noise is far above either tolerance.
+        tol = 1e-2 if fitter.one_trial else 3e-4 if y.shape[1] <= 256 else 2e-3
+        schedule = Schedule(max_iter=40, tol=tol, waves=1, bootstrap=fitter.bootstrap)
+        moments, fitter.history = misspa(Resident(y), ridge, schedule, start)
+        fitter.warm[self.name] = moments
+        return Gaussian(*moments.parameters(False), ridge)
+
 
 @record("dense")
 @dataclass(frozen=True)
@@ -107,10 +110,13 @@ class Dense(Predictor):
     mean: np.ndarray
     covariance: np.ndarray
     ridge: float
+    loadings: np.ndarray | None = None
+    """Where the factor model stands alone: the covariance is their product, but for its diagonal."""
 
     @cached_property
     def regression(self) -> Gaussian:
-        return Gaussian(self.mean, self.covariance, self.ridge)
+        law = self.mean, self.covariance, self.ridge
+        return Gaussian(*law) if self.loadings is None else LowRankGaussian(*law, self.loadings)
 
     @property
     def gaussian(self) -> Gaussian:
@@ -118,6 +124,12 @@ class Dense(Predictor):
 
     def predict(self, z: np.ndarray, guess: np.ndarray) -> Prediction:
         return self.regression.predict(z)
+
+
+def by_means(y: np.ndarray, offsets: np.ndarray) -> Moments:
+    """The transposed T, with each gap at its feature's mean."""
+    whole = np.where(np.isnan(y), offsets[:, None], y)
+    return Moments(len(y), whole.sum(axis=0), whole.T @ whole + np.diag(np.isnan(y).sum(axis=0)))
 
 
 def bounded(offsets: np.ndarray) -> np.ndarray:
@@ -140,6 +152,8 @@ class Transposed(Predictor):
     ridge: float
     misfit: np.ndarray
     """For each feature, its residual variance over that of a typical one."""
+    finds_ridge: bool = False
+    """Whether each new sample takes its likeliest ridge, as the fit stopped early and so tuned none."""
 
     def predict(self, z: np.ndarray, guess: np.ndarray) -> Prediction:
         """Regress each new sample on the training samples, over the features that it has."""
@@ -155,9 +169,19 @@ class Transposed(Predictor):
                 continue
             y, absent = np.where(gaps, 0, row + self.offsets), design[gaps]
             ridge = safe_ridge(self.ridge, n, seen)
-            system = gram - absent.T @ absent + np.diag(np.append(np.full(n, seen * ridge), 0))
-            beta = cho_solve((factorise(system), True), design.T @ y, check_finite=False)
-            fits = design @ beta
-            variance = np.mean((y - fits)[~gaps] ** 2) / max(1 - n / seen, 0.25) + ridge
+            system, products, found = gram - absent.T @ absent, design.T @ y, []
+            for tried in _LIKELY_RIDGES if self.finds_ridge else (ridge,):
+                factor = factorise(system + np.diag(np.append(np.full(n, seen * tried), 0)))
+                beta = cho_solve((factor, True), products, check_finite=False)
+                fits = design @ beta
+                misfit = np.mean((y - fits)[~gaps] ** 2)
+                spread = misfit + tried * beta[:n] @ beta[:n] + 1e-300
+                # Twice the negative log of the evidence, with the residual variance at its best.
+                cost = seen * np.log(spread) + 2 * np.log(factor.diagonal()).sum() - n * np.log(tried)
+                found.append((cost, fits, misfit, spread))
+            _, fits, misfit, spread = min(found, key=itemgetter(0))
+            variance = misfit / max(1 - n / seen, 0.25) + ridge
+            if self.finds_ridge:
+                variance = spread * spread / max(misfit, spread / 4)
             parts.append(Prediction(fits[gaps] - self.offsets[gaps], variance * self.misfit[gaps]))
         return Prediction(*map(np.concatenate, zip(*parts, strict=True)))

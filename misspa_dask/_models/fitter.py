@@ -17,7 +17,7 @@ from misspa_dask._kinds.features import FEWEST_TO_MODEL
 from misspa_dask._models.blend import Blend, TrainingFills, combine
 from misspa_dask._models.censoring import Censoring
 from misspa_dask._models.method import CANDIDATES, Choice, Method
-from misspa_dask._models.twins import Twins
+from misspa_dask._models.twins import Twins, closest_in_shared_rows
 from misspa_dask._statistics.randomness import bootstrap_weights
 from misspa_dask._statistics.screening import Candidates, screen_covariance, screen_data
 
@@ -73,8 +73,8 @@ class _Fitter(ABC):
     def finish(self, choice: Choice) -> Blend: ...
 
 
-def _find_twins(likeliest: np.ndarray, sample: Resident) -> Twins:
-    return Twins.find(sample.z, likeliest)
+def _find_twins(likeliest: np.ndarray | None, sample: Resident) -> Twins:
+    return Twins.find(sample.z, closest_in_shared_rows(sample.z) if likeliest is None else likeliest)
 
 
 class TallFitter(_Fitter):
@@ -95,6 +95,8 @@ class TallFitter(_Fitter):
         super().__init__(method, rows.shape[1], targets, bootstrap, start)
         self.rows, self.scored_rows, self.in_blocks, self.single = rows, scored_rows, in_blocks, single
         self.schedule = replace(method.schedule(bootstrap), inverts_roughly=single)
+        self.held: np.ndarray | None = None
+        """Which gaps of the scored rows a trial is judged on."""
         self.own_fills: Prediction | None = None
         """Set by a model whose fills of the training rows do not follow from its predictor."""
 
@@ -135,7 +137,9 @@ class TallFitter(_Fitter):
     def twins(self) -> Twins:
         p = self.rows.shape[1]
         likeliest = screen_covariance(self.first.covariance, 1).features[:, 0] if p > 1 else np.full(p, -1)
-        return self.rows.on_sample("twins", partial(_find_twins, likeliest), sample_size(p))
+        return self.rows.on_sample(
+            "twins", partial(_find_twins, None if self.history.cut_short else likeliest), sample_size(p)
+        )
 
     def finish(self, choice: Choice) -> Blend:
         twins, known = self.twins() if choice.twins else None, None

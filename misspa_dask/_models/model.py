@@ -50,6 +50,10 @@ class Model(ABC):
     def grid(self, method: Method, chosen: dict[str, Settings]) -> dict[str, Axis]:
         """An axis for each setting. `chosen` has the settings of the models before it."""
 
+    def rival_grid(self, method: Method) -> dict[str, Axis]:
+        """Where trials are dear: a second grid, which is walked only if its start beats the first's best."""
+        return {}
+
     def for_all_rows(self, settings: Settings, method: Method, share: float) -> Settings:
         """Carry settings that were tuned on this share of the rows to all of them."""
         return settings

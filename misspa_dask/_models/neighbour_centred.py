@@ -13,7 +13,8 @@ from misspa_dask._em.starts import by_stages
 from misspa_dask._em.waves import Schedule, misspa
 from misspa_dask._kernels.gaps import row_keys
 from misspa_dask._kernels.selection import largest
-from misspa_dask._models.dense import RIDGES, Dense
+from misspa_dask._models.dense import RIDGES, USUAL_RIDGE, Dense
+from misspa_dask._models.factor import CYCLES
 from misspa_dask._models.fitter import TallFitter
 from misspa_dask._models.method import Method, Settings
 from misspa_dask._models.model import Axis, Model
@@ -32,7 +33,8 @@ class NeighbourCentredModel(Model):
 
     def grid(self, method: Method, chosen: dict[str, Settings]) -> dict[str, Axis]:
         reach = Axis((0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0), 8.0)
-        return {"reach": reach, "ridge": Axis(RIDGES, chosen["dense"]["ridge"])}
+        ridge = USUAL_RIDGE if CYCLES in chosen["dense"] else chosen["dense"]["ridge"]
+        return {"reach": reach, "ridge": Axis(RIDGES, ridge)}
 
     def tall_memory(self, rows: int, width: int) -> int:
         return 8 * (7 * rows * width + 12 * width * width)

@@ -48,7 +48,7 @@ class SparseModel(Model):
     def try_tall(self, fitter: TallFitter, settings: Settings) -> Prediction:
         problem = fitter.first.mean, fitter.first.covariance, settings["penalty"], _TALL_TOL, CANDIDATES
         lasso = Lasso(*problem, wanted=fitter.targets, near=fitter.candidates)
-        return lasso.predict(fitter.scored, fitter.targets)
+        return lasso.predict(fitter.scored, fitter.held, few=fitter.history.cut_short)
 
     def fit_wide(self, fitter: WideFitter, settings: Settings) -> tuple[Predictor, Prediction]:
         near = fitter.candidates[:, :_WIDE_CANDIDATES]

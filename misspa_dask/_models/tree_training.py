@@ -207,7 +207,7 @@ class Training:
         """None where the trees gain nothing on rows that they have not seen."""
         span = self.expansion.span(feature)
         truth = self.z[~self._gaps[:, feature], span]
-        context = Context.of(self._hidden(feature), self.expansion, self.gaussian)
+        context = Context.of(self._hidden(feature), self.expansion, self.gaussian, span)
         grow = self._for_number if self.expansion.is_number[feature] else self._for_category
         return grow(feature, context, truth, self._left_out(context, span, truth))
 

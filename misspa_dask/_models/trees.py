@@ -56,6 +56,9 @@ class TiltedGaussian(Gaussian):
     def predict(self, z: np.ndarray, single: bool = False, variances: bool = True) -> Prediction:
         return Prediction(*self._detection.tilt(z, np.arange(len(z)), super().predict(z), self.precision)[:2])
 
+    def predict_for(self, z: np.ndarray, columns: slice) -> Prediction:
+        return self.predict(z)
+
 
 class Context(NamedTuple):
     """What trees know of some rows."""
@@ -68,9 +71,12 @@ class Context(NamedTuple):
     """(rows, columns): the variances of the fills."""
 
     @classmethod
-    def of(cls, z: np.ndarray, expansion: Expansion, gaussian: Gaussian) -> "Context":
+    def of(
+        cls, z: np.ndarray, expansion: Expansion, gaussian: Gaussian, columns: slice = slice(None)
+    ) -> "Context":
+        """Only the `columns` need have their variances."""
         completed, variances, gaps = z.copy(), np.zeros(z.shape), np.isnan(z)
-        completed[gaps], variances[gaps] = gaussian.predict(z)
+        completed[gaps], variances[gaps] = gaussian.predict_for(z, columns)
         return cls(with_positions(z, expansion), with_positions(completed, expansion), variances)
 
 

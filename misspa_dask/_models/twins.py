@@ -18,6 +18,16 @@ _FEWEST_ROWS = 10
 _PAIRS_AT_ONCE = 256
 
 
+def closest_in_shared_rows(z: np.ndarray) -> np.ndarray:
+    """Each feature's most correlated one in the rows that have both, for want of a T that shows it."""
+    seen, x = (~np.isnan(z)).astype(np.float32), np.nan_to_num(z).astype(np.float32)
+    rows, sums = np.maximum(seen.T @ seen, 1), x.T @ seen
+    squares = np.maximum(np.square(x).T @ seen - sums**2 / rows, 1e-3 * rows)
+    explained = (x.T @ x - sums * sums.T / rows) ** 2 / (squares * squares.T) * (rows >= _FEWEST_ROWS)
+    np.fill_diagonal(explained, 0)
+    return np.where(explained.any(axis=1), explained.argmax(axis=1), -1)
+
+
 @record("twins")
 @dataclass(frozen=True)
 class Twins(Stage):

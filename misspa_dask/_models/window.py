@@ -20,7 +20,7 @@ def for_all_rows(choice: Choice, method: Method, sample: int, n: int) -> Choice:
     if sample >= n:
         return choice
     settings = {
-        name: model_named(name).for_all_rows(values, method, sample / n)
+        name: model_named(name, values).for_all_rows(values, method, sample / n)
         for name, values in choice.settings.items()
     }
     return replace(choice, settings=settings)
@@ -55,6 +55,6 @@ def fit_window(
             detection = (start and start.detection) or censoring.detect(rows, choice)
             fitter.schedule = replace(fitter.schedule, detection=replace(detection, known=censoring.known))
     for name, settings in choice.settings.items():
-        model_named(name, choice.wide, censoring is not None).adopt(fitter, settings, choice.guide)
+        model_named(name, settings, choice.wide, censoring is not None).adopt(fitter, settings, choice.guide)
     blend = fitter.finish(choice)
     return blend if choice.wide or censoring is None else replace(blend, censored=censoring.censored)

@@ -74,6 +74,10 @@ class Patterns:
     def missing(self, row: int) -> np.ndarray:
         return self.columns[self.starts[row] : self.starts[row + 1]].astype(np.intp)
 
+    def gaps(self, rows: np.ndarray, p: int) -> np.ndarray:
+        """These rows' gaps, as a mask of p columns."""
+        return np.unpackbits(self.bits[rows].view(np.uint8), axis=1, count=p, bitorder="little").view(bool)
+
     def members(self, heads: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The rows and the missing columns of the patterns whose first rows are given."""
         rows, borders = self._groups

@@ -129,6 +129,7 @@ def hold_out(sample: Sample, method: Method, wide: bool, cells: int) -> HeldOut 
                 resident, rough, targets, scored_rows=rows, in_blocks=in_blocks, single=single
             )
             predicted = fitter.scored
+            fitter.held = scored[rows][np.isnan(predicted)]
         folds.append(Fold(fitter, predicted, scored[rows][np.isnan(predicted)], rows, (shift, stretch)))
         feature = np.nonzero(scored)[1]
         parts.append((z[scored], feature, shift[feature], stretch[feature], lent[scored]))

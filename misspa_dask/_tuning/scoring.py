@@ -8,7 +8,9 @@ from misspa_dask._tuning.holdout import HeldOut
 
 LEAST_GAIN = 3e-4
 """The share of the squared error that a step along a grid must save."""
-_WORTH_RUNNING = 2e-3
+DEAR_GAIN = 1e-3
+"""The same, where many gaps make trials dear."""
+WORTH_RUNNING = 2e-3
 """The share that a further model must save."""
 _OUTLIER = 5.0
 _WEIGHT_SPREAD = 0.5
@@ -63,6 +65,6 @@ class Scorer:
         weights, least = self.blend(values)
         for name in reversed(list(values)):
             rest = {other: values[other] for other in weights if other != name}
-            if rest and (tried := self.blend(rest))[1] <= least * (1 + _WORTH_RUNNING):
+            if rest and (tried := self.blend(rest))[1] <= least * (1 + WORTH_RUNNING):
                 weights = tried[0]
         return {name: weight for name, weight in weights.items() if weight > 0}

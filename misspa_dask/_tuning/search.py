@@ -1,7 +1,6 @@
 """Choosing one window's settings, its blend's weights and its calibration, on held-out cells."""
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +14,7 @@ from misspa_dask._models.blend import Blend, combine
 from misspa_dask._models.catalogue import models_of
 from misspa_dask._models.censoring import Censoring
 from misspa_dask._models.dense import Dense, DenseModel
+from misspa_dask._models.factor import CYCLES, is_dear
 from misspa_dask._models.method import Choice, Method, Settings
 from misspa_dask._models.model import Axis, Model
 from misspa_dask._models.tree_training import Training, suits_trees
@@ -23,9 +23,10 @@ from misspa_dask._statistics.moments import Moments
 from misspa_dask._tuning.holdout import Fold, HeldOut, Sample, hold_out
 from misspa_dask._tuning.refining import refine, untuned_refinement
 from misspa_dask._tuning.result import Pending, Tuning
-from misspa_dask._tuning.scoring import LEAST_GAIN, Scorer
+from misspa_dask._tuning.scoring import LEAST_GAIN, WORTH_RUNNING, Scorer
 from misspa_dask._tuning.shaping import Cells, fit_shapes, rows_of, validation
 from misspa_dask._tuning.trials import Branch, FinishedTrials, Paused, Trials
+from misspa_dask._tuning.walking import climb, starts, while_it_can_win
 
 _FEWEST_CELLS = 20
 _CELLS_TO_SEARCH, _CELLS_TO_SCORE = 6000, 2000
@@ -63,11 +64,17 @@ class Search:
     censored: bool = False
     ample: bool = False
     """Whether the table is small, and each pair of columns shares so many rows that no penalty is tried."""
+    dear: bool = False
+    """Whether the gaps make the dense model so costly that the factor model goes first."""
 
     @property
     def _models(self) -> list[Model]:
         plenty = 1.0 if self.ample else self.plenty
-        return [one for one in models_of(self.method, self.wide, self.censored) if plenty < one.needless_from]
+        return [one for one in self._all_models if plenty < one.needless_from]
+
+    @property
+    def _all_models(self) -> list[Model]:
+        return models_of(self.method, self.wide, self.censored, self.dear)
 
     def spread(self, done: FinishedTrials) -> list["Search"]:
         """What to run next where threads are idle. On wide data each model builds on the one before."""
@@ -86,7 +93,7 @@ class Search:
     def untuned(self, rows: int) -> Tuning:
         """For a sample with too few cells to hide: the first model, where its search would start."""
         model = models_of(self.method, self.wide, self.censored)[0]
-        settings = {name: axis.start for name, axis in self._grid(model, {}).items()}
+        settings = starts(self._grid(model, {}))
         choice = Choice(self.wide, {model.name: settings}, {model.name: 1.0})
         return Tuning(
             choice,
@@ -108,11 +115,14 @@ class Search:
             return self.untuned(len(sample.z))
         for fold in held.folds:
             fold.fitter.one_trial = not self.walks
-        trials = Trials(held, done, deadline)
         # One model at most follows the first in such a table, so there is nothing to try side by side.
         search = (
             replace(self, ample=True, branch=None, forks_after=np.inf) if self._is_ample(sample) else self
         )
+        if self._is_dear(sample):
+            # Cycles are tried in ascending order, so another window's number is no place to start.
+            search = replace(search, dear=True, start=None if self.walks else self.start)
+        trials = Trials(held, done, deadline, search.dear)
         try:
             return search._search(trials, held, sample)
         except Paused:
@@ -123,6 +133,14 @@ class Search:
             return False
         seen = (~np.isnan(sample.z)).astype(np.float32)
         return bool((seen.T @ seen).min() >= _AMPLE_ROWS_A_COLUMN * seen.shape[1])
+
+    def _is_dear(self, sample: Sample) -> bool:
+        """A censored window needs all its cycles, for what held-out cells cannot show."""
+        if not self.method.blends or sample.censoring is not None:
+            return False
+        if self.start is not None and not self.walks:
+            return CYCLES in self.start[DenseModel.name]
+        return is_dear(sample.z, self.wide)
 
     def _grid(self, model: Model, chosen: dict[str, Settings]) -> dict[str, Axis]:
         axes = model.grid(self.method, chosen)
@@ -136,24 +154,25 @@ class Search:
         def loss(settings: Settings) -> float:
             return trials.run(model, settings).loss
 
-        start = {name: axis.start for name, axis in axes.items()}
         if not self.walks:
-            return start
+            return starts(axes)
         if not self.method.is_tuned:
             return min(({name: value} for name in axes for value in axes[name].values), key=loss)
-        return _climb(axes, loss)
+        return while_it_can_win(model, axes, trials) if self.dear else climb(axes, loss)
 
     def _search(self, trials: Trials, held: HeldOut, sample: Sample) -> Tuning:
-        scorer, models = trials.scorer, models_of(self.method, self.wide, self.censored)
+        scorer, models = trials.scorer, self._all_models
         settings: dict[str, Settings] = {}
         predictions: dict[str, Prediction] = {}
         values: dict[str, np.ndarray] = {}
         guide, started = {models[0].name: 1.0}, time.monotonic()
-        probes = self.ample or held.truth.size >= _RELIABLE_CELLS
-        least_gain = _BEYOND_CHANCE / held.evidence if self.ample else LEAST_GAIN
+        probes = self.ample or self.dear or held.truth.size >= _RELIABLE_CELLS
+        least_gain = (
+            _BEYOND_CHANCE / held.evidence if self.ample else WORTH_RUNNING if self.dear else LEAST_GAIN
+        )
         for model in models:
             name, axes = model.name, self._grid(model, settings)
-            settings[name] = {axis: grid.start for axis, grid in axes.items()}
+            settings[name] = starts(axes)
             if model not in self._models or (model is not models[0] and self.branch not in (None, name)):
                 continue
             if probes and trials.is_useless(model, settings[name], values, least_gain):
@@ -163,6 +182,7 @@ class Search:
             values[name] = scorer.scaled(predictions[name]).values
             if guides := self.wide and model.guides_wide and model is not models[0]:
                 guide = scorer.blend(values)[0]
+                guides = guide[name] > 0 or not self.dear
             if self.method.is_tuned and (guides or model is models[0]):
                 trials.adopt(model, settings[name], guide)
             if model is models[0] and time.monotonic() - started >= self.forks_after:
@@ -193,7 +213,9 @@ class Search:
             trials={name: trials.errors(name) for name in predictions},
             history=history,
             settings=settings,
-            start=_start(held.folds[0]) if self.gives_start and self.method.blends else None,
+            start=_start(held.folds[0])
+            if self.gives_start and self.method.blends and not self.dear
+            else None,
         )
         final = Prediction(final.values + held.shift, final.variances)
         # Trees learn from observed cells alone, and would put back the bias of a detection limit.
@@ -311,22 +333,3 @@ def thinned(importance: np.ndarray, most: int) -> np.ndarray:
     """At most so many cells, each as likely to be among them as it is important."""
     steps = np.floor(np.cumsum(importance) * min(most / importance.size, 1.0) + 0.5)
     return np.flatnonzero(np.diff(steps, prepend=0) > 0)
-
-
-def _climb(axes: dict[str, Axis], loss: Callable[[Settings], float]) -> Settings:
-    """Walk along one axis after another for as long as the loss falls."""
-    best = {name: axis.start for name, axis in axes.items()}
-    least = loss(best)
-    for sweep in range(2 if len(axes) > 2 else 1):
-        for name, (values, _) in list(axes.items())[: None if sweep == 0 else 1]:
-            for step in (1, -1):
-                origin = place = values.index(best[name])
-                while 0 <= place + step < len(values):
-                    tried = loss({**best, name: values[place + step]})
-                    if not tried < least * (1 - LEAST_GAIN):
-                        break
-                    place += step
-                    best, least = {**best, name: values[place]}, tried
-                if place != origin:
-                    break
-    return best

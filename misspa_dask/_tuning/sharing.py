@@ -48,6 +48,8 @@ class SharedSettings:
         """Each setting's median over the searched windows that are most like one with this error."""
         nearest = min((found for found, _ in self._scored), key=lambda found: abs(found - error))
         kind = [settings for found, settings in self._scored if _alike(found, nearest)]
+        # Where the factor model starts the dense one, that has another axis, and its ridge another meaning.
+        kind = [one for one in kind if all(one[name].keys() == kind[0][name].keys() for name in kind[0])]
         return {
             name: {axis: sorted(one[name][axis] for one in kind)[len(kind) // 2] for axis in values}
             for name, values in kind[0].items()

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from misspa_dask._models.method import Settings
 from misspa_dask._models.model import Model
 from misspa_dask._records import record
 from misspa_dask._tuning.holdout import HeldOut
-from misspa_dask._tuning.scoring import LEAST_GAIN, Scorer
+from misspa_dask._tuning.scoring import DEAR_GAIN, LEAST_GAIN, Scorer
 
 
 @record("trial")
@@ -22,6 +23,8 @@ class Trial:
     error: float
     held: np.ndarray | None
     """(2, cells): the hidden cells' values and variances, for as long as the search may want them."""
+    promise: float = 1.0
+    """The share of the first model's loss that this one saves in a blend, if two more such steps follow."""
 
     @property
     def prediction(self) -> Prediction:
@@ -53,7 +56,9 @@ class Paused(Exception):
 
 
 class Trials:
-    def __init__(self, held: HeldOut, done: FinishedTrials, deadline: float) -> None:
+    def __init__(self, held: HeldOut, done: FinishedTrials, deadline: float, dear: bool) -> None:
+        """Where they are `dear`, each has its `promise` worked out, and a step must gain more."""
+        self._dear = dear
         self.folds, self.scorer, self._deadline = held.folds, Scorer(held), deadline
         self._stretch = held.stretch
         self._trials = {name: list(trials) for name, trials in done.trials.items()}
@@ -95,10 +100,22 @@ class Trials:
         if not self._trials:
             self.scorer.discount_outliers(values)
         trials = self._trials.setdefault(name, [])
-        trials.append(Trial(settings, self.scorer.loss(values), self.scorer.error(values), held))
-        limit = min(trial.loss for trial in trials) / (1 - LEAST_GAIN)
+        trial = Trial(settings, self.scorer.loss(values), self.scorer.error(values), held)
+        trials.append(replace(trial, promise=self._promise(trial, trials)) if self._dear else trial)
+        limit = min(trial.loss for trial in trials) / (1 - (DEAR_GAIN if self._dear else LEAST_GAIN))
         trials[1:] = [replace(trial, held=None) if trial.loss > limit else trial for trial in trials[1:]]
         return trials[-1]
+
+    def _promise(self, trial: Trial, before: list[Trial]) -> float:
+        """Beside the first model alone, since others may be tried side by side."""
+        leading = next(iter(self._trials.values()))
+        if not before or before is leading:
+            return 1.0
+        by_loss = attrgetter("loss")
+        ranked = min(leading, key=by_loss), *sorted([trial, min(before, key=by_loss)], key=by_loss)
+        first, better, worse = (self.scorer.scaled(one.prediction).values for one in ranked)
+        blended = self.scorer.blend({"first": first, "better": better, "beyond": 3 * better - 2 * worse})
+        return 1 - blended[1] / max(self.scorer.blend({"first": first})[1], 1e-300)
 
     def is_useless(
         self, model: Model, settings: Settings, earlier: dict[str, np.ndarray], gain: float

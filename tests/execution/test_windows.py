@@ -136,6 +136,6 @@ def test_as_many_new_samples_as_old_ones_are_not_taken_for_them(estimator):
 
 def test_an_unknown_model_or_method_is_an_error():
     with pytest.raises(MisspaError, match="no model 'forest'"):
-        model_named("forest")
+        model_named("forest", {})
     with pytest.raises(MisspaError, match="no method 'knn'"):
         models_of(Method("knn"), wide=False)
