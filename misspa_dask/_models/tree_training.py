@@ -4,8 +4,8 @@ A feature's trees learn from the rows in which it is observed: it is hidden ther
 Gaussian model, so that these rows look like those with a real gap.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -66,8 +66,6 @@ class Training:
     fitted_rows: int
     """How many rows the Gaussian model was fitted to, these among them."""
     seed: int
-    barred: Mapping[int, np.ndarray] = field(default_factory=dict)
-    """For some features, those that their trees may not read."""
 
     @cached_property
     def _screen(self) -> Screen:
@@ -153,7 +151,6 @@ class Training:
         targets, residuals = np.zeros((2, truth.shape[1], has.size), np.float32)
         targets[:, has], residuals[:, has] = (truth - truth.mean(axis=0)).T, (truth - predicted).T
         usable = np.flatnonzero(~np.isnan(context.observed).all(axis=0))
-        usable = usable[~np.isin(input_features(self.expansion)[usable], self.barred.get(feature, []))]
         if not usable.size:
             return None
         order = self._inputs(usable, targets, residuals)
