@@ -158,7 +158,7 @@ def on_carried(
     """Fit a wide window to its rows with their constants carried, so that it knows them when it fills."""
     assert isinstance(rows, Resident)
     z, features = rows.z.copy(), window.features
-    for feature in np.flatnonzero(subjects.constant[features.modelled]):
+    for feature in np.flatnonzero(subjects.constant[features.modelled]).tolist():
         span = features.expansion.span(feature)
         least, most = map(visits.spread, ends(z[visits.rows, span], visits))
         agreed = (least == most).all(axis=1)

@@ -98,10 +98,10 @@ class SubjectBlocks(Blocks):
         for some in grouped.values():
             first, last = min(read.start for read, _ in some), max(read.stop for read, _ in some)
             rows = visits.rows[first:last]
-            read = range(rows.min(), rows.max() + 1) if self._in_place else range(first, last)
-            own = [(_moved(read, -first), _moved(own, -first)) for read, own in some]
-            self._blocks.append(_Block(visits[first:last], own, read.start if self._in_place else None))
-            self._reads.append(read)
+            span = range(rows.min(), rows.max() + 1) if self._in_place else range(first, last)
+            within = [(_moved(read, -first), _moved(own, -first)) for read, own in some]
+            self._blocks.append(_Block(visits[first:last], within, span.start if self._in_place else None))
+            self._reads.append(span)
 
     def _block(self, graph: Graph, block: int) -> TaskRef:
         return graph.share(graph.key("visits", block), self._blocks[block])

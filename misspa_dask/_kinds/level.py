@@ -49,10 +49,10 @@ class Level(Kind):
         lots = uniform((*seed, _LOTS), belief.tile.rows, belief.tile.columns)
         levels = np.full(gaps.rows.size, np.nan)
         for _, cells, chances in _chances(gaps, np.zeros_like(modelled)):
-            levels[cells] = _pick(chances, lots[gaps.rows[cells], gaps.columns[cells]])
+            levels[cells] = pick(chances, lots[gaps.rows[cells], gaps.columns[cells]])
         for cells, chances in _exclusive_chances(gaps, apart=True):
             first, own = cells.max(axis=1), cells >= 0
-            picked = _pick(chances, lots[gaps.rows[first], gaps.columns[first]])
+            picked = pick(chances, lots[gaps.rows[first], gaps.columns[first]])
             levels[cells[own]] = _one_hot(chances, picked)[own]
             _show(gaps, cells[own][modelled[cells[own]]], levels)
             modelled = modelled & ~np.isin(np.arange(modelled.size), cells)
@@ -142,13 +142,13 @@ def _drawn_in_turn(belief: Belief, lots: np.ndarray) -> np.ndarray:
         )
         for place, (feature, one) in enumerate(expansion.by_feature.items()):
             if (some := np.flatnonzero(now[:, place])).size:
-                drawn = levels[rows[some], place] = _pick(law.chances[feature][some], lots[rows[some], place])
+                drawn = levels[rows[some], place] = pick(law.chances[feature][some], lots[rows[some], place])
                 if in_turn:
                     z[rows[some], expansion.span(feature)] = one.columns(one.class_of[drawn])
     return levels
 
 
-def _pick(chances: np.ndarray, lots: np.ndarray) -> np.ndarray:
+def pick(chances: np.ndarray, lots: np.ndarray) -> np.ndarray:
     """For each row of chances, the level on which a uniform lot falls."""
     ends = np.cumsum(chances, axis=1)
     return (ends < lots[:, None] * ends[:, -1:]).sum(axis=1)

@@ -14,7 +14,7 @@ from misspa_dask._kinds.censored import Tilt
 from misspa_dask._kinds.expansion import Expansion, Indicators
 from misspa_dask._kinds.features import Features
 from misspa_dask._kinds.law import Law, Stage, infer
-from misspa_dask._kinds.level import _pick as pick
+from misspa_dask._kinds.level import pick
 from misspa_dask._kinds.number import Calibration
 from misspa_dask._kinds.tile import Tile
 from misspa_dask._models.level_link import linear_terms
