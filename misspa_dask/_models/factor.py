@@ -103,7 +103,7 @@ class FactorModel(DenseModel):
     def for_all_rows(self, settings: Settings, method: Method, share: float) -> Settings:
         """More rows bear more cycles."""
         cycles = min(round((settings[CYCLES] + 1) / share**0.5) - 1, method.max_iter)
-        return {**super().for_all_rows(settings, method, share), CYCLES: float(cycles)}
+        return settings | super().for_all_rows(settings, method, share) | {CYCLES: float(cycles)}
 
     def adopt(self, fitter: Fitter, settings: Settings, guide: dict[str, float]) -> None:
         """No trial follows, so their starts need no longer be held."""

@@ -113,3 +113,11 @@ def test_near_copies_are_found_and_neither_pauses_nor_chunks_matter(monkeypatch)
     np.testing.assert_allclose(
         AutoImputer().fit_transform(da.from_array(x, (90, 40))).compute(), filled, atol=1e-6
     )
+
+
+def test_more_rows_than_the_sample_get_more_cycles(monkeypatch):
+    monkeypatch.setattr(tuning, "sample_size", lambda p: 512)
+    truth, x, best = simulate(2048, 100, 0.55)
+    imputer = AutoImputer()
+    assert error(imputer.fit_transform(x), truth, x) < 1.05 * best
+    assert imputer.summary_["tuning_samples"] == 512 and imputer.summary_["choices"]["dense"]["cycles"] >= 1
