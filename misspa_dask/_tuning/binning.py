@@ -52,7 +52,7 @@ def _cut(seen: np.ndarray, cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 def _terms(shares: np.ndarray, atoms: np.ndarray) -> np.ndarray:
     """Orthonormal over the values: powers of a bin's mean normal score, and a flag for a large atom."""
-    filled = np.count_nonzero(shares)
+    filled = int(np.count_nonzero(shares))
     shares = (shares + 1e-6) / (shares + 1e-6).sum()
     borders = ndtri(np.cumsum(shares[:-1]))
     scores = np.pad(-np.diff(np.exp(-(borders**2) / 2)) / np.sqrt(2 * np.pi) / shares[1:-1], 1, mode="edge")
