@@ -103,5 +103,5 @@ def _evidence(numbers: np.ndarray, counts: np.ndarray, size: int) -> float:
     by_sign = _FOR_A_SIGN * (codes[0] < 0 <= rest[0]) * (edge / _FOR_AN_EDGE) ** (hole < 2)
     by_cells = counts[:size].sum() * np.log(steps / size)
     by_distance = _PER_DEVIATION * abs(codes[-1] - rest[0]) / spread
-    by_choice = _FOR_AN_ODD_CHOICE * (not any(_USUAL.fullmatch(f"{code:.7g}") for code in codes))
-    return float(min(by_cells, by_distance) + edge + by_sign + by_choice)
+    is_usual = any(_USUAL.fullmatch(f"{code:.7g}") for code in codes)
+    return float(min(by_cells, by_distance) + edge + (by_sign if is_usual else _FOR_AN_ODD_CHOICE))
