@@ -227,7 +227,7 @@ class Evidence:
     def _of_constants(
         self, standing: RowLaw, z: np.ndarray, visits: Visits, cells: np.ndarray, opinions: Opinions
     ) -> None:
-        """All predictions but the own row's come from the subject's means."""
+        """Its subject's means predict a constant, and nothing shifts the own row's prediction."""
         own = np.flatnonzero(self.constant[cells % z.shape[1]])
         rows, columns = np.divmod(cells[own], z.shape[1])
         subjects, place = np.unique(np.searchsorted(visits.starts, rows, "right") - 1, return_inverse=True)
@@ -236,4 +236,5 @@ class Evidence:
         lacking, found = np.isnan(means[place, columns]), np.zeros((2, *means.shape))
         found[:, np.isnan(means)] = standing.gaussian.predict(means)
         own, (values, variances) = own[lacking], found[:, place[lacking], columns[lacking]]
-        opinions.values[1:, own], opinions.logs[1:, own] = values, _log(variances)
+        for part, standing_alone in zip(opinions, (values, _log(variances)), strict=True):
+            part[1:-1, own], part[-1, own] = standing_alone, part[0, own]

@@ -13,6 +13,9 @@ _POWER = 2.0
 """Where the power of a variance starts. Independent predictions would have 1, and these share their data."""
 _SHARED_SPREAD, _OWN_SPREAD, _POWER_SPREAD = 2.0, 0.7, 1.0
 """Of the priors: for a prediction's log weight, for a column's departure from that, and for the power."""
+_OWN_ROW = -2.5
+"""Where the own row's log weight starts, if the shifted prediction is there to stand for it. Whatever weight
+it keeps is taken from the subjects' levels, and lowers the correlation within subjects in the draws."""
 _OUTLIER = 3.0
 """An error beyond so many root mean squares counts as if it grew in a straight line."""
 _PRIOR_CELLS = 5
@@ -45,8 +48,12 @@ class Mixer:
         values, logs, k = opinions.values, opinions.logs, len(opinions.values)
         prior = np.repeat([_POWER_SPREAD, _SHARED_SPREAD, _OWN_SPREAD], [1, k, k * p]) ** -2.0
 
+        start = np.eye(k, 1) * _OWN_ROW * (k > 2)
+
         def mixer(x: np.ndarray) -> "Mixer":
-            return cls(x[1 : k + 1, None] + x[k + 1 :].reshape(k, p), _POWER + float(x[0]), np.ones(p))
+            return cls(
+                start + x[1 : k + 1, None] + x[k + 1 :].reshape(k, p), _POWER + float(x[0]), np.ones(p)
+            )
 
         def squares(tried: Mixer) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             """Each cell's variance, its squared error in those units, and each column's mean of them."""
