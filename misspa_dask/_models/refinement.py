@@ -44,6 +44,10 @@ class Refinement:
     """The link of the categories without trees."""
     link_with_trees: LevelLink = LevelLink(BY_TREES, BY_TREES)
     uses_gaussian: bool = False
+    grown_with: tuple[np.ndarray, np.ndarray] | None = None
+    """The mean and covariance of the Gaussian model whose fills and variances were the trees' inputs.
+
+    Trees tell patterns of gaps apart by slight differences in those, which a draw's refit would move."""
 
 
 class SecondOpinion:
@@ -56,8 +60,11 @@ class SecondOpinion:
         gaussian: Gaussian | None,
         trees: tuple[FeatureTrees, ...],
         folds: np.ndarray | None = None,
+        for_inputs: Gaussian | None = None,
     ) -> None:
-        """`folds` names one forest for each row, in place of the mean of all."""
+        """`folds` names one forest for each row, in place of the mean of all. `for_inputs` takes the place
+        of `gaussian` in what the trees read."""
+        self._for_inputs = for_inputs
         self.z, self._expansion, self._gaussian, self._folds = z, expansion, gaussian, folds
         self.trees = {one.feature: one for one in trees}
 
@@ -67,6 +74,13 @@ class SecondOpinion:
         return Context.of(self.z, self._expansion, self._gaussian)
 
     @cached_property
+    def _inputs(self) -> Context | None:
+        return None if self._for_inputs is None else Context.of(self.z, self._expansion, self._for_inputs)
+
+    def _by_trees(self, feature: int, rows: np.ndarray) -> np.ndarray:
+        return self.trees[feature].predict(self._context, rows, self._expansion, self._folds, self._inputs)
+
+    @cached_property
     def _discriminant(self) -> Discriminant:
         assert self._gaussian is not None
         completed = self._context.completed[:, : self.z.shape[1]]
@@ -74,7 +88,7 @@ class SecondOpinion:
 
     def corrections(self, feature: int, rows: np.ndarray, blended: np.ndarray) -> np.ndarray:
         """(rows, 2): the trees' correction of a number, and the way from the blend to what it corrects."""
-        trees = self.trees[feature].predict(self._context, rows, self._expansion, self._folds)[:, 0]
+        trees = self._by_trees(feature, rows)[:, 0]
         return np.column_stack(
             [trees, self._context.completed[rows, self._expansion.starts[feature]] - blended]
         )
@@ -93,8 +107,7 @@ class SecondOpinion:
         if self._gaussian is not None:
             terms[..., -2] = self._discriminant.log_chances(feature, rows)
         if feature in self.trees:
-            logits = self.trees[feature].predict(self._context, rows, self._expansion, self._folds)
-            terms[..., -1] = log_softmax(logits, axis=1)
+            terms[..., -1] = log_softmax(self._by_trees(feature, rows), axis=1)
         return terms
 
 
@@ -108,6 +121,8 @@ class Refined(Stage):
     draw: int | None
     """The number of a draw. Each takes one forest, so that draws vary as the trees' training rows do."""
     overlap: Overlap | None
+    for_inputs: Gaussian | None = None
+    """In a draw, the model that the trees were grown with."""
     unseen: int | None = None
     """The seed of the trees' folds, if each row is to take the forest that has not seen it."""
 
@@ -129,7 +144,9 @@ class Refined(Stage):
                     group := None if self.overlap is None else self.overlap.group_of(span.start)
                 ) not in by_group:
                     z = law.z if self.overlap is None else self.overlap.without_strangers(law.z, group)
-                    by_group[group] = SecondOpinion(z, expansion, self.gaussian, self.refinement.trees, folds)
+                    by_group[group] = SecondOpinion(
+                        z, expansion, self.gaussian, self.refinement.trees, folds, self.for_inputs
+                    )
                 opinion = by_group[group]
                 cells = law.places(rows, span.start)
                 if expansion.is_number[feature]:

@@ -140,11 +140,19 @@ class FeatureTrees:
         return x, np.concatenate([np.full(part.shape[1], bins) for part, bins in parts])
 
     def predict(
-        self, context: Context, rows: np.ndarray, expansion: Expansion, folds: np.ndarray | None = None
+        self,
+        context: Context,
+        rows: np.ndarray,
+        expansion: Expansion,
+        folds: np.ndarray | None = None,
+        inputs: Context | None = None,
     ) -> np.ndarray:
-        """For a number, the correction (rows, 1). For a category, the logits (rows, classes)."""
+        """For a number, the correction (rows, 1). For a category, the logits (rows, classes).
+
+        The forest reads `inputs`, if they are given, and corrects the prediction in `context`.
+        """
         assert self.forest is not None
-        x = self.table(context, rows, expansion)[0]
+        x = self.table(inputs or context, rows, expansion)[0]
         mean = context.completed[rows, expansion.span(self.feature)]
         indicators = expansion.by_feature.get(self.feature)
         start = self.start(mean, indicators)

@@ -56,8 +56,8 @@ def _terms(shares: np.ndarray, atoms: np.ndarray) -> np.ndarray:
     shares = (shares + 1e-6) / (shares + 1e-6).sum()
     borders = ndtri(np.cumsum(shares[:-1]))
     scores = np.pad(-np.diff(np.exp(-(borders**2) / 2)) / np.sqrt(2 * np.pi) / shares[1:-1], 1, mode="edge")
-    columns = [scores**power for power in range(min(_DEGREE + 1, filled))]
-    commonest = np.argmax(np.where(np.isnan(atoms), 0, shares))
+    columns: list[np.ndarray] = [scores**power for power in range(min(_DEGREE + 1, filled))]
+    commonest = int(np.argmax(np.where(np.isnan(atoms), 0, shares)))
     if shares[commonest] > LARGE_ATOM and not np.isnan(atoms[commonest]) and filled > len(columns):
         columns.insert(2, np.arange(scores.size) == commonest)
     table = np.array(columns)

@@ -157,6 +157,7 @@ def refine(
         _link([cases[j] for j in cases if j not in kept], linear, _halfway(linear, BY_BLEND)),
         LevelLink(with_trees, with_trees),
         uses_gaussian,
+        (first.mean, first.covariance) if kept and (first := gaussians[0]) is not None else None,
     )
     importance = {feature: held.importance[cells[feature].places].sum(axis=1) for feature in cases}
     scores = _scores(sample, refinement, cases, importance) if cases else None

@@ -105,3 +105,15 @@ def test_trees_need_no_library_that_could_clash_with_the_users(monkeypatch):
     assert "xgboost" not in str(project)
     monkeypatch.setitem(sys.modules, "xgboost", None)
     assert AutoImputer().fit(hide(curved(500))).choices_["trees"]["features"] >= 1
+
+
+def test_draws_keep_what_trees_have_learned_from_another_columns_gaps():
+    rng = np.random.default_rng(1)
+    smokes = rng.random(1600) < 0.5
+    amount = np.where(smokes & (rng.random(1600) < 0.6), rng.normal(20, 3, 1600), np.nan)
+    table = pd.DataFrame({"x": rng.normal(size=1600), "smoker": smokes * 1.0, "amount": amount})
+    table.loc[rng.random(1600) < 0.3, "smoker"] = np.nan
+    silent = table["smoker"].isna() & table["amount"].isna()
+    draws = AutoImputer(categorical=["smoker"]).fit(table).draw(table, 3)
+    # By Bayes' rule, 0.2 / (0.2 + 0.5) of those who give no amount smoke.
+    assert [draws.loc[k, "smoker"][silent].mean() for k in range(3)] == pytest.approx([2 / 7] * 3, abs=0.1)
