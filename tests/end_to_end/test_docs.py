@@ -15,7 +15,16 @@ ROOT = Path(__file__).parents[2]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 # The first page is run from an installed wheel, and the guide to Slurm with the other tests on Slurm.
 GUIDES = [f"guides/{page.name}" for page in PAGES if page.parent.name == "guides" and page.stem != "slurm"]
-RUN = ["api.md", "codebook.md", "commands.md", "mixed-tables.md", "trust.md", "warnings.md", *GUIDES]
+RUN = [
+    "api.md",
+    "codebook.md",
+    "commands.md",
+    "mixed-tables.md",
+    "subjects.md",
+    "trust.md",
+    "warnings.md",
+    *GUIDES,
+]
 
 
 @pytest.mark.parametrize("page", RUN)
