@@ -6,11 +6,14 @@
     fit-0/part-0/       one window's model
 
 Each of these folders is a record. Its .zattrs hold its tree (see `_records`) and the shape and
-SHA-256 of each of its arrays, since Zarr reads a lost chunk as zeros.
+SHA-256 of each of its arrays, since Zarr reads a lost chunk as zeros. The bytes of its small arrays lie
+together in the array `small`: a model has several for each feature, and each would cost an object store
+some requests.
 """
 
 import hashlib
 import json
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -33,6 +36,7 @@ from misspa_dask._version import __version__
 FORMAT, VERSION = "misspa-model", 3
 LOADED_BYTES = 512 * 2**20
 """A wide model up to this size is read at once. A larger one is read by the tasks, a window each."""
+_SMALL_BYTES = 2**16
 _GROUP = b'{"zarr_format": 2}'
 
 
@@ -63,6 +67,7 @@ def _write_part(folder: Location, index: int, part: Any) -> None:
 
 def _write_record(folder: Location, value: Any) -> None:
     tree, arrays = encode(value)
+    arrays, small = _packed(arrays)
     (folder / ".zgroup").write(_GROUP)
     for name, array in arrays.items():
         # Opened for appending, since a task that runs twice must not delete what its twin has written, and
@@ -83,7 +88,27 @@ def _write_record(folder: Location, value: Any) -> None:
         name: {"shape": array.shape, "bytes": array.nbytes, "sha256": _digest(array)}
         for name, array in arrays.items()
     }
-    (folder / ".zattrs").write(json.dumps({"tree": tree, "arrays": described}).encode())
+    (folder / ".zattrs").write(json.dumps({"tree": tree, "arrays": described, "small": small}).encode())
+
+
+def _packed(arrays: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """The arrays to store, and for each one that is within `small` its type, shape and first byte."""
+    large, places, content = {}, {}, bytearray()
+    for name, array in arrays.items():
+        if array.nbytes > _SMALL_BYTES or array.dtype.fields:
+            large[name] = array
+        else:
+            places[name] = array.dtype.str, array.shape, len(content)
+            content += array.tobytes()
+    return large | ({"small": np.frombuffer(content, np.uint8)} if places else {}), places
+
+
+def _unpacked(arrays: dict[str, np.ndarray], places: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """`frombuffer` refuses the type of Python objects."""
+    return arrays | {
+        name: np.frombuffer(arrays["small"], dtype, math.prod(shape), start).reshape(shape).copy()
+        for name, (dtype, shape, start) in places.items()
+    }
 
 
 def _digest(content: bytes | np.ndarray) -> str:
@@ -120,7 +145,7 @@ class _Record(Loadable):
                 if _digest(arrays[name]) != described["sha256"]:
                     raise _damaged(self.model, f"{where} does not match its checksum")
         try:
-            return decode(attributes["tree"], arrays)
+            return decode(attributes["tree"], _unpacked(arrays, attributes.get("small", {})))
         except (KeyError, TypeError, ValueError) as error:
             raise MisspaError(
                 f"The model {self.model} holds something that version {__version__} does not know ({error}). "

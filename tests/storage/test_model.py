@@ -10,6 +10,7 @@ import zarr
 
 from misspa_dask import AutoImputer, MissPA, MisspaError, MissPALasso, load
 from misspa_dask._storage import model as storage
+from misspa_dask._storage.output import WriteOptions
 from tests.support.cases import low_rank
 
 
@@ -42,14 +43,14 @@ def test_a_large_wide_model_is_written_and_read_by_the_workers(client, tmp_path,
     estimator.save(tmp_path / "model")
     loaded = load(tmp_path / "model")
     np.testing.assert_allclose(loaded.transform(lazy), estimator.transform(lazy), atol=1e-12)
-    shutil.rmtree(tmp_path / "model/fit-0/part-2/0")
+    shutil.rmtree(tmp_path / "model/fit-0/part-2/small")
     with pytest.raises(MisspaError, match=r"damaged.*part-2"):
         loaded.transform(lazy).compute(scheduler="synchronous")
 
 
 def test_the_loss_or_garbling_of_any_file_is_an_error(saved):
     files = [path for path in saved.rglob("*") if path.is_file() and path.name != ".zgroup"]
-    assert len(files) > 20
+    assert len(files) > 9
     expected = load(saved).covariance_
     for path in files:
         content = path.read_bytes()
@@ -75,7 +76,7 @@ def test_a_changed_number_a_pickle_and_a_newer_format_are_refused(saved, tmp_pat
         file.write_text(json.dumps({**json.loads(file.read_text()), **fields}))
 
     def change_a_number(path):
-        zarr.open_array(path / "fit-0/part-0/0")[0] += 1e-9
+        zarr.open_array(path / "fit-0/part-0/small")[0] ^= 1
 
     pickled_text = {
         "dtype": "|O",
@@ -85,12 +86,27 @@ def test_a_changed_number_a_pickle_and_a_newer_format_are_refused(saved, tmp_pat
     }
     changes = {
         "checksum": change_a_number,
-        "encoded with pickle": lambda path: update(path / "fit-0/0/.zarray", **pickled_text),
+        "encoded with pickle": lambda path: update(path / "fit-0/small/.zarray", **pickled_text),
         "newer release 9": lambda path: update(path / ".zattrs", version=storage.VERSION + 1, release="9"),
     }
     for number, (cause, change) in enumerate(changes.items()):
         with pytest.raises(MisspaError, match=cause):
             load(edited(str(number), change))
+
+
+def test_small_arrays_share_one_and_come_back_as_they_were(tmp_path):
+    arrays = [
+        np.arange(3, dtype=np.int8),
+        np.asfortranarray(np.arange(6.0).reshape(2, 3)),
+        np.array(["né", "b"]),
+        np.empty((0, 4), np.float32),
+        np.array(True),
+        np.arange(10_000.0),
+    ]
+    storage.save_model(str(tmp_path / "model"), arrays, [], WriteOptions())
+    assert sorted(path.name for path in (tmp_path / "model/header").glob("[!.]*")) == ["5", "small"]
+    for found, given in zip(storage.load_model(str(tmp_path / "model"))[0], arrays, strict=True):
+        np.testing.assert_array_equal(found, given, strict=True)
 
 
 def test_a_model_is_replaced_only_on_request(saved):
