@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 
-def run_ci(folder, slurm_start=0, hosts_possible=0, make_hosts=0):
+def run_ci(folder, slurm_start=0, hosts_possible=0, make_hosts=0, make_lint=0):
     """The numbers are the statuses with which those steps end."""
     shutil.copytree(Path(__file__).parents[2] / ".ci", folder / ".ci")
     (folder / "deploy").mkdir()
@@ -17,7 +17,7 @@ def run_ci(folder, slurm_start=0, hosts_possible=0, make_hosts=0):
         "deploy/three-hosts.sh": f'[ "$1" != possible ] || exit {hosts_possible}',
         "Rscript": "exit 1",
         "apt-get": 'echo "$@"',
-        "make": f'echo "made $1"; [ "$1" != hosts ] || exit {make_hosts}',
+        "make": f'echo "made $*"; case $1 in hosts) exit {make_hosts};; lint) exit {make_lint};; esac',
     }
     for name, text in scripts.items():
         (folder / name).write_text(f"#!/bin/sh\n{text}\n")
@@ -37,6 +37,12 @@ def test_a_slurm_that_does_not_start_fails_the_run(tmp_path, status):
 def test_the_three_hosts_decide_the_run_where_they_can_be_made(tmp_path, status):
     done = run_ci(tmp_path, make_hosts=status)
     assert done.returncode == status and "made hosts" in done.stdout
+
+
+@pytest.mark.parametrize("status", [0, 1])
+def test_the_linters_and_the_manual_decide_the_run(tmp_path, status):
+    done = run_ci(tmp_path, make_lint=status)
+    assert done.returncode == status and "made lint docs" in done.stdout
 
 
 def test_the_run_says_where_they_cannot(tmp_path):
