@@ -87,15 +87,9 @@ class Treatments:
     def _by_name(self, core: np.ndarray) -> Cells:
         return dict(zip(self.places, core.T, strict=True))
 
-    def prepared(
-        self, tile: Tile, core: np.ndarray, notes: np.ndarray | None, deduces: bool, in_place: bool = False
-    ) -> np.ndarray:
-        """With gaps for the marks, idle cells where none applies, and the formulas that need no fill.
-
-        `in_place` allows it to change a tile that is no view of another array.
-        """
-        known, flags = self.known(core, notes)[0], tile.values.flags
-        out = tile.values if in_place and flags.owndata and flags.writeable else np.array(tile.values)
+    def prepared(self, tile: Tile, core: np.ndarray, notes: np.ndarray | None, deduces: bool) -> np.ndarray:
+        """With gaps for the marks, idle cells where none applies, and the formulas that need no fill."""
+        known, out = self.known(core, notes)[0], np.array(tile.values)
         cells, truths = self.rules.follow(known)
         for treatment, local in self._among(tile.columns):
             own = out[:, local]

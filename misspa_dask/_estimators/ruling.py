@@ -33,7 +33,8 @@ from misspa_dask._wording import listed, shown
 
 Work = Callable[..., np.ndarray]
 
-_SAMPLED_ROWS, _RUNS, _BATCH_CELLS, _STRETCH = 2**15, 8, 2**20, 256
+_SAMPLED_ROWS, _RUNS, _STRETCH = 2**15, 8, 256
+_BATCH_CELLS, _FEWEST_BATCH_ROWS = 2**19, 256
 _WITNESSES = 32
 """So many of the columns under one condition are asked whether it held. A pattern may cover a million."""
 
@@ -108,7 +109,7 @@ class Ruled:
             token = tokenize(
                 matrix.values, self._book.entries, self._treatments.evidence.placeholders, deduces
             )
-            values: Matrix = _Prepared(matrix.values, partial(work, in_place=True), self._core, token)
+            values: Matrix = _Prepared(matrix.values, work, self._core, token)
         else:
             values = self._by_block(work, _lazy(matrix.values))
         return replace(matrix, values=values, levels=matrix.levels and self._levels)
@@ -291,12 +292,23 @@ def _on_tile(
     rows, numbers = (np.arange(side.start, side.stop) for side in region)
     numbers = numbers if columns is None else columns
     tile = Tile(raw if core is not None else _read(raw, region[0], numbers), rows, numbers)
-    if core is None:
-        is_within = np.isin(places, numbers).all()
-        core = (
-            tile.values.T[np.searchsorted(numbers, places)].T if is_within else _read(raw, region[0], places)
-        )
-    return work(tile, core, *more)
+    # What has just been read is nobody else's, so the result can take its place.
+    is_spare = core is None and tile.values.flags.owndata and tile.values.flags.writeable
+    if core is None and not np.isin(places, numbers).all():
+        core = _read(raw, region[0], places)
+    out, step = None, max(_BATCH_CELLS // max(numbers.size, 1), _FEWEST_BATCH_ROWS)
+    for span in (slice(start, start + step) for start in range(0, max(rows.size, 1), step)):
+        batch = tile.of_rows(span)
+        own = batch.values.T[np.searchsorted(numbers, places)].T if core is None else core[span]
+        done = work(batch, own, *(None if one is None else one[span] for one in more))
+        if rows.size <= step:
+            return done
+        if out is None:
+            fits = is_spare and done.dtype == tile.values.dtype
+            out = tile.values if fits else np.empty(tile.values.shape, done.dtype)
+        out[span] = done
+    assert out is not None
+    return out
 
 
 def _on_block(

@@ -11,6 +11,7 @@ import xarray as xr
 import misspa_dask
 from misspa_dask import AutoImputer, MissPA, MisspaError, MisspaWarning
 from misspa_dask._data.tables import scratch
+from misspa_dask._estimators import ruling
 from misspa_dask._workflow import run
 from tests.support.cohort import BOOK, assert_obeys, cohort
 
@@ -218,3 +219,12 @@ def test_a_saved_model_runs_no_code(tmp_path):
     imputer.save(tmp_path / "model")
     with pytest.raises(MisspaError, match="no function 'print'"):
         misspa_dask.load(tmp_path / "model").transform(table)
+
+
+def test_results_do_not_depend_on_the_batches_of_a_block(monkeypatch):
+    lazy = xr.Dataset.from_dataframe(cohort(200)[0][["sleep", "height", "weight", "bmi"]]).chunk()
+    imputer = quick({name: BOOK[name] for name in ("sleep", "bmi")}).fit(lazy)
+    whole = imputer.draw(lazy, 2).compute()
+    monkeypatch.setattr(ruling, "_BATCH_CELLS", 1)
+    monkeypatch.setattr(ruling, "_FEWEST_BATCH_ROWS", 64)
+    xr.testing.assert_allclose(imputer.draw(lazy, 2).compute(), whole)

@@ -14,7 +14,8 @@ from tests.support.kernels import both_ways, seeds
 def test_merged_moments_keep_their_precision_far_from_zero(cut, seed):
     random = np.random.default_rng(seed)
     small = np.where(random.random((40, 3)) < 0.2, np.nan, random.exponential(size=(40, 3)))
-    first, second = (FeatureSummary.of(x, x, np.zeros(3, bool), 0)[0] for x in np.split(small + 1e9, [cut]))
+    parts, none = np.split(small + 1e9, [cut]), np.zeros(3, int)
+    first, second = (FeatureSummary.of(x, x, none > 0, 0, none)[0] for x in parts)
     tally = first + second
     survey = Survey.of(40, tally, RowList(0, []), RowList(0, []))
     np.testing.assert_allclose(survey.sd, np.nanstd(small, axis=0), rtol=1e-5)
