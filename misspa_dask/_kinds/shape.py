@@ -84,11 +84,18 @@ class Bins:
     """(samples, weights): deviations from the weights, as their posterior has them."""
     written: np.ndarray | None = None
     """The `atoms` as the input has them, which the way back from the models' units would miss by a bit."""
+    excess: np.ndarray | float = 0.0
+    """What a draw takes off the weights. Doubt about a logarithm raises the mean of the mass itself, and most
+    in the rare bins of the tails."""
+
+    def logits(self, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """(bins, gaps), for these `row_terms`."""
+        levels, slopes = weights[: self.atoms.size], weights[self.atoms.size :]
+        return self.terms @ (slopes.reshape(-1, len(rows)) @ rows) + levels[:, None]
 
     def masses(self, kernels: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(bins, gaps), each gap's up to a factor, from the kernel's masses and the `row_terms`."""
-        levels, slopes = self.weights[: self.atoms.size], self.weights[self.atoms.size :]
-        logits = self.terms @ (slopes.reshape(-1, len(rows)) @ rows) + levels[:, None]
+        logits = self.logits(self.weights, rows)
         logits -= logits.max(axis=0)
         return np.exp(np.maximum(logits, -200.0)) * (kernels + _LEAST_MASS)
 
@@ -121,7 +128,8 @@ class Shape:
         """As one draw takes it, from standard normal `lots`."""
         if (bins := self.bins) is None:
             return self
-        return replace(self, bins=replace(bins, weights=bins.weights + lots @ bins.doubts / lots.size**0.5))
+        weights = bins.weights - bins.excess + lots @ bins.doubts / lots.size**0.5
+        return replace(self, bins=replace(bins, weights=weights))
 
     def quantiles(
         self, fills: np.ndarray, widths: np.ndarray, z: np.ndarray, rows: np.ndarray, scores: np.ndarray

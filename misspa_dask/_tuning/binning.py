@@ -20,7 +20,7 @@ TOO_MANY_BEYOND = 4.0
 _CLOSED = -100.0
 _OF_A_BIN, _OF_AN_ATOM, _BY_ROW, _FADING = 0.2, 2.0, (0.3, 0.2, 0.1), 0.8
 """The priors' scales: for a; for B by the degree of its row term; and their factor for each further f."""
-_STEPS, _FREE_WEIGHTS = 7, 4
+_STEPS, _FREE_WEIGHTS, _CELLS_FOR_EXCESS = 7, 4, 128
 _SAMPLES, _DOUBT = 16, 0.75
 """A draw's bootstrap already varies the fills and their widths, so it takes this part of the doubts."""
 
@@ -128,4 +128,17 @@ class Binning:
         if not centre.any() and fit - start < np.vdot(covariance, information) - _FREE_WEIGHTS:
             return None
         doubts = random.standard_normal((_SAMPLES, change.size)) @ np.linalg.cholesky(covariance).T
-        return replace(bins, weights=centre + change, doubts=(_DOUBT * doubts).astype(np.float32))
+        bins = replace(bins, weights=centre + change, doubts=(_DOUBT * doubts).astype(np.float32))
+        return replace(bins, excess=_excess(bins, rows, chances))
+
+
+def _excess(bins: Bins, rows: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """The change of levels that gives each bin, on average over the doubts, the share that it has without."""
+    some, excess = slice(None, None, -(-rows.shape[1] // _CELLS_FOR_EXCESS)), np.zeros(bins.weights.size)
+    moves = np.array([bins.logits(doubt, rows[:, some]) for doubt in bins.doubts])
+    varied = chances[:, some] * np.exp(np.clip([*moves, *-moves], -30, 30))
+    for _ in range(3):
+        masses = varied * np.exp(-excess[: len(chances), None])
+        shares = (masses / masses.sum(axis=1, keepdims=True)).mean(axis=(0, 2))
+        excess[: len(chances)] += np.log((shares + 1e-9) / (chances[:, some].mean(axis=1) + 1e-9))
+    return excess
