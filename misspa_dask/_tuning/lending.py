@@ -110,7 +110,8 @@ class Lending:
             lent = blocks[tried] & scored & ~gaps
             # Those who answer "no" lack a question's follow-ups. Without them, only "yes" would be hidden.
             # They get one try, since the others take their first donor.
-            skips = (lent & indicators).any(axis=1) & ~(blocks & ~blocks[tried]).any(axis=1)
+            only_questions = lent.any(axis=1) & ~(lent & ~indicators).any(axis=1)
+            skips = only_questions & ~(blocks & ~blocks[tried]).any(axis=1)
             usable = (chosen < 0) & ((2 * _count(lent) > size) | skips & (turn == 0))
             chosen[usable] = tried[usable]
             surplus[usable] = (_count(blocks & ~blocks[tried]) / size)[usable]

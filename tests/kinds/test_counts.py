@@ -16,7 +16,7 @@ def visits(n=150):
 
 @pytest.mark.parametrize("imputer", [AutoImputer(), MissPA(categorical=True)], ids=repr)
 def test_the_draws_of_a_count_are_whole_and_never_negative(imputer):
-    table = visits()
+    table = visits(600)
     drawn, gaps = imputer.fit(table).draw(table, 4), pd.concat([table.isna()] * 4).to_numpy()
     whole = (drawn % 1 == 0).where(gaps)
     assert whole.mean().tolist() == [0, 1, 1]
