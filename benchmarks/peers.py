@@ -25,6 +25,7 @@ from misspa_dask import MisspaWarning, impute
 from misspa_dask._evaluation.comparators.tuned import COMPARATORS
 
 OURS = "misspa-dask"
+_SEED = 1  # With that of `hide`, a comparator would tune on just the cells that are missing.
 
 
 def nearest_samples(values: np.ndarray) -> np.ndarray:
@@ -36,8 +37,8 @@ def nearest_samples(values: np.ndarray) -> np.ndarray:
 METHODS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     OURS: impute,
     "IterativeImputer": iterative,
-    "SoftImpute": lambda values: COMPARATORS["softimpute"].fill(values, 0)[0],
-    "KnnImpute": lambda values: COMPARATORS["knn"].fill(values, 0)[0],
+    "SoftImpute": lambda values: COMPARATORS["softimpute"].fill(values, _SEED)[0],
+    "KnnImpute": lambda values: COMPARATORS["knn"].fill(values, _SEED)[0],
     "KNNImputer": nearest_samples,
     "column means": SimpleImputer().fit_transform,
 }

@@ -226,13 +226,9 @@ class BaseImputer(TransformerMixin, SplitImputer, BaseEstimator):
         arguments["codebook"] = self._book()
         if hasattr(self, "_schema") and self._schema.levels:
             return arguments | {"categorical": Categorical(fitted=self._schema.levels)}
-        return arguments | {
-            "categorical": Categorical(fitted={})
-            if hasattr(self, "_schema") and self._book()
-            else False
-            if hasattr(self, "_schema")
-            else self._categorical()
-        }
+        if not hasattr(self, "_schema"):
+            return arguments | {"categorical": self._categorical()}
+        return arguments | {"categorical": Categorical(fitted={}) if self._book() else False}
 
     def _known_columns(self, groups: Any, *keys: Any) -> dict[str, Any]:
         """The reading options that say which columns are features, as far as a fit and these names tell."""

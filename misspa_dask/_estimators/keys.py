@@ -79,10 +79,15 @@ def _visits(matrix: LabelledMatrix, keys: Keys) -> Visits:
 
 
 def _numbered(labels: np.ndarray) -> np.ndarray:
-    """In the order of their first rows. A row without a subject is a subject of its own."""
+    """In the order of their first rows. A row without a subject is a subject of its own.
+
+    A file's labels are text, so `NA` counts as none: strangers must not be filled from each other.
+    """
     codes, names = pd.factorize(labels)
     blank = np.flatnonzero(
-        [isinstance(name, str) and not name.strip() for name in names] if labels.dtype.kind in "OUT" else []
+        [isinstance(name, str) and name.strip().lower() in _NO_VALUE for name in names]
+        if labels.dtype.kind in "OUT"
+        else []
     )
     if not (unknown := (codes < 0) | np.isin(codes, blank)).any():
         return codes

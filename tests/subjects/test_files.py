@@ -73,3 +73,15 @@ def test_a_grid_takes_its_time_coordinate(shared):
         for keys in ({"time": "time"}, {})
     ]
     assert errors[0] < 0.5 * errors[1]
+
+
+@pytest.mark.parametrize("mark", ["NA", "", "."])
+def test_rows_without_an_identifier_are_strangers(tmp_path, mark):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"patient": np.repeat(np.arange(30), 4).astype(str), "x": rng.normal(size=120)})
+    table["height"] = np.repeat(rng.normal(170, 8, 30).round(), 4)
+    table.loc[[0, 119], ["patient", "height"]] = [[mark, 199.0], [mark, np.nan]]
+    table.to_csv(tmp_path / "in.csv", index=False)
+    summary = impute_file(tmp_path / "in.csv", tmp_path / "out.csv", "misspa", subjects="patient")
+    assert summary["subjects"]["count"] == 32
+    assert pd.read_csv(tmp_path / "out.csv")["height"].iloc[-1] < 190
