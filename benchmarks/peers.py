@@ -65,7 +65,10 @@ def draw(totals: pd.DataFrame, picture: Path) -> None:
     for method, (seconds, error) in totals.iterrows():
         colour = "tab:red" if method == OURS else "dimgrey"
         axes.scatter(seconds, error, s=60, color=colour)
-        axes.annotate(method, (seconds, error), (7, 4), textcoords="offset points", color=colour)
+        # The names of the quicker half stand on the left, where there is room, so that none meets another.
+        left = totals["seconds"].min() < seconds < totals["seconds"].median()
+        place = {"xytext": (-8 if left else 8, -3), "ha": "right" if left else "left"}
+        axes.annotate(method, (seconds, error), textcoords="offset points", color=colour, **place)
     axes.set(xscale="log", xlabel="seconds of one core, for all", ylabel="mean error (NRMSE)")
     axes.set(title=f"{len(MATRICES)} real matrices, with a tenth of their cells hidden")
     axes.set(xlim=(totals["seconds"].min() / 2, totals["seconds"].max() * 12))
