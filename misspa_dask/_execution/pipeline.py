@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from misspa_dask._detection.detection import NOTHING
-from misspa_dask._em.gaussian import Gaussian
 from misspa_dask._em.rows import batch_spans
 from misspa_dask._kinds.catalogue import kinds_of
 from misspa_dask._kinds.censored import Tilt
@@ -119,9 +118,7 @@ class Pipeline:
         if not refinement.trees and not expansion.categories:
             return None
         gaussian = explicit.gaussian if explicit is not None and refinement.uses_gaussian else None
-        grown = (
-            None if draw is None or refinement.grown_with is None else Gaussian(*refinement.grown_with, 0.0)
-        )
+        grown = None if draw is None else refinement.grown_gaussian
         if gaussian is not None and tilt is not None:
             grown = None if grown is None else TiltedGaussian(grown, tilt.detection)
             # The input at hand may give a limit to a feature that had none, and so has trees.

@@ -49,6 +49,11 @@ class Refinement:
 
     Trees tell patterns of gaps apart by slight differences in those, which a draw's refit would move."""
 
+    @cached_property
+    def grown_gaussian(self) -> Gaussian | None:
+        """Inverted once, for all tiles."""
+        return None if self.grown_with is None else Gaussian(*self.grown_with, 0.0)
+
 
 class SecondOpinion:
     """What the Gaussian model and the trees say of some rows' gaps."""
