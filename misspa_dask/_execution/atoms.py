@@ -11,12 +11,8 @@ from misspa_dask._execution.graph import Graph
 from misspa_dask._execution.plan import Plan
 from misspa_dask._execution.reader import Reader
 from misspa_dask._kinds.features import Features
-from misspa_dask._kinds.shape import Shape, Shapes
+from misspa_dask._kinds.shape import Shapes
 from misspa_dask._kinds.tile import Tile
-
-
-def _has_atoms(shape: Shape) -> bool:
-    return shape.bins is not None and not np.isnan(shape.bins.atoms).all()
 
 
 def _as_written(shapes: Shapes, features: Features, tiles: Iterable[Tile]) -> Shapes:
@@ -34,7 +30,7 @@ def _as_written(shapes: Shapes, features: Features, tiles: Iterable[Tile]) -> Sh
 def with_written_atoms(reader: Reader, plan: Plan, fit: Fit) -> Fit:
     graph, tasks, tunings = Graph(), {}, list(fit.tunings)
     for index, tuning in enumerate(tunings):
-        if tuning.shapes is not None and any(map(_has_atoms, tuning.shapes.shapes)):
+        if tuning.shapes is not None and any(shape.has_atoms for shape in tuning.shapes.shapes):
             window = fit.window(index)
             spans = sample_spans(reader.shape[0], sample_size(window.modelled.size))
             given = tuning.shapes, window.features, reader.tiles(graph, spans, window.columns)

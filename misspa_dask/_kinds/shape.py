@@ -119,6 +119,11 @@ class Shape:
     """For each `NOMINAL` score, the one at which intervals cover as much. It is less where an interval takes
     in the whole of a repeated value."""
 
+    @property
+    def has_atoms(self) -> bool:
+        """Whether some bin is one repeated value."""
+        return self.bins is not None and not np.isnan(self.bins.atoms).all()
+
     def interval_score(self, score: float) -> float:
         """Where an interval ends, from where that of a normal law would."""
         chance = ndtr(np.copysign(np.interp(abs(score), NOMINAL, self.needed), score))

@@ -136,7 +136,7 @@ def _for_intervals(shape: Shape, cells: Cells, rows: np.ndarray) -> Shape:
     lower, upper = shape.quantiles(cells.fills[each], widths, rows, each, scores)[0].reshape(2, 3, -1)
     best = np.argmin((upper - lower).sum(axis=1) * [_CLEARLY_SHORTER, 1, 1])
     shape, needed = replace(shape, lower_share=shares[best]), np.array(NOMINAL[:-2])
-    if shape.bins is not None and not np.isnan(shape.bins.atoms).all():
+    if shape.has_atoms:
         widths = shape.kernel.widths(cells.fills, cells.errors)
         ranks = shape.ranks(cells.fills, widths, rows, np.arange(widths.size), cells.truth)
         found = cells.quantiles(np.abs(ndtri(ranks.clip(1e-9, 1 - 1e-9))), 2 * ndtr(needed) - 1)
